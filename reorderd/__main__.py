@@ -1,0 +1,3 @@
+from reorderd.cli.main import main
+
+main()

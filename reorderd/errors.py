@@ -1,0 +1,49 @@
+"""Every failure that a user can meet, with the exit code that the command line gives it."""
+
+
+class ReorderdError(Exception):
+    """A failure whose message says what happened and what to do."""
+
+    exit_code = 3
+
+
+class UnsafeOrderError(ReorderdError):
+    """An order failed the independent check."""
+
+    exit_code = 1
+
+
+class InputError(ReorderdError):
+    """A file, a config or an argument is at fault."""
+
+    exit_code = 2
+
+
+class StateError(ReorderdError):
+    """The state directory cannot be used."""
+
+
+class KernelError(ReorderdError):
+    """The firewall could not be read or written."""
+
+
+class PrivilegeError(KernelError):
+    def __init__(self) -> None:
+        super().__init__(
+            "the live firewall is open only to root (CAP_NET_ADMIN and CAP_NET_RAW). Use sudo, or plan "
+            "a file: sudo iptables-save -c > fw.rules && reorderd plan fw.rules"
+        )
+
+
+class ReadBackError(KernelError):
+    """After a commit the kernel held something other than what was written."""
+
+
+class HeldBackError(ReorderdError):
+    """Nothing is broken, but a commit is not allowed now."""
+
+    exit_code = 4
+
+
+class LockTimeoutError(HeldBackError):
+    """Another process kept a lock for too long."""

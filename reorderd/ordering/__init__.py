@@ -1,0 +1,1 @@
+"""List access with precedence constraints. Nothing here knows of iptables."""

@@ -1,0 +1,97 @@
+"""For the independent check: the pairs of rules that changed places, less those that plainly commute.
+
+A long chain has millions of crossing pairs, so they are sifted in arrays. A pair is dropped only for
+one pure verdict, or for one field in which the two rules share no value.
+"""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from reorderd.rules.fields import Field
+from reorderd.rules.meaning import Meaning
+from reorderd.rules.values import Values, common_value
+
+_ROWS_AT_ONCE = 64
+_WORD = 2**64 - 1
+Indices = NDArray[np.intp]
+
+
+class _Column:
+    """One field of every rule. Bounds are replaced by their ranks, so that IPv6 fits an array."""
+
+    def __init__(self, tested: Field, rules: Sequence[Meaning]) -> None:
+        anything = Values(((0, tested.largest),))
+        numbers: dict[Values, int] = {}
+        accepted = (
+            anything if rule.pinned or tested in rule.writes else rule.region.get(tested, anything)
+            for rule in rules
+        )
+        self._kind = np.array([numbers.setdefault(values, len(numbers)) for values in accepted])
+        self._values = list(numbers)
+        bounds = [(values.ranges[0][0], values.ranges[-1][1]) for values in numbers]
+        rank = {bound: place for place, bound in enumerate(sorted({end for pair in bounds for end in pair}))}
+        self.low = np.array([rank[low] for low, _ in bounds], np.int32)[self._kind]
+        self.high = np.array([rank[high] for _, high in bounds], np.int32)[self._kind]
+        self._has_gaps = np.array([len(each.ranges) > 1 or bool(each.patterns) for each in numbers])[self._kind]
+        patterns = [each.patterns[0] if len(each.patterns) == 1 else (0, 0) for each in numbers]
+        self._bits = np.array([bits & _WORD for bits, _ in patterns], np.uint64)[self._kind]
+        self._mask = np.array([mask & _WORD for _, mask in patterns], np.uint64)[self._kind]
+        self._known: dict[int, bool] = {}
+        self.by_low = np.argsort(self.low, kind="stable")
+        self.reach = np.searchsorted(self.low[self.by_low], self.high[self.by_low], side="right")
+        self.overlaps = int((self.reach - np.arange(len(rules))).sum())
+
+    def bounds_meet(self, first: Indices, second: Indices) -> NDArray[np.bool_]:
+        return (self.low[first] <= self.high[second]) & (self.low[second] <= self.high[first])
+
+    def values_meet(self, first: Indices, second: Indices) -> NDArray[np.bool_]:
+        """For pairs whose bounds meet."""
+        differing = (self._bits[first] ^ self._bits[second]) & self._mask[first] & self._mask[second]
+        meet: NDArray[np.bool_] = differing == 0
+        unsure = meet & (self._has_gaps[first] | self._has_gaps[second])
+        if unsure.any():
+            kinds = self._kind[first[unsure]] * len(self._values) + self._kind[second[unsure]]
+            distinct, inverse = np.unique(kinds, return_inverse=True)
+            meet[unsure] = np.array([self._kinds_meet(pair) for pair in distinct.tolist()])[inverse]
+        return meet
+
+    def _kinds_meet(self, pair: int) -> bool:
+        if pair not in self._known:
+            if len(self._known) > 500_000:
+                self._known.clear()
+            first, second = divmod(pair, len(self._values))
+            self._known[pair] = common_value(self._values[first], self._values[second]) is not None
+        return self._known[pair]
+
+
+def suspect_crossings(rules: Sequence[Meaning], new_positions: Sequence[int]) -> Iterator[tuple[int, int]]:
+    """Old positions (earlier, later) of crossing pairs, among them all that do not commute."""
+    count = len(rules)
+    tested = dict.fromkeys(field for rule in rules for field in rule.region)
+    columns = sorted((_Column(field, rules) for field in tested), key=lambda column: column.overlaps)
+    # Sorted by the most telling field, a rule can overlap only a run of its successors.
+    old = (columns[0].by_low if columns else np.arange(count)).astype(np.int32)
+    reach = columns[0].reach if columns else np.full(count, count)
+    new = np.array(new_positions, np.int32)[old]
+    verdicts: dict[str | int, int] = {}
+    kinds = ((None if rule.pinned else rule.verdict) or position for position, rule in enumerate(rules))
+    verdict = np.array([verdicts.setdefault(kind, len(verdicts)) for kind in kinds], np.int32)[old]
+    bounds = [(column.low[old], column.high[old]) for column in columns[:3]]
+    for start in range(0, count, _ROWS_AT_ONCE):
+        rows = slice(start, start + _ROWS_AT_ONCE)
+        others = slice(start, int(reach[rows].max()))
+        suspect = (old[rows, None] < old[others]) != (new[rows, None] < new[others])
+        suspect &= verdict[rows, None] != verdict[others]
+        for low, high in bounds:
+            suspect &= low[rows, None] <= high[others]
+            suspect &= high[rows, None] >= low[others]
+        row, other = np.divmod(np.flatnonzero(suspect), suspect.shape[1])
+        first, second = old[row + start].astype(np.intp), old[other + start].astype(np.intp)
+        sieves = [column.bounds_meet for column in columns[3:]] + [column.values_meet for column in columns]
+        for sieve in sieves:
+            if first.size:
+                kept = sieve(first, second)
+                first, second = first[kept], second[kept]
+        yield from zip(np.minimum(first, second).tolist(), np.maximum(first, second).tolist(), strict=True)

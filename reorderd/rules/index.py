@@ -1,0 +1,146 @@
+"""All the dependencies of a chain at once: `pairs.commute` for whole rows, on bitsets.
+
+Per field, the rules are sorted by where their ranges start and end. The rules that overlap a range are
+those that start before its end and end after its start: two lookups and one AND.
+"""
+
+from bisect import bisect_left, bisect_right
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from itertools import accumulate
+from operator import or_
+
+from reorderd.ordering.bitsets import members
+from reorderd.rules.fields import DESTINATION_PORT, SOURCE_PORT, Field
+from reorderd.rules.meaning import Meaning
+from reorderd.rules.pairs import commute
+from reorderd.rules.values import Values, common_value
+
+# An index takes memory in the square of its size, so long chains are indexed a block at a time.
+_BLOCK = 8192
+
+
+def dependencies(rules: Sequence[Meaning]) -> list[int]:
+    """For each rule, the bitset of the earlier rules that it may not pass."""
+    evidence = [_evidence(rule) for rule in rules]
+    uses = Counter(values for region in evidence for values in region.values())
+    repeated = {values for values, count in uses.items() if count > 3}
+    rows = [0] * len(rules)
+    for start in range(0, len(rules), _BLOCK):
+        block = _Block(rules[start : start + _BLOCK], evidence[start : start + _BLOCK], repeated)
+        for position in range(start + 1, len(rules)):
+            row = block.conflicts(rules[position], evidence[position], position - start)
+            if row:
+                rows[position] |= row << start
+    return rows
+
+
+def _evidence(rule: Meaning) -> dict[Field, Values]:
+    if rule.pinned:
+        return {}
+    if not rule.writes:
+        return rule.region
+    return {tested: values for tested, values in rule.region.items() if tested not in rule.writes}
+
+
+class _Block:
+    def __init__(
+        self, rules: Sequence[Meaning], evidence: Sequence[dict[Field, Values]], repeated: set[Values]
+    ) -> None:
+        self._rules = rules
+        self._everyone = (1 << len(rules)) - 1
+        self._with_verdict: dict[str, int] = defaultdict(int)
+        self._either_port = self._tests_a_port = 0
+        holders: dict[Field, dict[Values, int]] = defaultdict(lambda: defaultdict(int))
+        for position, (rule, region) in enumerate(zip(rules, evidence, strict=True)):
+            bit = 1 << position
+            for tested, values in region.items():
+                holders[tested][values] |= bit
+            if rule.verdict and not rule.pinned:
+                self._with_verdict[rule.verdict] |= bit
+            if rule.either_port:
+                self._either_port |= bit
+            if SOURCE_PORT in region or DESTINATION_PORT in region:
+                self._tests_a_port |= bit
+        self._fields = {tested: _FieldIndex(by, self._everyone, repeated) for tested, by in holders.items()}
+
+    def conflicts(self, rule: Meaning, evidence: dict[Field, Values], before: int) -> int:
+        row = self._everyone if before >= len(self._rules) else (1 << before) - 1
+        if rule.verdict and not rule.pinned:
+            row ^= row & self._with_verdict[rule.verdict]
+        for tested, values in evidence.items():
+            if tested in self._fields:
+                row &= self._fields[tested].overlapping(values)
+                if not row:
+                    return 0
+        # "Either port" spans two fields, so those few pairs are judged one by one.
+        doubtful = self._tests_a_port if rule.either_port else 0
+        if self._either_port and (SOURCE_PORT in evidence or DESTINATION_PORT in evidence):
+            doubtful |= self._either_port
+        for position in members(row & doubtful):
+            if commute(self._rules[position], rule):
+                row ^= 1 << position
+        return row
+
+
+class _FieldIndex:
+    def __init__(self, holders: dict[Values, int], everyone: int, repeated: set[Values]) -> None:
+        self._holders = holders
+        self._repeated = repeated
+        self._answers: dict[Values, int] = {}
+        self._untested = everyone - sum(holders.values())
+        # Layer k has the k-th range of every rule, so that a rule is in each layer at most once.
+        layers: dict[int, list[tuple[int, int, int]]] = defaultdict(list)
+        self._plain: list[Values] = []
+        self._by_mask: dict[int, list[Values]] = defaultdict(list)
+        for values in holders:
+            if values.patterns:
+                self._by_mask[_only_mask(values)].append(values)
+                continue
+            self._plain.append(values)
+            for depth, (low, high) in enumerate(values.ranges):
+                layers[depth].append((low, high, holders[values]))
+        self._layers = [_Layer(ranges) for ranges in layers.values()]
+        self._by_pattern: dict[tuple[int, int], list[Values]] = defaultdict(list)
+        for values in holders:
+            if len(values.patterns) == 1:
+                self._by_pattern[values.patterns[0]].append(values)
+
+    def overlapping(self, values: Values) -> int:
+        found = self._answers.get(values)
+        if found is not None:
+            return found
+        found = self._untested
+        if values.patterns:
+            found |= self._scan(values, self._plain)
+        else:
+            for low, high in values.ranges:
+                for layer in self._layers:
+                    found |= layer.overlapping(low, high)
+        for mask, group in self._by_mask.items():
+            same_mask = mask and mask == _only_mask(values)
+            found |= self._scan(values, self._by_pattern.get(values.patterns[0], []) if same_mask else group)
+        if values in self._repeated:
+            self._answers[values] = found
+        return found
+
+    def _scan(self, values: Values, candidates: list[Values]) -> int:
+        return sum(self._holders[other] for other in candidates if common_value(values, other) is not None)
+
+
+def _only_mask(values: Values) -> int:
+    return values.patterns[0][1] if len(values.patterns) == 1 else 0
+
+
+class _Layer:
+    def __init__(self, ranges: list[tuple[int, int, int]]) -> None:
+        ranges.sort(key=lambda entry: entry[0])
+        self._lows = [low for low, _, _ in ranges]
+        self._started = list(accumulate((rules for _, _, rules in ranges), or_, initial=0))
+        ranges.sort(key=lambda entry: entry[1])
+        self._highs = [high for _, high, _ in ranges]
+        self._ended = list(accumulate((rules for _, _, rules in ranges), or_, initial=0))
+
+    def overlapping(self, low: int, high: int) -> int:
+        # Whatever ended before `low` also started before `high`, so XOR takes it out.
+        return self._started[bisect_right(self._lows, high)] ^ self._ended[bisect_left(self._highs, low)]

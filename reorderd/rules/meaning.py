@@ -1,0 +1,214 @@
+"""What a rule can do, and to which packets.
+
+Everything here errs one way: a region may hold packets that the rule ignores, never the reverse.
+"""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from functools import lru_cache
+
+from reorderd.rules import fields
+from reorderd.rules.arguments import Reader, Test
+from reorderd.rules.extensions import TARGETS, Flow, State, writable_fields
+from reorderd.rules.fields import Field
+from reorderd.rules.model import OPAQUE_PREFIX, Family
+from reorderd.rules.syntax import Clause, Part, Syntax
+from reorderd.rules.values import Values, complement, intersection
+from reorderd.rules.words import split_words
+
+PIN_MARKER = "reorderd:pin"
+_NO_FIELDS: frozenset[Field] = frozenset()
+_REJECT_ALIASES = {
+    "port-unreach": "port-unreachable", "net-unreach": "net-unreachable", "host-unreach": "host-unreachable",
+    "proto-unreach": "proto-unreachable", "addr-unreach": "addr-unreachable", "net-prohib": "net-prohibited",
+    "host-prohib": "host-prohibited", "admin-prohib": "admin-prohibited", "tcp-rst": "tcp-reset",
+}  # fmt: skip
+
+
+@dataclass(frozen=True)
+class Context:
+    """All that a rule's meaning depends on, beside its text. Never what a called chain holds."""
+
+    family: Family = "ipv4"
+    table: str = "filter"
+    chains: frozenset[str] = frozenset()
+    """The user's chains of the table."""
+    owners: Mapping[str, str] = field(default_factory=dict)
+    """The chains that belong to another manager, and its name."""
+    preserve_accounting: bool = False
+
+
+@dataclass(slots=True, eq=False)
+class Meaning:
+    spec: str
+    target: str = ""
+    flow: Flow = Flow.UNKNOWN
+    region: dict[Field, Values] = field(default_factory=dict)
+    """The packets that reach the rule's first effect. A missing field takes any value."""
+    either_port: Values | None = None
+    """The region is narrowed to packets that have one of these as source or as destination port."""
+    writes: frozenset[Field] = _NO_FIELDS
+    verdict: str | None = None
+    """Set when the rule does nothing but give this verdict, so that its like may pass it."""
+    pinned: str | None = None
+    """Why nothing may pass the rule."""
+    stateful: tuple[Part, ...] = ()
+    unknown: str | None = None
+    """The extension or option that may do anything."""
+    unread: tuple[str, ...] = ()
+    """Pure tests whose arguments were not understood."""
+    unmodelled: tuple[str, ...] = ()
+    """Pure tests that are known, but are no evidence."""
+    comments: tuple[str, ...] = ()
+    unconditional: bool = False
+
+    @property
+    def keeps_state(self) -> bool:
+        return bool(self.stateful or self.unknown)
+
+
+def interpret(spec: str, context: Context) -> Meaning:
+    if spec.startswith(OPAQUE_PREFIX):
+        reason = "a kernel expression that its text does not show"
+        return Meaning(spec, unknown=reason, pinned=f"it holds {reason}")
+    syntax = Syntax(split_words(spec))
+    meaning = Meaning(spec, syntax.target_name, comments=tuple(syntax.comments))
+    meaning.unknown = syntax.unknown or None
+    _read_target(meaning, syntax, context)
+    _read_tests(meaning, syntax, context.family)
+    if meaning.unknown:
+        meaning.writes |= _writable(context.family, context.table, unknown=True)
+    if meaning.keeps_state or context.preserve_accounting:
+        meaning.verdict = None
+    if any(PIN_MARKER in comment for comment in meaning.comments):
+        meaning.pinned = f"its comment holds {PIN_MARKER}"
+    elif meaning.target in context.owners:
+        meaning.pinned = f"it jumps into a chain of {context.owners[meaning.target]}"
+    return meaning
+
+
+_writable = lru_cache(writable_fields)
+
+
+def _read_target(meaning: Meaning, syntax: Syntax, context: Context) -> None:
+    name = syntax.target_name
+    if name in context.chains or syntax.goto:
+        meaning.flow = Flow.GOTO if syntax.goto else Flow.JUMP
+        meaning.writes = _writable(context.family, context.table, unknown=False)
+        if name in TARGETS:  # The back ends disagree on whether the chain or the extension wins.
+            meaning.unknown = f"-j {name}, both a chain and a target"
+    elif not name:
+        meaning.flow = Flow.CONTINUE
+    elif name not in TARGETS:
+        meaning.unknown = syntax.unknown if syntax.unknown_is_match else f"-j {name}"
+    else:
+        extension = TARGETS[name]
+        meaning.flow = extension.flow or Flow.UNKNOWN
+        meaning.writes = frozenset(extension.writes) if extension.writes else _NO_FIELDS
+        if syntax.target and extension.state is not State.NONE:
+            meaning.stateful = (syntax.target,)
+        if syntax.target and meaning.flow in (Flow.VERDICT, Flow.RETURN):
+            meaning.verdict = _verdict(syntax.target)
+
+
+def _verdict(target: Part) -> str:
+    if target.name != "REJECT":
+        return target.name
+    reply = (target.argument("reject-with") or "port-unreachable").lower()
+    reply = reply.removeprefix("icmp-").removeprefix("icmp6-")
+    return f"REJECT with {_REJECT_ALIASES.get(reply, reply)}"
+
+
+def _read_tests(meaning: Meaning, syntax: Syntax, family: Family) -> None:
+    for clause in syntax.header.clauses:
+        if clause.option.reader:
+            _narrow(meaning, clause, clause.option.reader, family)
+    # A stray option may belong to any match before it, and make that one stateful.
+    trusted = not syntax.unknown or syntax.unknown_is_match or meaning.flow is Flow.UNKNOWN
+    for part in syntax.matches:
+        if part.extension.state is not State.NONE or any(clause.option.acts for clause in part.clauses):
+            # It acts on every packet that got this far, whatever the later matches say.
+            trusted = False
+            meaning.stateful += (part,)
+            meaning.writes |= frozenset(part.extension.writes)
+        elif trusted and part.name != "comment":
+            _read_match(meaning, part, family)
+    meaning.unconditional = not (
+        meaning.region or meaning.either_port or meaning.unread or meaning.unmodelled or meaning.keeps_state
+    )
+
+
+def _read_match(meaning: Meaning, part: Part, family: Family) -> None:
+    modelled = bool(part.clauses) or part.name in fields.PROTOCOLS
+    for clause in part.clauses:
+        # With --suppl-groups a packet has several groups at once.
+        several = clause.option.name == "gid-owner" and part.argument("suppl-groups") is not None
+        if clause.option.reader and not several:
+            _narrow(meaning, clause, clause.option.reader, family)
+        else:
+            modelled = False
+    if not modelled:
+        meaning.unmodelled += (f"-m {part.name}",)
+
+
+def _narrow(meaning: Meaning, clause: Clause, reader: Reader, family: Family) -> None:
+    test = _test(reader, family, clause.argument, clause.negated)
+    if test is None:
+        meaning.unread += (f"{'! ' * clause.negated}--{clause.option.name} {clause.argument}",)
+    elif clause.option.name != "ports":
+        _intersect(meaning, *test)
+    elif clause.negated:
+        _intersect(meaning, fields.SOURCE_PORT, test[1])
+        _intersect(meaning, fields.DESTINATION_PORT, test[1])
+    else:
+        meaning.either_port = test[1]
+
+
+def _intersect(meaning: Meaning, tested: Field, values: Values) -> None:
+    if values == Values(((0, tested.largest),)):
+        return
+    if tested in meaning.region:
+        values = intersection(meaning.region[tested], values)
+    if values.ranges:
+        meaning.region[tested] = values
+    else:
+        meaning.unread += (f"contradictory tests of {tested.name}",)
+
+
+@lru_cache(4096)
+def _test(reader: Reader, family: Family, argument: str, negated: bool) -> Test | None:
+    """None also for a test that nothing passes, or its negation: the back ends differ on those."""
+    try:
+        tested, values = reader(family, argument)
+    except (KeyError, ValueError):
+        return None
+    if negated and values.ranges:
+        values = complement(values, tested.largest)
+    return (tested, values) if values.ranges else None
+
+
+class Interpreter:
+    """`interpret` for a table that changes little: a rule that is still there keeps its Meaning object."""
+
+    def __init__(self, context: Context) -> None:
+        self.context = context
+        self._known: dict[str, Meaning] = {}
+
+    def __call__(self, spec: str) -> Meaning:
+        meaning = self._known.get(spec)
+        if meaning is None:
+            meaning = self._known[spec] = interpret(spec, self.context)
+        return meaning
+
+    def follow(self, context: Context) -> None:
+        """Take on the same table's new set of chains."""
+        owners = set(self.context.owners.items()) ^ set(context.owners.items())
+        changed = (self.context.chains ^ context.chains) | {chain for chain, _ in owners}
+        if changed:
+            self._known = {spec: known for spec, known in self._known.items() if known.target not in changed}
+        self.context = context
+
+    def keep_only(self, chains: Collection[list[Meaning]]) -> None:
+        """Forget deleted rules, once they are worth a pass."""
+        if len(self._known) > sum(map(len, chains)) * 1.25 + 64:
+            self._known = {meaning.spec: meaning for chain in chains for meaning in chain}

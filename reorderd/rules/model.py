@@ -1,0 +1,48 @@
+"""Tables, chains and rules, whether they come from a file or from the kernel."""
+
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple
+
+Family = Literal["ipv4", "ipv6"]
+FAMILIES: tuple[Family, ...] = ("ipv4", "ipv6")
+TABLE_NAMES = ("filter", "raw", "mangle", "nat", "security")
+BUILTIN_CHAINS = ("PREROUTING", "INPUT", "FORWARD", "OUTPUT", "POSTROUTING")
+
+# A back end puts this before the text of a rule that does more in the kernel than its text says.
+OPAQUE_PREFIX = "<opaque> "
+
+
+class Rule(NamedTuple):
+    spec: str
+    """The text after `-A CHAIN`, without counters."""
+    packets: int = 0
+    handle: int = 0
+    """The nf_tables handle, which changes whenever the rule is added anew. 0 elsewhere."""
+    raw: bytes = b""
+    """The kernel's bytes without the counters. Empty in a file."""
+
+
+@dataclass
+class Chain:
+    name: str
+    policy: str | None = None
+    """None for a user's chain."""
+    policy_packets: int = 0
+    rules: list[Rule] = field(default_factory=list)
+    unreadable: str | None = None
+    """Why the rules of this live chain are unknown for now."""
+
+    @property
+    def specs(self) -> list[str]:
+        return [rule.spec for rule in self.rules]
+
+
+@dataclass
+class Table:
+    family: Family
+    name: str
+    chains: dict[str, Chain] = field(default_factory=dict)
+
+    @property
+    def label(self) -> str:
+        return f"{self.family} {self.name}"

@@ -1,0 +1,86 @@
+"""The definition of when two rules may change places, one pair at a time."""
+
+from reorderd.rules.extensions import Flow
+from reorderd.rules.fields import ALL_FIELDS, DESTINATION_PORT, SOURCE_PORT, Field
+from reorderd.rules.meaning import Meaning
+from reorderd.rules.values import Values, common_value, intersection
+
+Region = dict[Field, Values]
+
+
+def commute(first: Meaning, second: Meaning) -> bool:
+    if first.pinned or second.pinned:
+        return False
+    if first.verdict is not None and first.verdict == second.verdict:
+        return True
+    return shared_region(first, second) is None
+
+
+def shared_region(first: Meaning, second: Meaning) -> Region | None:
+    """Packets that can reach the effect of both rules, or None if there are none."""
+    for tested, values in first.region.items():
+        others = second.region.get(tested)
+        if others is None or tested in first.writes or tested in second.writes:
+            continue
+        if common_value(values, others) is None:
+            return None
+    # Where one rule writes a field, the packet arrives with the value that this rule wants.
+    shared = second.region | first.region
+    for tested in first.region.keys() & second.region.keys():
+        if tested not in first.writes and tested not in second.writes:
+            shared[tested] = intersection(first.region[tested], second.region[tested])
+    if SOURCE_PORT in first.writes or SOURCE_PORT in second.writes:
+        return shared
+    return _with_either_port(shared, [rule.either_port for rule in (first, second) if rule.either_port])
+
+
+def _with_either_port(region: Region, wanted: list[Values]) -> Region | None:
+    if not wanted:
+        return region
+    for side in (DESTINATION_PORT, SOURCE_PORT):
+        ports = intersection(region.get(side, wanted[0]), wanted[0])
+        if ports.ranges and (narrowed := _with_either_port(region | {side: ports}, wanted[1:])):
+            return narrowed
+    return None
+
+
+def example_packet(first: Meaning, second: Meaning) -> str | None:
+    """A packet that passes the modelled tests of both rules."""
+    region = shared_region(first, second)
+    if region is None:
+        return None
+    shown = (f"{tested.name}={_example(tested, region[tested])}" for tested in ALL_FIELDS if tested in region)
+    return " ".join(shown) or "any packet"
+
+
+def _example(tested: Field, values: Values) -> str:
+    lowest = common_value(values, values) or 0
+    return tested.show(next((number for number in tested.typical if values.holds(number)), lowest))
+
+
+def why_not(first: Meaning, second: Meaning, names: tuple[str, str]) -> str:
+    """Why two rules that do not commute must keep their order."""
+    rules = list(zip(names, (first, second), strict=True))
+    for name, rule in rules:
+        if rule.pinned:
+            return f"{name} is pinned: {rule.pinned}"
+    reason = "a packet can meet both: " + ", and ".join(f"{name} {_effect(rule)}" for name, rule in rules)
+    rewritten = (first.writes | second.writes) & first.region.keys() & second.region.keys()
+    if rewritten:
+        reason += f"; {', '.join(sorted(tested.name for tested in rewritten))} may be rewritten between them"
+    if first.flow is Flow.VERDICT and first.target == second.target and first.verdict == second.verdict:
+        reason += "" if first.keeps_state or second.keeps_state else "; preserve_accounting is on"
+    ignored = dict.fromkeys(first.unmodelled + first.unread + second.unmodelled + second.unread)
+    return reason + (f" (not taken as evidence: {', '.join(ignored)})" if ignored else "")
+
+
+def _effect(rule: Meaning) -> str:
+    if rule.unknown:
+        return f"holds {rule.unknown}, which is not understood"
+    if rule.stateful:
+        return f"keeps state in `{rule.stateful[0].name}` for every packet that gets that far"
+    if rule.flow in (Flow.JUMP, Flow.GOTO):
+        return f"sends it to {rule.target}, which may hold anything a second from now"
+    if rule.flow is Flow.CONTINUE:
+        return f"does {rule.target}" if rule.target else "counts it"
+    return f"ends in {rule.verdict or rule.target}"

@@ -1,0 +1,272 @@
+"""Reading the output of `iptables-save` and `iptables -S`, as people have it."""
+
+import re
+from pathlib import Path
+
+from reorderd.errors import InputError
+from reorderd.rules import foreign_formats
+from reorderd.rules.foreign_formats import MAKE_A_DUMP
+from reorderd.rules.model import BUILTIN_CHAINS, TABLE_NAMES, Chain, Family, Rule, Table
+from reorderd.rules.savefile import SaveFile
+from reorderd.rules.syntax import Syntax
+from reorderd.rules.words import has_open_quote, split_words, unquote
+from reorderd.text import read_text, shorten, source_name
+
+MAX_FILE_BYTES = 128 << 20
+MAX_LINE_LENGTH = 16_384
+MAX_RULES = 500_000
+_MAX_LINES = 4 * MAX_RULES
+_MAX_COMMENT_LENGTH = 256
+
+_COUNTERS = re.compile(r"\[([0-9]{1,20}):[0-9]{1,20}\]")
+_NUMBER = re.compile(r"[0-9]{1,20}")
+_COMMAND = re.compile(r"\[[0-9]+:[0-9]+\]|-[A-Z]\b|--(append|policy|new|insert|delete|flush)")
+_SHELL_NOISE = re.compile(r"[^ ]*@.*[$#%]|[$%>] |[$%>]$|\[.*\][$#]|.*\bip6?tables\S* |(?i:warning)|sudo:")
+_TABLE_FLAG = re.compile(r"(?:-t|--table) +(\w+)")
+_QUOTED = re.compile(r'"(?:[^"\\]|\\.)*+"', re.DOTALL)
+_ADDRESS_OPTION = r"(?:^| )(?:-[sd]|--(?:src|dst|source|destination)(?:-range)?) "
+_IPV6_SIGN = re.compile(
+    _ADDRESS_OPTION + r"[0-9a-fA-F]*:|icmp6|icmpv6|ipv6-icmp|-m (?:hl|rt|frag|hbh) |-j (?:[SD]NPT|HL) "
+)
+_IPV4_SIGN = re.compile(_ADDRESS_OPTION + r"[0-9]+\.|--icmp-type|--reject-with icmp-|-m ttl ")
+
+
+def read_file(path: str | Path) -> SaveFile:
+    """Read a dump from a file, or from standard input for "-"."""
+    return parse(read_text(path, MAX_FILE_BYTES), source_name(path))
+
+
+def parse(text: str, source: str = "the rules", family: Family | None = None) -> SaveFile:
+    """Read a dump. Unless `family` is given, each table's is told from its rules and the file's header."""
+    return _Reader(text, source, family).read()
+
+
+class _Reader:
+    def __init__(self, text: str, source: str, family: Family | None) -> None:
+        if text.count("\n") > _MAX_LINES:
+            raise InputError(f"{source} has more lines than the limit of {_MAX_LINES:,}")
+        if text.count("-A ") > MAX_RULES and len(re.findall(r"(?m)^\S* ?-A ", text)) > MAX_RULES:
+            raise InputError(f"{source} has more rules than the limit of {MAX_RULES:,}")
+        self._input = text.split("\n")
+        self._source = source
+        self._family = family
+        self._number = 0
+        self._file = SaveFile()
+        self._rule_count = 0
+        self._seen_counters = False
+        self._table: Table | None = None
+        self._rule_lines: dict[str, list[int]] = {}
+        self._header_line = 0
+        self._is_listing = False  # `iptables -S` has neither *table nor COMMIT.
+        self._named_table: str | None = None
+        self._named_family: Family | None = None
+        self._tables: list[tuple[Table, Family | None, dict[str, list[int]]]] = []
+
+    def read(self) -> SaveFile:
+        while self._number < len(self._input):
+            line = self._next_line().strip().lstrip("\ufeff")
+            if line or self._number < len(self._input):
+                self._read_line(line)
+        if self._table and not self._is_listing:
+            raise InputError(
+                f"{self._source} is a truncated dump: table {self._table.name} has no COMMIT. {MAKE_A_DUMP}"
+            )
+        self._end_table()
+        if not self._tables and not self._family:
+            raise InputError(f"{self._source} {self._why_empty()}. {MAKE_A_DUMP}")
+        self._settle_families()
+        self._file.lacks_counters = self._rule_count > 0 and not self._seen_counters
+        return self._file
+
+    def _next_line(self) -> str:
+        line = self._input[self._number]
+        self._number += 1
+        if len(line) > MAX_LINE_LENGTH:
+            raise self._error(f"the line is longer than the limit of {MAX_LINE_LENGTH:,} characters")
+        return line
+
+    def _error(self, problem: str) -> InputError:
+        is_last = not any(line.strip() for line in self._input[self._number : self._number + 50])
+        if is_last and self._table and not self._is_listing:
+            problem = f"{problem}. This is a truncated dump, without COMMIT. {MAKE_A_DUMP}"
+        return InputError(f"{self._source}, line {self._number}: {problem}")
+
+    def _why_empty(self) -> str:
+        if any("is incompatible" in line for line in self._input):
+            return "says that its table is incompatible: it holds rules that only nft can show"
+        return "holds no iptables table" if any(map(str.strip, self._input)) else "is empty"
+
+    def _read_line(self, line: str) -> None:
+        if _COMMAND.match(line):
+            self._read_command(line)
+        elif not line or line[0] == "#":
+            self._take_hints(line)
+            self._file.lines.append(line)
+        elif line[0] == "*" and (line[1:].isalnum() or self._table):
+            self._begin_table(line[1:].strip())
+        elif line[0] == ":" or line == "COMMIT":
+            if self._table is None or self._is_listing:
+                raise self._error(f"a truncated dump: no line like *filter comes before this. {MAKE_A_DUMP}")
+            if line == "COMMIT":
+                self._end_table()
+            else:
+                self._declare(self._table, split_words(line[1:]))
+        else:
+            self._read_noise(line)
+
+    def _read_noise(self, line: str) -> None:
+        if kind := foreign_formats.describe(line):
+            raise InputError(f"{self._source} (line {self._number}) is {kind}. {MAKE_A_DUMP}")
+        if self._table and not (self._is_listing and _SHELL_NOISE.match(line[:300])):
+            raise self._error(f"expected a rule, a chain or COMMIT, not `{shorten(line, 60)}`")
+        self._take_hints(line)
+        self._file.lines.append(f"# {line}")
+
+    def _take_hints(self, line: str) -> None:
+        """A header comment or a pasted command may name the family and the table of what follows."""
+        if command := re.search(r"\bip(6?)tables(?:-nft|-legacy)?(?:-save| .*-v?S)", line[:300]):
+            if self._is_listing:
+                self._end_table()
+            if self._table is None:
+                self._named_family = "ipv6" if command[1] else "ipv4"
+                flag = _TABLE_FLAG.search(line)
+                self._named_table = flag[1] if flag and flag[1] in TABLE_NAMES else None
+
+    def _begin_table(self, name: str | None) -> Table:
+        if self._table and not self._is_listing:
+            raise self._error(f"a truncated dump: table {self._table.name} has no COMMIT. {MAKE_A_DUMP}")
+        self._end_table()
+        if name is not None and name not in TABLE_NAMES:
+            raise self._error(f"unknown table `{shorten(name, 40)}`; iptables has {', '.join(TABLE_NAMES)}")
+        self._is_listing = name is None
+        self._table = Table("ipv4", name or "")
+        self._header_line = len(self._file.lines)
+        self._file.lines.append(f"*{name}")
+        return self._table
+
+    def _end_table(self) -> None:
+        table = self._table
+        if table is None:
+            return
+        if self._is_listing:
+            table.name = self._named_table or _table_with(set(table.chains))
+            self._file.lines[self._header_line] = f"*{table.name}"
+        self._file.lines.append("COMMIT")
+        self._tables.append((table, self._family or _family_of(table) or self._named_family, self._rule_lines))
+        self._table, self._rule_lines, self._named_table, self._is_listing = None, {}, None, False
+
+    def _settle_families(self) -> None:
+        family: Family = next((known for _, known, _ in self._tables if known), "ipv4")
+        for table, known, rule_lines in self._tables:
+            table.family = family = known or family
+            if any(other.label == table.label for other in self._file.tables):
+                raise InputError(f"{self._source} holds the {table.label} table twice; keep one dump to a file")
+            self._file.tables.append(table)
+            self._file.rule_lines.update({(table.label, name): lines for name, lines in rule_lines.items()})
+
+    def _declare(self, table: Table, words: list[str]) -> None:
+        """`words` are the name, and then the policy and the counters if there are any."""
+        name, policy, counters = (*words, *("", "-", "[0:0]")[len(words) :])[:3]
+        counted = _COUNTERS.fullmatch(counters)
+        if not name or len(words) > 3 or not counted or policy not in ("-", "ACCEPT", "DROP"):
+            raise self._error("expected a chain like `:INPUT ACCEPT [0:0]` or `:name - [0:0]`")
+        if name in table.chains and table.chains[name].rules and name not in BUILTIN_CHAINS:
+            raise self._error(f"chain {shorten(name, 40)} is declared again after its rules")
+        chain = table.chains.setdefault(name, Chain(name))
+        if policy != "-" or name in BUILTIN_CHAINS:
+            chain.policy, chain.policy_packets = policy, int(counted[1])
+        self._file.lines.append(f":{name} {policy} {counters}")
+
+    def _read_command(self, line: str) -> None:
+        line = self._join_quoted_lines(line)
+        prefix = _COUNTERS.match(line)
+        words = split_words(line[prefix.end() :] if prefix else line)
+        if len(words) < 2:
+            raise self._error(f"`{shorten(line, 60)}` is not a whole rule")
+        command, name = words[0], unquote(words[1])
+        is_policy = command in ("-P", "--policy")
+        table = self._table
+        if table is None and (prefix or (self._tables and command in ("-A", "--append"))):
+            raise self._error(f"a truncated dump: this rule is outside any table. {MAKE_A_DUMP}")
+        if table is None or (is_policy and self._is_listing and name in table.chains):
+            table = self._begin_table(None)
+        if command in ("-A", "--append"):
+            self._add_rule(table, name, words, line, prefix[0] if prefix else "")
+        elif is_policy and len(words) == 6 and words[3] == "-c":
+            self._declare(table, [name, words[2], f"[{words[4]}:{words[5]}]"])
+        elif is_policy or command in ("-N", "--new", "--new-chain"):
+            self._declare(table, [name, *words[2:]])
+        else:
+            raise self._error(f"a dump has no `{shorten(command, 20)}`. Load this file first. {MAKE_A_DUMP}")
+
+    def _join_quoted_lines(self, line: str) -> str:
+        """iptables-save prints a line break inside a comment as it is."""
+        if not has_open_quote(line):
+            return line
+        joined, start = self._input[self._number - 1].lstrip(), self._number
+        limit = len(joined) + 2 * _MAX_COMMENT_LENGTH
+        while self._number < len(self._input) and len(joined) < limit:
+            joined += "\n" + self._next_line()
+            if not has_open_quote(joined):
+                return joined.rstrip()
+        self._number = start
+        raise self._error("a quotation mark is never closed")
+
+    def _add_rule(self, table: Table, name: str, words: list[str], line: str, prefix: str) -> None:
+        if name not in table.chains:
+            if name not in BUILTIN_CHAINS:
+                raise self._error(f"chain {shorten(name, 40)} is not declared; add `:{shorten(name, 40)} - [0:0]`")
+            table.chains[name] = Chain(name, "-")
+        self._rule_count += 1
+        if self._rule_count > MAX_RULES:
+            raise self._error(f"more rules than the limit of {MAX_RULES:,}")
+        spec, packets = words[2:], prefix[1:].partition(":")[0]
+        if "!" in spec and (modern := _with_modern_negation(spec)) != spec:
+            spec, line = modern, " ".join([prefix, *words[:2], *modern]).lstrip()
+        elif prefix and line[len(prefix)] != " ":
+            line = f"{prefix} {line[len(prefix) :]}"
+        if (at := _inline_counters(spec)) is not None:
+            spec, packets = spec[:at] + spec[at + 3 :], spec[at + 1]
+        self._seen_counters |= bool(packets)
+        table.chains[name].rules.append(Rule(" ".join(spec), int(packets or 0)))
+        self._rule_lines.setdefault(name, []).append(len(self._file.lines))
+        self._file.lines.append(line)
+
+
+def _inline_counters(words: list[str]) -> int | None:
+    """Where `-c packets bytes` stands. As an argument, -c is never followed by two numbers."""
+    if "-c" in words or "--set-counters" in words:
+        for at, word in enumerate(words[:-2]):
+            if word in ("-c", "--set-counters") and all(map(_NUMBER.fullmatch, words[at + 1 : at + 3])):
+                return at
+    return None
+
+
+def _with_modern_negation(words: list[str]) -> list[str]:
+    modern = list(words)
+    for clause in Syntax(words).clauses():
+        if clause.old_negation:
+            modern[clause.position : clause.position + 2] = "!", words[clause.position]
+    return modern
+
+
+def _table_with(chains: set[str]) -> str:
+    if "PREROUTING" not in chains and "POSTROUTING" not in chains:
+        return "filter"
+    if "FORWARD" in chains:
+        return "mangle"
+    if {"PREROUTING", "POSTROUTING"} <= chains:
+        return "nat"
+    return "raw" if {"PREROUTING", "OUTPUT"} <= chains else "mangle"
+
+
+def _family_of(table: Table) -> Family | None:
+    for chain in table.chains.values():
+        for rule in chain.rules:
+            bare = re.sub(r"--comment \S*", "", _QUOTED.sub('""', rule.spec))
+            bare = re.sub(r"-[jg] (?![SD]NPT |HL )\S+|-[io] \S+|--(name|match-set) \S+", "", bare)
+            if _IPV4_SIGN.search(bare):
+                return "ipv4"
+            if _IPV6_SIGN.search(bare):
+                return "ipv6"
+    return None

@@ -1,0 +1,86 @@
+"""The independent check: is one order of rules a safe reordering of another?
+
+It reads the rules' text again and finds every pair that changed places. It shares the definition in
+`pairs` with the planner, but no DAG, index or interpreted rule.
+"""
+
+from collections import Counter, defaultdict, deque
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from reorderd.errors import UnsafeOrderError
+from reorderd.rules.crossings import suspect_crossings
+from reorderd.rules.meaning import Context, interpret
+from reorderd.rules.model import Table
+from reorderd.rules.pairs import commute, example_packet, why_not
+from reorderd.text import printable
+
+
+@dataclass(frozen=True)
+class Violation:
+    where: str
+    problem: str
+    details: tuple[str, ...] = ()
+
+    def __str__(self) -> str:
+        lines = (f"{self.where}: {self.problem}", *(f"  {detail}" for detail in self.details))
+        return "\n".join(map(printable, lines))
+
+
+def check_chain(name: str, before: Sequence[str], after: Sequence[str], context: Context) -> Violation | None:
+    """Compare two lists of rule texts. Identical rules are taken to have kept their order."""
+    if list(before) == list(after):
+        return None
+    where = f"{context.family} {context.table} {name}"
+    lost, added = Counter(before) - Counter(after), Counter(after) - Counter(before)
+    if lost or added:
+        details = [f"only before: {spec}" for spec in list(lost)[:5]]
+        details += [f"only after:  {spec}" for spec in list(added)[:5]]
+        return Violation(where, "the rules are not the same", tuple(details))
+    places: dict[str, deque[int]] = defaultdict(deque)
+    for position, spec in enumerate(after):
+        places[spec].append(position)
+    new_positions = [places[spec].popleft() for spec in before]
+    rules = [interpret(spec, context) for spec in before]
+    for earlier, later in suspect_crossings(rules, new_positions):
+        first, second = rules[earlier], rules[later]
+        if not commute(first, second):
+            names = f"rule {earlier + 1}", f"rule {later + 1}"
+            details = [
+                f"{names[0]} (now {new_positions[earlier] + 1}): -A {name} {first.spec}",
+                f"{names[1]} (now {new_positions[later] + 1}): -A {name} {second.spec}",
+                f"why: {why_not(first, second, names)}",
+            ]
+            if packet := example_packet(first, second):
+                details.append(f"example packet: {packet}")
+            return Violation(where, f"{names[1]} may not pass {names[0]}", tuple(details))
+    return None
+
+
+def check_tables(
+    before: Sequence[Table], after: Sequence[Table], context_of: Callable[[Table], Context]
+) -> list[Violation]:
+    """At most one violation for each chain. None means that `after` is a safe reordering of `before`."""
+    old, new = ({table.label: table for table in tables} for tables in (before, after))
+    violations = [Violation(label, "the table is in only one of the two") for label in sorted(old.keys() ^ new)]
+    for label in (label for label in old if label in new):
+        context = context_of(old[label])
+        old_chains, new_chains = old[label].chains, new[label].chains
+        for name in old_chains | new_chains:
+            if name not in old_chains or name not in new_chains:
+                violations.append(Violation(f"{label} {name}", "the chain is in only one of the two"))
+                continue
+            was, now = old_chains[name], new_chains[name]
+            if was.policy != now.policy:
+                violations.append(Violation(f"{label} {name}", f"policy {was.policy} became {now.policy}"))
+            elif violation := check_chain(name, was.specs, now.specs, context):
+                violations.append(violation)
+    return violations
+
+
+def refuse(violation: Violation) -> UnsafeOrderError:
+    """The error for an order of our own that failed the check."""
+    return UnsafeOrderError(
+        f"the planned order FAILED verification, so nothing was written. This is a bug in reorderd; "
+        f"please report it with these lines.\n{violation}"
+    )

@@ -1,0 +1,23 @@
+"""Splitting a rule into words, with the quoting that iptables-restore understands."""
+
+import re
+
+_WORD = re.compile(r'[^ \t"]*+"(?:[^"\\]|\\.)*+"|[^ \t]+', re.DOTALL)
+_BALANCED = re.compile(r'(?:[^"]++|"(?:[^"\\]|\\.)*+")*+', re.DOTALL)
+_ESCAPE = re.compile(r"\\(.)", re.DOTALL)
+
+
+def split_words(text: str) -> list[str]:
+    """The words, each still with its quotes."""
+    if '"' not in text and text.isprintable():
+        return text.split()
+    return _WORD.findall(text)
+
+
+def unquote(word: str) -> str:
+    bare, quote, quoted = word.partition('"')
+    return bare + _ESCAPE.sub(r"\1", quoted[:-1]) if quote else word
+
+
+def has_open_quote(text: str) -> bool:
+    return '"' in text and not _BALANCED.fullmatch(text)
