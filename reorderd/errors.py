@@ -6,6 +6,11 @@ class ReorderdError(Exception):
 
     exit_code = 3
 
+    def __init__(self, message: str, *details: str) -> None:
+        super().__init__(message)
+        self.lines = (message, *details)
+        """Kept apart, since a line break within one of them is a user's text."""
+
 
 class UnsafeOrderError(ReorderdError):
     """An order failed the independent check."""

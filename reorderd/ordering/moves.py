@@ -19,7 +19,7 @@ def longest_rising(numbers: Sequence[int]) -> list[int]:
     tails: list[int] = []
     predecessor: dict[int, int] = {}
     for number in numbers:
-        length = bisect_left(tails, number)
+        length = len(tails) if tails and number > tails[-1] else bisect_left(tails, number)
         predecessor[number] = tails[length - 1] if length else -1
         tails[length : length + 1] = [number]
     found = []
@@ -53,6 +53,8 @@ def partial_order(order: Sequence[int], moved: Sequence[int], count: int) -> tup
     Forward moves are made front to back and backward moves back to front. Then no two nodes cross unless
     they also do in `order`, so every part of a valid reordering is valid.
     """
+    if count >= len(moved):
+        return list(order), list(moved)
     moving = set(moved)
     kept = [node for node in order if node not in moving]
     # A place is a gap between kept nodes, a side of that gap, and a rank on that side.

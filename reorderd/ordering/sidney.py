@@ -86,9 +86,7 @@ def _order_block(nodes: list[int], weights: Sequence[float], dag: Dag, deadline:
     return min(nodes, greedy, key=lambda order: access_cost(order, weights))
 
 
-def _densest_first(
-    nodes: list[int], weights: Sequence[float], ancestors: Sequence[int], deadline: float
-) -> list[int]:
+def _densest_first(nodes: list[int], weights: Sequence[float], ancestors: Sequence[int], deadline: float) -> list[int]:
     """Take the node that is densest together with the ancestors it still needs; order those likewise."""
     count = len(nodes)
     if count > _MAX_GREEDY_BLOCK:

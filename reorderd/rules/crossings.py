@@ -25,8 +25,7 @@ class _Column:
         anything = Values(((0, tested.largest),))
         numbers: dict[Values, int] = {}
         accepted = (
-            anything if rule.pinned or tested in rule.writes else rule.region.get(tested, anything)
-            for rule in rules
+            anything if rule.pinned or tested in rule.writes else rule.region.get(tested, anything) for rule in rules
         )
         self._kind = np.array([numbers.setdefault(values, len(numbers)) for values in accepted])
         self._values = list(numbers)
@@ -44,7 +43,8 @@ class _Column:
         self.overlaps = int((self.reach - np.arange(len(rules))).sum())
 
     def bounds_meet(self, first: Indices, second: Indices) -> NDArray[np.bool_]:
-        return (self.low[first] <= self.high[second]) & (self.low[second] <= self.high[first])
+        meet: NDArray[np.bool_] = (self.low[first] <= self.high[second]) & (self.low[second] <= self.high[first])
+        return meet
 
     def values_meet(self, first: Indices, second: Indices) -> NDArray[np.bool_]:
         """For pairs whose bounds meet."""

@@ -127,9 +127,7 @@ MATCHES: dict[str, Extension] = {
     ),
     "hbh": _match("hbh-len= hbh-opts="),
     "helper": _match("helper="),
-    "hl": _match(
-        "", ("hl-eq|hl=", read.exactly(fields.TTL)), ("hl-lt=", read.ttl_below), ("hl-gt=", read.ttl_above)
-    ),
+    "hl": _match("", ("hl-eq|hl=", read.exactly(fields.TTL)), ("hl-lt=", read.ttl_below), ("hl-gt=", read.ttl_above)),
     "icmp": _match("", ("icmp-type=", read.icmp_type)),
     "icmp6": _match("", ("icmpv6-type=", read.icmp_type)),
     "ipcomp": _match("ipcompspi= compres"),
@@ -191,9 +189,7 @@ MATCHES: dict[str, Extension] = {
     "string": _match("algo= from= to= icase string= hex-string="),
     "tcp": _match("tcp-option=", *_PORTS, ("tcp-flags==", read.tcp_flags), ("syn", read.syn)),
     "tcpmss": _match("mss="),
-    "time": _match(
-        "datestart= datestop= timestart= timestop= monthdays= weekdays= contiguous kerneltz utc localtz"
-    ),
+    "time": _match("datestart= datestop= timestart= timestop= monthdays= weekdays= contiguous kerneltz utc localtz"),
     "tos": _match("tos="),
     "ttl": _match(
         "",

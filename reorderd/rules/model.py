@@ -42,6 +42,12 @@ class Table:
     family: Family
     name: str
     chains: dict[str, Chain] = field(default_factory=dict)
+    generation: int | None = None
+    """On nft, a generation in which the kernel held exactly these rules."""
+
+    @property
+    def has_rules(self) -> bool:
+        return any(chain.rules for chain in self.chains.values())
 
     @property
     def label(self) -> str:

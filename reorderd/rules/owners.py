@@ -10,8 +10,7 @@ from reorderd.rules.syntax import Syntax
 from reorderd.rules.words import split_words
 
 _CHAIN_PATTERNS = {
-    "firewalld": "*_ZONES *_ZONES_SOURCE *_POLICIES *_POLICIES_* *_direct IN_* FWD_* FWDI_* FWDO_* "
-    "OUT_* PRE_* POST_*",
+    "firewalld": "*_ZONES *_ZONES_SOURCE *_POLICIES *_POLICIES_* *_direct IN_* FWD_* FWDI_* FWDO_* OUT_* PRE_* POST_*",
     "Calico": "cali-* felix-*",
     "Kubernetes": "KUBE-*",
     "Docker": "DOCKER DOCKER-*",

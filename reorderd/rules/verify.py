@@ -81,6 +81,7 @@ def check_tables(
 def refuse(violation: Violation) -> UnsafeOrderError:
     """The error for an order of our own that failed the check."""
     return UnsafeOrderError(
-        f"the planned order FAILED verification, so nothing was written. This is a bug in reorderd; "
-        f"please report it with these lines.\n{violation}"
+        "the planned order FAILED verification, so nothing was written. This is a bug in reorderd; "
+        "please report it with these lines.",
+        *str(violation).split("\n"),
     )

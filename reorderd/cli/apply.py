@@ -1,0 +1,54 @@
+import contextlib
+import json
+from typing import Any
+
+import click
+
+from reorderd.cli.options import PLANNING, all_flag, config_from, json_flag, settings
+from reorderd.cli.plan_data import plan_data
+from reorderd.cli.plan_text import plan_text
+from reorderd.cli.sources import ProgressLine, live_source
+from reorderd.errors import HeldBackError
+from reorderd.kernel.detect import choose_backend
+from reorderd.planning.plan import Plan, plan_table, require_included_chains
+from reorderd.service.directory import StateDirectory
+from reorderd.service.firewall import Firewall, become_writer
+from reorderd.service.logs import set_up_logging
+from reorderd.service.once import apply_table
+
+
+@click.command()
+@json_flag
+@all_flag
+@settings(*PLANNING, "state_dir")
+def apply(as_json: bool, show_all: bool, **flags: Any) -> None:
+    """Commit the plan to the live firewall, once."""
+    set_up_logging()
+    config = config_from(flags)
+    backend, note, _ = choose_backend(config)
+    firewall = Firewall(backend, config, StateDirectory(config.state_dir))
+    committed, held = [], []
+    with contextlib.ExitStack() as stack:
+        become_writer(firewall.directory, stack)
+        firewall.sync_state()
+        planners = [firewall.look(family, name) for family in config.families for name in config.tables]
+        source = live_source(backend, note, [planner.table for planner in planners])
+        require_included_chains(source.tables, config)
+        with ProgressLine() as progress:
+            plan = Plan([plan_table(planner, progress) for planner in planners], config)
+        plan.verify()
+        data = plan_data(plan, source.name, source.notes_for(plan))
+        for table in (table for table in plan.tables if table.orders):
+            try:
+                apply_table(firewall, table)
+                committed.append(table.table.label)
+            except HeldBackError as error:
+                held.append(f"{table.table.label} was not reordered: {error}")
+    if as_json:
+        click.echo(json.dumps(data | {"committed": committed}, indent=2))
+    else:
+        click.echo(plan_text(data, show_all=show_all))
+        if committed:
+            click.echo(f"\nCommitted {' and '.join(committed)}. `reorderd restore` puts the old order back.")
+    if held:
+        raise HeldBackError(*held)

@@ -1,0 +1,64 @@
+"""The `reorderd` command."""
+
+import importlib
+import io
+import os
+import sys
+
+import click
+
+from reorderd import __version__
+from reorderd.errors import ReorderdError
+from reorderd.text import printable
+
+# Command name to module. Each is imported when needed, so that planning a file loads no kernel code.
+_COMMANDS = {
+    "plan": "plan",
+    "explain": "explain",
+    "graph": "graph",
+    "verify": "verify",
+    "apply": "apply",
+    "run": "run",
+    "status": "status",
+    "pause": "pause",
+    "resume": "pause",
+    "restore": "restore",
+    "check-config": "check_config",
+    "simulate": "simulate",
+    "demo": "demo",
+}
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(_COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in _COMMANDS:
+            return None
+        module = importlib.import_module(f"reorderd.cli.{_COMMANDS[cmd_name]}")
+        command: click.Command = getattr(module, cmd_name.replace("-", "_"))
+        return command
+
+    def invoke(self, ctx: click.Context) -> object:
+        try:
+            return super().invoke(ctx)
+        except ReorderdError as error:
+            click.echo("reorderd: " + "\n".join(map(printable, error.lines)), err=True)
+            ctx.exit(error.exit_code)
+        except KeyboardInterrupt:
+            ctx.exit(130)
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(__version__, prog_name="reorderd")
+def reorderd() -> None:
+    """Move busy iptables rules forward without changing what the firewall does."""
+
+
+def main() -> None:
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # NumPy's thread pool costs more than it could save.
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    reorderd(prog_name="reorderd")

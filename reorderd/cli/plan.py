@@ -1,0 +1,46 @@
+import json
+from typing import Any
+
+import click
+
+from reorderd.cli.options import PLANNING, all_flag, config_from, json_flag, settings
+from reorderd.cli.output import reordered_dumps, write
+from reorderd.cli.plan_data import plan_data
+from reorderd.cli.plan_html import plan_html
+from reorderd.cli.plan_text import plan_text
+from reorderd.cli.sources import ProgressLine, load, require_counters
+from reorderd.planning.plan import make_plan
+from reorderd.text import printable
+
+
+@click.command()
+@click.argument("file", required=False, type=click.Path(readable=False))
+@click.option("--output", "-o", type=click.Path(readable=False), help="Write the rules in the new order.")
+@click.option("--html", type=click.Path(readable=False), help="Write a report as one page.")
+@json_flag
+@all_flag
+@settings(*PLANNING)
+def plan(file: str | None, output: str | None, html: str | None, as_json: bool, show_all: bool, **flags: Any) -> None:
+    """Show which rules would move, and change nothing.
+
+    FILE is from `iptables-save -c` or `ip6tables-save -c`; - is standard input. Without it, the live
+    firewall is read.
+    """
+    config = config_from(flags)
+    source = load(file, config)
+    require_counters(source)
+    with ProgressLine() as progress:
+        result = make_plan(source.tables, config, anchor_stateful=source.anchor_stateful, progress=progress)
+    if output:
+        texts = reordered_dumps(source, result, output)
+    else:
+        texts = {}
+        result.verify()
+    data = plan_data(result, source.name, source.notes_for(result))
+    if html:
+        texts[html] = plan_html(result, data)
+    for path, text in texts.items():
+        write(path, text)
+    click.echo(json.dumps(data, indent=2) if as_json else plan_text(data, show_all=show_all), err="-" in texts)
+    if not as_json and (written := [printable(path) for path in texts if path != "-"]):
+        click.echo(f"\nWrote {' and '.join(written)}", err="-" in texts)

@@ -1,0 +1,127 @@
+"""A plan as one page, with no script and nothing to fetch."""
+
+from collections.abc import Iterator
+from datetime import UTC, datetime
+from html import escape
+from importlib.resources import files
+
+from reorderd import __version__
+from reorderd.cli.chart import traffic_chart
+from reorderd.cli.plan_data import Data
+from reorderd.cli.plan_text import change, fewer, nothing_to_move, percent, skipped_by_reason, where
+from reorderd.planning.plan import Plan
+from reorderd.text import counted
+
+_OPEN_CHAINS = 3
+_OPEN_MOVES = 8
+
+
+def plan_html(plan: Plan, data: Data) -> str:
+    body = "\n".join([*_summary(data), *_chains(plan, data), *_blockers(data), *_remarks(data)])
+    return f"""<!doctype html>
+<html lang="en">
+<head>
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">
+<title>Rule order for {escape(data["source"])}</title>
+<style>{files("reorderd.cli").joinpath("report.css").read_text()}</style>
+</head>
+<body>
+<h1>Proposed rule order</h1>
+<p class="soft">{escape(data["source"])} &middot; {counted(data["total"]["rules"], "rule")} &middot;
+{counted(data["total"]["packets"], "packet")} counted</p>
+{body}
+<footer>reorderd {__version__}, algorithm {data["algorithm"]}, {datetime.now(UTC):%Y-%m-%d %H:%M} UTC.
+The savings are worked out from the hit counters, and hold for traffic like that counted.</footer>
+</body>
+</html>
+"""
+
+
+def _arrow(costs: Data) -> str:
+    return change(costs).replace("->", "&rarr;")
+
+
+def _summary(data: Data) -> Iterator[str]:
+    total = data["total"]
+    if not data["chains"]:
+        yield f'<p class="verified">{nothing_to_move(total)}</p>'
+        return
+    moves = sum(len(chain["moves"]) for chain in data["chains"])
+    figures = [
+        (f"{fewer(total)} fewer".replace("<", "&lt;"), "rule evaluations"),
+        (_arrow(total), "rules tested per packet"),
+        (counted(moves, "move"), f"in {counted(len(data['chains']), 'chain')}"),
+    ]
+    if total["lower_bound"]:
+        figures.append((f"{total['lower_bound']:,.2f}", "lower bound for any safe order"))
+    yield ('<div class="figures">' + "".join(f"<div><b>{big}</b>{small}</div>" for big, small in figures) + "</div>")
+    yield (
+        '<p class="verified"><b>Verified.</b> No rule is added, removed or edited. An independent check of '
+        "every pair that changes places found the same verdicts and side effects.</p>"
+    )
+
+
+def _moves_table(moves: list[Data]) -> str:
+    head = "".join(f'<th class="number">{name}</th>' for name in ("From", "To", "Hits"))
+    rows = "\n".join(
+        f'<tr><td class="number">{move["from"]}</td><td class="number">{move["to"]}</td>'
+        f'<td class="number">{escape(percent(move["share"]))}</td><td><code>{escape(move["rule"])}</code></td></tr>'
+        for move in moves
+    )
+    return f"<table><thead><tr>{head}<th>Rule</th></tr></thead><tbody>{rows}</tbody></table>"
+
+
+def _chains(plan: Plan, data: Data) -> Iterator[str]:
+    if not data["chains"]:
+        return
+    yield (
+        '<h2>Chains, the largest saving first</h2><p class="soft">Each chart shows the share of packets that '
+        'have left the chain after so many rules: <span class="key before"></span>before, '
+        '<span class="key after"></span>after. Higher is better.</p>'
+    )
+    whole = sum(chain["saving"] for chain in data["chains"])
+    for rank, (chain, (_, planned)) in enumerate(zip(data["chains"], plan.gaining, strict=True)):
+        share = escape(percent(chain["saving"] / whole if whole else 0))
+        yield (
+            f'<details class="chain"{" open" * (rank < _OPEN_CHAINS)}><summary><b>{escape(where(chain))}</b> '
+            f'<span class="soft">&nbsp;{_arrow(chain)} per packet &middot; {counted(chain["rules"], "rule")} '
+            f"&middot; {share} of the saving</span></summary>"
+        )
+        yield traffic_chart(planned)
+        yield _moves_table(chain["moves"][:_OPEN_MOVES])
+        if rest := chain["moves"][_OPEN_MOVES:]:
+            yield f'<details class="more"><summary>{counted(len(rest), "more move")}</summary>'
+            yield f"{_moves_table(rest)}</details>"
+        yield "</details>"
+
+
+def _blockers(data: Data) -> Iterator[str]:
+    if not data["blockers"]:
+        return
+    yield (
+        '<h2>Costliest blockers</h2><p class="soft">Busy rules must stay behind these. Moving one may change '
+        "the policy, so it is not part of this plan.</p>"
+        '<table><thead><tr><th>Rule</th><th class="number">Would save per packet</th></tr></thead><tbody>'
+    )
+    for blocker in data["blockers"]:
+        packet = blocker["example_packet"]
+        example = f" Example: <code>{escape(packet)}</code>" if packet else ""
+        yield (
+            f"<tr><td><b>{escape(where(blocker))}, rule {blocker['number']}</b><br>"
+            f"<code>{escape(blocker['rule'])}</code><br>"
+            f'<span class="soft">Why: {escape(blocker["reason"])}.{example}</span></td>'
+            f'<td class="number">about {blocker["saving"]:.3g}</td></tr>'
+        )
+    yield "</tbody></table>"
+
+
+def _remarks(data: Data) -> Iterator[str]:
+    remarks = [f"Skipped {', '.join(names)}: {reason}" for reason, names in skipped_by_reason(data).items()]
+    remarks += [
+        f"Not understood, so taken to match anything: {entry['what']} ({counted(entry['rules'], 'rule')})"
+        for entry in data["not_understood"]
+    ]
+    if remarks := remarks + data["notes"]:
+        yield "<h2>Notes</h2><ul>" + "".join(f"<li>{escape(remark)}</li>" for remark in remarks) + "</ul>"

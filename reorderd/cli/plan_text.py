@@ -1,0 +1,113 @@
+"""A plan for the terminal."""
+
+import shutil
+import sys
+import textwrap
+from collections import defaultdict
+from collections.abc import Iterator
+
+from reorderd.cli.plan_data import Data
+from reorderd.text import counted, shorten
+
+_CHAINS_SHOWN = 5
+_MOVES_SHOWN = 20
+_NAMES_SHOWN = 5
+
+
+def where(entry: Data) -> str:
+    return f"{entry['family']} {entry['table']} {entry['chain']}"
+
+
+def change(costs: Data) -> str:
+    """With as many digits as it takes to see the difference."""
+    before, after = costs["before"], costs["after"]
+    digits = next((digits for digits in range(2, 10) if round(before, digits) != round(after, digits)), 2)
+    return f"{before:,.{digits}f} -> {after:,.{digits}f}"
+
+
+def percent(share: float) -> str:
+    return "<0.1%" if 0 < share < 0.0005 else f"{share:.1%}"
+
+
+def fewer(costs: Data) -> str:
+    return percent(1 - 1 / costs["gain"])
+
+
+def nothing_to_move(total: Data) -> str:
+    if not total["rules"]:
+        return "Nothing to move: there are no rules."
+    if not total["packets"]:
+        return "Nothing to move: the counters are all zero. Let some traffic pass first."
+    return f"Nothing to move: no safe move saves anything, at {total['before']:,.2f} rule evaluations per packet."
+
+
+def skipped_by_reason(data: Data) -> dict[str, list[str]]:
+    names = defaultdict(list)
+    for entry in data["skipped"]:
+        names[entry["reason"]].append(entry["chain"])
+    return names
+
+
+def plan_text(data: Data, *, show_all: bool) -> str:
+    # A pipe gets whole rules.
+    width = shutil.get_terminal_size().columns if sys.stdout.isatty() and not show_all else 1 << 20
+    sections = [
+        _moves(data, max(width, 60), show_all),
+        _total(data),
+        _blockers(data, max(width, 60)),
+        _remarks(data, show_all),
+    ]
+    return "\n\n".join(text for section in sections if (text := "\n".join(section).strip("\n")))
+
+
+def _moves(data: Data, width: int, show_all: bool) -> Iterator[str]:
+    chains = data["chains"] if show_all else data["chains"][:_CHAINS_SHOWN]
+    for chain in chains:
+        moves = chain["moves"] if show_all else chain["moves"][: _MOVES_SHOWN // len(chains)]
+        yield f"\n{where(chain)}: {change(chain)} rule evaluations per packet"
+        yield "   from     to    hits  rule"
+        for move in moves:
+            yield f"{move['from']:>7}{move['to']:>7}{percent(move['share']):>8}  {shorten(move['rule'], width - 24)}"
+        if hidden := len(chain["moves"]) - len(moves):
+            yield f"    ... and {counted(hidden, 'more move')} (--all shows them)"
+    if rest := data["chains"][len(chains) :]:
+        saving = sum(chain["saving"] for chain in rest)
+        yield f"\n... and {counted(len(rest), 'more chain')}, saving {saving:.3g} per packet (--all shows them)"
+
+
+def _total(data: Data) -> Iterator[str]:
+    total = data["total"]
+    if data["chains"]:
+        moves = counted(sum(len(chain["moves"]) for chain in data["chains"]), "move")
+        yield f"Total: {change(total)} rule evaluations per packet, {fewer(total)} fewer ({total['gain']:.2f}x)"
+        yield f"{moves} in {counted(len(data['chains']), 'chain')}, verified to keep every verdict and side effect."
+    else:
+        yield nothing_to_move(total)
+    if total["lower_bound"]:
+        gap = percent(max(0, 1 - total["lower_bound"] / total["after"]))
+        yield f"Lower bound: no safe order costs under {total['lower_bound']:,.2f}, so at most {gap} is left."
+
+
+def _blockers(data: Data, width: int) -> Iterator[str]:
+    if data["blockers"]:
+        yield "Costliest blockers (whether one may stand later is your decision):"
+    for blocker in data["blockers"]:
+        saving = f"moving it would save about {blocker['saving']:.3g} per packet"
+        yield f"  {where(blocker)} rule {blocker['number']}{', which nothing can pass' * blocker['barrier']}: {saving}"
+        yield f"    {shorten(blocker['rule'], width - 4)}"
+        yield textwrap.fill(blocker["reason"], min(width, 100), initial_indent="    ", subsequent_indent="    ")
+
+
+def _remarks(data: Data, show_all: bool) -> Iterator[str]:
+    def listed(items: list[str]) -> str:
+        hidden = 0 if show_all else max(0, len(items) - _NAMES_SHOWN)
+        return ", ".join(items[: len(items) - hidden]) + (f" and {hidden:,} more" if hidden else "")
+
+    for reason, names in skipped_by_reason(data).items():
+        yield f"Skipped {listed(names)}: {reason}"
+    if unknown := [
+        f"{shorten(entry['what'], 60)} ({counted(entry['rules'], 'rule')})" for entry in data["not_understood"]
+    ]:
+        yield f"Not understood, so taken to match anything: {listed(unknown)}"
+    for note in data["notes"]:
+        yield f"Note: {note}"

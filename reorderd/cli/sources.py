@@ -1,0 +1,112 @@
+"""Where a command's rules come from: a file, or the live firewall."""
+
+import sys
+import time
+from dataclasses import dataclass, field, replace
+
+import click
+
+from reorderd.config import Config
+from reorderd.errors import InputError, KernelError
+from reorderd.kernel.backend import Backend
+from reorderd.kernel.detect import choose_backend
+from reorderd.ordering.sidney import Progress
+from reorderd.planning.plan import Plan, unknown_chain
+from reorderd.planning.planner import TablePlanner
+from reorderd.planning.resets import reset_risk
+from reorderd.rules.model import TABLE_NAMES, Table
+from reorderd.rules.reader import read_file
+from reorderd.rules.savefile import SaveFile
+from reorderd.text import shorten, source_name
+
+
+@dataclass
+class Source:
+    name: str
+    tables: list[Table]
+    file: SaveFile | None = None
+    backend: Backend | None = None
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def anchor_stateful(self) -> bool:
+        return self.backend is not None and not self.backend.replaces_whole_table
+
+    def notes_for(self, plan: Plan) -> list[str]:
+        notes = list(self.notes)
+        planned = {table.table.label for table in plan.tables}
+        others = [table for table in self.tables if table.label not in planned and table.has_rules]
+        if others:
+            notes.append(f"not planned: {', '.join(table.label for table in others)} (see --table and --family)")
+        for table in () if self.anchor_stateful or plan.config.allow_state_reset else plan.tables:
+            risk = reset_risk(table.table, table.planner.rules)
+            where = table.table.label + ("" if self.backend else ", if it is on the legacy back end")
+            if risk.blocker:
+                notes.append(f"{where}: no live commits: {risk.blocker}")
+            elif risk.spacing_reason:
+                notes.append(f"{where}: {risk.spacing_reason}")
+        return notes
+
+
+def load(path: str | None, config: Config) -> Source:
+    if path is not None:
+        file = read_file(path)
+        return Source(source_name(path), file.tables, file)
+    backend, note, _ = choose_backend(config)
+    return live_source(
+        backend,
+        note,
+        [backend.snapshot(family, name) for family in config.families for name in config.tables],
+    )
+
+
+def live_source(backend: Backend, note: str | None, tables: list[Table]) -> Source:
+    unreadable = [chain.unreadable for table in tables for chain in table.chains.values() if chain.unreadable]
+    if unreadable and not any(table.has_rules for table in tables):
+        raise KernelError(f"cannot read the rules: {unreadable[0]}")
+    return Source(f"the live firewall ({backend.name})", tables, backend=backend, notes=[note] if note else [])
+
+
+def planner_with_chain(path: str | None, config: Config, chain: str) -> TablePlanner:
+    """For the first table that has rules in the chain. The config's own tables come first."""
+    names = tuple(dict.fromkeys(config.tables + TABLE_NAMES)) if config.tables == Config().tables else config.tables
+    source = load(path, replace(config, tables=names))
+    tables = [table for table in source.tables if table.name in names and table.family in config.families]
+    holders = [table for table in tables if chain in table.chains]
+    if not holders:
+        raise unknown_chain(chain, list(dict.fromkeys(name for table in tables for name in table.chains)))
+    table = min(holders, key=lambda table: (not table.chains[chain].rules, names.index(table.name)))
+    if reason := table.chains[chain].unreadable:
+        raise KernelError(f"cannot read chain {chain}: {reason}")
+    return TablePlanner(table, config, anchor_stateful=source.anchor_stateful)
+
+
+def require_counters(source: Source) -> None:
+    if source.file and source.file.lacks_counters:
+        raise InputError(
+            f"{source.name} has no hit counters, so there is nothing to order by. "
+            "Save them too: sudo iptables-save -c > fw.rules (or ip6tables-save -c)"
+        )
+
+
+class ProgressLine:
+    """One line on a terminal, for work that has taken more than a moment."""
+
+    def __init__(self) -> None:
+        self._due = time.monotonic() + 0.5
+        self._shown = False
+
+    def __enter__(self) -> "ProgressLine":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._shown:
+            click.echo("\r\x1b[K", err=True, nl=False)
+
+    def __call__(self, chain: str) -> Progress | None:
+        def report(share: float) -> None:
+            if time.monotonic() >= self._due:
+                self._due, self._shown = time.monotonic() + 0.2, True
+                click.echo(f"\r\x1b[Kordering {shorten(chain, 40)}: {share:.0%}", err=True, nl=False)
+
+        return report if sys.stderr.isatty() else None

@@ -1,0 +1,34 @@
+from typing import Any
+
+import click
+
+from reorderd.cli.options import config_from, settings
+from reorderd.errors import InputError, UnsafeOrderError
+from reorderd.planning.planner import TablePlanner, context_for
+from reorderd.planning.traffic import called_first
+from reorderd.rules.reader import read_file
+from reorderd.rules.verify import check_tables
+
+
+@click.command()
+@click.argument("before", type=click.Path(readable=False))
+@click.argument("after", type=click.Path(readable=False))
+@settings("preserve_accounting")
+def verify(before: str, after: str, **flags: Any) -> None:
+    """Check that AFTER is a safe reordering of BEFORE.
+
+    Every table in the files is checked. Counters are ignored.
+    """
+    if before == after == "-":
+        raise InputError("only one of the two files can be standard input")
+    config = config_from(flags)
+    old, new = read_file(before).tables, read_file(after).tables
+    if len({table.family for table in old}) == len({table.family for table in new}) == 1:
+        for table in new:  # Where only a header told the family, one file may have lost it.
+            table.family = old[0].family
+    for table in old:
+        called_first(table, TablePlanner(table, config).rules)
+    if violations := check_tables(old, new, lambda table: context_for(table, config)):
+        click.echo("NOT a safe reordering.\n\n" + "\n\n".join(map(str, violations)))
+        raise click.exceptions.Exit(UnsafeOrderError.exit_code)
+    click.echo("Safe: the same rules, and every pair that changed places commutes.")

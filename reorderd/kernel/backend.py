@@ -1,0 +1,31 @@
+"""What the two back ends have in common."""
+
+from collections.abc import Collection, Mapping, Sequence
+from typing import NamedTuple, Protocol
+
+from reorderd.rules.model import Family, Table
+
+
+class Reorder(NamedTuple):
+    order: Sequence[int]
+    """The old positions, from 0, as they are to stand."""
+    stateful: Collection[int] = ()
+    """The old positions of the rules that a copy would reset."""
+
+
+class Backend(Protocol):
+    name: str
+    replaces_whole_table: bool
+    """If so, a commit renews every rule's state. If not, only a moved rule's."""
+
+    def has_rules(self) -> bool: ...
+
+    def snapshot(self, family: Family, name: str) -> Table:
+        """The table's rules and counters. A table that does not exist has no chains, and is not created."""
+
+    def commit(self, planned: Table, changes: Mapping[str, Reorder]) -> dict[str, list[int]]:
+        """Reorder those of the chains that still are as in the snapshot `planned`, and read them back.
+
+        Returns the order that each changed chain reached. That falls short of the wanted one only if the
+        moves had to be split and another writer came in between.
+        """

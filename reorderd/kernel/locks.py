@@ -1,0 +1,48 @@
+"""File locks that time out."""
+
+import contextlib
+import fcntl
+import os
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+from reorderd.errors import KernelError, LockTimeoutError
+
+
+def lock_file(path: Path, timeout: float) -> int:
+    """A descriptor that holds the lock until it is closed.
+
+    Whoever can open a file can lock it, so a new one is private. It is opened for reading, which is all
+    that flock needs and works on a read-only file system.
+    """
+    try:
+        descriptor = os.open(path, os.O_RDONLY)
+    except FileNotFoundError:
+        descriptor = os.open(path, os.O_RDONLY | os.O_CREAT, 0o600)
+    deadline = time.monotonic() + timeout
+    try:
+        while True:
+            with contextlib.suppress(BlockingIOError):
+                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                return descriptor
+            if time.monotonic() >= deadline:
+                raise LockTimeoutError(f"another process has held {path} for more than {timeout:g} s")
+            time.sleep(0.001)
+    except BaseException:
+        os.close(descriptor)
+        raise
+
+
+@contextlib.contextmanager
+def xtables_lock(timeout: float) -> Iterator[None]:
+    """The lock that every legacy iptables command takes."""
+    path = Path(os.environ.get("XTABLES_LOCKFILE") or "/run/xtables.lock")
+    try:
+        descriptor = lock_file(path, timeout)
+    except OSError as error:
+        raise KernelError(f"cannot open the xtables lock {path}: {error.strerror}") from error
+    try:
+        yield
+    finally:
+        os.close(descriptor)

@@ -1,0 +1,109 @@
+"""Watching the other writers of nf_tables, which has no lock."""
+
+import contextlib
+import os
+import select
+import time
+from pathlib import Path
+
+from pyroute2.netlink import NETLINK_NETFILTER
+
+from reorderd.kernel import nft_messages as nft
+from reorderd.kernel.netlink import Netlink, message_attributes, message_family, string
+from reorderd.rules.model import Table
+
+_NFTABLES_GROUP = 7
+_PATIENCE_SECONDS = 1.0
+_CHAIN_ATTRIBUTE = {
+    nft.NEW_RULE: nft.RULE_CHAIN,
+    nft.DELETE_RULE: nft.RULE_CHAIN,
+    nft.NEW_CHAIN: nft.CHAIN_NAME,
+    nft.DELETE_CHAIN: nft.CHAIN_NAME,
+}
+
+
+class ChangeLog:
+    """Which of a table's chains have changed since this was opened, from the kernel's notifications.
+
+    The generation id covers the whole namespace. Going by it alone, one busy chain would starve the rest.
+    """
+
+    def __init__(self, link: Netlink, table: Table) -> None:
+        self._link, self._table = link, table
+        self._events = Netlink()
+        self._events.subscribe(_NFTABLES_GROUP)
+        self.generation = nft.generation(link)
+        self._changed: set[str] = set()
+        self._lost_track = False
+
+    def __enter__(self) -> "ChangeLog":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._events.socket.close()
+
+    def touched(self, chain: str) -> bool:
+        """As of the last `catch_up`."""
+        return self._lost_track or chain in self._changed
+
+    def catch_up(self) -> None:
+        """Account for every generation up to the present one."""
+        present = nft.generation(self._link)
+        # A generation's notifications follow it by a moment. The id wraps around.
+        while 0 < (present - self.generation) % 2**32 < 2**31 and not self._lost_track:
+            try:
+                self._lost_track = not select.select([self._events.socket], [], [], _PATIENCE_SECONDS)[0]
+                for kind, message in self._events.pending():
+                    self._note(kind, message)
+            except OSError:  # The socket overflowed.
+                self._lost_track = True
+
+    def _note(self, kind: int, message: bytes) -> None:
+        found = message_attributes(message)
+        if kind == nft.NEW_GENERATION:
+            self.generation = int.from_bytes(found[nft.GENERATION_ID])
+        elif message_family(message) == nft.PROTOCOL_FAMILY[self._table.family] and (
+            string(found.get(nft.TABLE, b"")) == self._table.name
+        ):
+            self._lost_track |= kind == nft.DELETE_TABLE
+            if kind in _CHAIN_ATTRIBUTE:
+                self._changed.add(string(found[_CHAIN_ATTRIBUTE[kind]]))
+
+
+class Courtesy:
+    """Lets a running iptables command finish first.
+
+    `iptables -D` looks up a rule's handle and then deletes by it. If the rule is moved in between, it has
+    a new handle and the command fails. Such a command shows as a young netfilter socket.
+    """
+
+    def __init__(self) -> None:
+        self._first_seen: dict[int, float] = {}
+
+    def wait_for_a_gap(self) -> None:
+        """Bounded, since anybody can open such a socket."""
+        deadline = time.monotonic() + _PATIENCE_SECONDS
+        own = _own_inodes()
+        while True:
+            now = time.monotonic()
+            self._first_seen = {inode: self._first_seen.get(inode, now) for inode in _netfilter_sockets() - own}
+            if now > deadline or all(now - seen > _PATIENCE_SECONDS for seen in self._first_seen.values()):
+                return
+            time.sleep(0.0005)
+
+
+def _netfilter_sockets() -> set[int]:
+    try:
+        rows = [line.split() for line in Path("/proc/thread-self/net/netlink").read_text().splitlines()[1:]]
+    except OSError:
+        return set()
+    return {int(row[-1]) for row in rows if int(row[1]) == NETLINK_NETFILTER and row[2] != "0"}
+
+
+def _own_inodes() -> set[int]:
+    inodes = set()
+    with contextlib.suppress(OSError):
+        for descriptor in os.listdir("/proc/self/fd"):
+            with contextlib.suppress(OSError):
+                inodes.add(os.fstat(int(descriptor)).st_ino)
+    return inodes

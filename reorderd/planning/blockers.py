@@ -1,0 +1,98 @@
+"""Which rules hold the busy ones back, and at what cost."""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from reorderd.ordering.bitsets import members
+from reorderd.ordering.dag import Dag
+from reorderd.planning.analysis import ChainAnalysis
+from reorderd.rules.meaning import Meaning
+from reorderd.rules.pairs import commute, example_packet, why_not
+
+_BUSY_RULES = 200
+
+
+class Block(NamedTuple):
+    blocker: int
+    """Positions count from 0."""
+    blocked: int
+    reason: str
+    example_packet: str | None
+
+
+class CostlyBlocker(NamedTuple):
+    block: Block
+    """The blocker, and the busiest rule behind it."""
+    saving: float
+    """The evaluations saved if no rule had to stand behind the blocker: an estimate."""
+    is_barrier: bool
+    """No rule at all can pass it."""
+
+
+def describe_block(analysis: ChainAnalysis, blocker: int, blocked: int) -> Block:
+    first, second = analysis.rules[blocker], analysis.rules[blocked]
+    if not commute(first, second):
+        reason = why_not(first, second, (f"rule {blocker + 1}", f"rule {blocked + 1}"))
+        return Block(blocker, blocked, reason, example_packet(first, second))
+    if first.spec == second.spec:
+        return Block(blocker, blocked, "the two are identical, so the later one gets no packets", None)
+    return Block(blocker, blocked, "both keep state, which moving either would reset on nft", None)
+
+
+def blockers_of(analysis: ChainAnalysis, position: int) -> list[int]:
+    """The positions of the rules that this one may not pass, the nearest last."""
+    return sorted(analysis.to_positions(members(analysis.dag.parents[analysis.dag.order[position]])))
+
+
+def costliest_blockers(analysis: ChainAnalysis, exits: Sequence[float]) -> list[CostlyBlocker]:
+    dag, weights = analysis.dag, analysis.by_node(exits)
+    busy = sorted((node for node in dag.order if weights[node]), key=lambda node: -weights[node])[:_BUSY_RULES]
+    # A suspect is in the way of much traffic, and brings along many rules that are not in its way anyhow.
+    suspicion: Counter[int] = Counter()
+    busiest_behind: dict[int, int] = {}
+    scale = sum(weights) / 1e9
+    for node in busy[:40]:
+        for parent in dag.direct_parents(node)[-200:]:
+            suspicion[parent] += round(weights[node] / scale) * (1 + dag.ancestors[parent].bit_count())
+            busiest_behind.setdefault(parent, node)
+    suspects = [node for node, _ in suspicion.most_common(max(3, min(24, 100_000 // len(dag.order))))]
+    # Barriers and the first rules hold up everything, yet may be nobody's nearest blocker.
+    barriers = [node for node, rule in zip(dag.order, analysis.rules, strict=True) if _is_barrier(rule)][:3]
+    for node in barriers + (dag.order[:8] if len(dag.order) <= 20_000 else []):
+        behind = next((other for other in busy if dag.parents[other] >> node & 1), None)
+        if behind is not None and node not in suspects:
+            suspects.append(node)
+            busiest_behind[node] = behind
+    busy.sort(key=lambda node: -weights[node] / (1 + dag.ancestors[node].bit_count()))
+    cost = _cost_without(dag, busy, weights, None)
+    found = []
+    for suspect in suspects:
+        saving = cost - _cost_without(dag, busy, weights, suspect)
+        if saving > 0:
+            block = describe_block(analysis, *analysis.to_positions([suspect, busiest_behind[suspect]]))
+            found.append(CostlyBlocker(block, saving, suspect in barriers))
+    return sorted(found, key=lambda blocker: -blocker.saving)
+
+
+def _is_barrier(rule: Meaning) -> bool:
+    return bool(rule.pinned) or not (rule.region or rule.either_port or rule.verdict)
+
+
+def _cost_without(dag: Dag, busy: Sequence[int], weights: Sequence[float], lifted: int | None) -> float:
+    """The cost of the busy nodes, pulled forward in turn, if nothing depended on `lifted`."""
+    bit = 0 if lifted is None else 1 << lifted
+    placed = 0
+    cost = 0.0
+    for node in busy:
+        pending = 1 << node & ~placed
+        while pending:
+            needed = pending.bit_length() - 1
+            if dag.ancestors[needed] & bit:
+                pending |= dag.parents[needed] & ~bit
+            else:
+                placed |= dag.ancestors[needed]
+            placed |= 1 << needed
+            pending ^= pending & placed
+        cost += weights[node] * placed.bit_count()
+    return cost

@@ -1,0 +1,149 @@
+"""A whole plan, made once from counters: what `plan` shows and `apply` commits."""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from reorderd.config import Config
+from reorderd.errors import InputError
+from reorderd.ordering.sidney import Progress
+from reorderd.planning.blockers import CostlyBlocker, costliest_blockers
+from reorderd.planning.planner import ChainPlan, Skip, TablePlanner, context_for
+from reorderd.rules.model import Table
+from reorderd.rules.owners import matches_any
+from reorderd.rules.verify import check_chain, refuse
+from reorderd.text import shorten
+
+_BLOCKERS_SHOWN = 3
+
+
+@dataclass(frozen=True)
+class TablePlan:
+    planner: TablePlanner
+    chains: list[ChainPlan]
+    """Every chain, whether it gains or not."""
+
+    @property
+    def table(self) -> Table:
+        return self.planner.table
+
+    @property
+    def orders(self) -> dict[str, list[int]]:
+        return {chain.name: chain.order for chain in self.chains if chain.moves}
+
+    @property
+    def skipped(self) -> dict[str, Skip]:
+        return {name: skip for name in self.table.chains if (skip := self.planner.skip(name))}
+
+
+@dataclass(frozen=True)
+class Plan:
+    tables: list[TablePlan]
+    config: Config
+
+    @property
+    def chains(self) -> list[tuple[TablePlan, ChainPlan]]:
+        return [(table, chain) for table in self.tables for chain in table.chains]
+
+    @property
+    def gaining(self) -> list[tuple[TablePlan, ChainPlan]]:
+        """The largest saving first."""
+        return sorted((pair for pair in self.chains if pair[1].moves), key=lambda pair: -pair[1].saving)
+
+    @property
+    def packets(self) -> float:
+        """A packet counts once for each built-in chain that it enters."""
+        return sum(chain.traffic.arriving for _, chain in self.chains)
+
+    @property
+    def before(self) -> float:
+        return sum(chain.before for _, chain in self.chains)
+
+    @property
+    def after(self) -> float:
+        return sum(chain.after for _, chain in self.chains)
+
+    @property
+    def lower_bound(self) -> float | None:
+        if self.config.algorithm != "sidney":
+            return None
+        return sum(chain.after if chain.lower_bound is None else chain.lower_bound for _, chain in self.chains)
+
+    def verify(self) -> None:
+        """Raise UnsafeOrderError unless the independent check passes."""
+        for table in self.tables:
+            verify_orders(table.table, table.orders, self.config)
+
+    def blockers(self) -> list[tuple[TablePlan, ChainPlan, CostlyBlocker]]:
+        """The few that cost most, and then the costliest barrier: one narrower match often lifts that."""
+        managed = [pair for pair in self.chains if not pair[0].planner.skip(pair[1].name)]
+        managed.sort(key=lambda pair: pair[1].traffic.passing * len(pair[1].specs) - pair[1].after)
+        found = [
+            (table, chain, blocker)
+            for table, chain in managed[: 2 * _BLOCKERS_SHOWN]
+            if any(chain.traffic.exits[1:])
+            for blocker in costliest_blockers(table.planner.analysis(chain.name), chain.traffic.exits)
+        ]
+        found.sort(key=lambda entry: -entry[2].saving)
+        barrier = next((rank for rank, entry in enumerate(found) if entry[2].is_barrier), None)
+        return [entry for rank, entry in enumerate(found) if rank < _BLOCKERS_SHOWN or rank == barrier]
+
+    def not_understood(self) -> Counter[str]:
+        """Each thing that was not understood, and the number of rules that hold it."""
+        return Counter(
+            thing
+            for table in self.tables
+            for rules in table.planner.rules.values()
+            for rule in rules
+            for thing in ((rule.unknown,) if rule.unknown else rule.unread)
+        )
+
+
+def verify_orders(table: Table, orders: dict[str, list[int]], config: Config) -> None:
+    context = context_for(table, config)
+    for name, order in orders.items():
+        specs = table.chains[name].specs
+        if violation := check_chain(name, specs, [specs[old] for old in order], context):
+            raise refuse(violation)
+
+
+def selected(tables: Sequence[Table], config: Config) -> list[Table]:
+    return [table for table in tables if table.name in config.tables and table.family in config.families]
+
+
+def require_included_chains(tables: Sequence[Table], config: Config) -> None:
+    """A misspelt name would otherwise look like a firewall with nothing to gain."""
+    names = list(dict.fromkeys(name for table in tables for name in table.chains))
+    for pattern in config.include:
+        if not set(pattern) & set("*?[") and not any(matches_any(name, [pattern]) for name in names):
+            raise unknown_chain(pattern, names)
+
+
+def unknown_chain(name: str, names: Sequence[str]) -> InputError:
+    known = shorten(", ".join(names), 300) or "none"
+    return InputError(f"there is no chain {name} in the chosen tables (see --table). The chains are: {known}")
+
+
+def plan_table(planner: TablePlanner, progress: Callable[[str], Progress | None] | None = None) -> TablePlan:
+    """`progress` is given each chain's name, and returns what to report that chain's progress to."""
+    traffic = planner.traffic()
+    chains = [
+        planner.plan_chain(name, traffic[name], progress=progress(name) if progress else None)
+        for name in planner.table.chains
+    ]
+    return TablePlan(planner, chains)
+
+
+def make_plan(
+    tables: Sequence[Table],
+    config: Config | None = None,
+    *,
+    anchor_stateful: bool = False,
+    progress: Callable[[str], Progress | None] | None = None,
+) -> Plan:
+    """Plan the tables that the config selects, from their own counters."""
+    config = config or Config()
+    tables = selected(tables, config)
+    require_included_chains(tables, config)
+    planners = (TablePlanner(table, config, anchor_stateful=anchor_stateful) for table in tables)
+    return Plan([plan_table(planner, progress) for planner in planners], config)

@@ -1,0 +1,144 @@
+"""Planning one table."""
+
+import math
+import random
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+from reorderd.config import Config
+from reorderd.ordering.moves import overtakers, positions_in
+from reorderd.ordering.replay import replay
+from reorderd.ordering.sidney import Progress, sidney
+from reorderd.planning.analysis import ChainAnalysis
+from reorderd.planning.traffic import ChainTraffic, Hits, estimate_traffic, ratio
+from reorderd.rules.meaning import Context, Interpreter, Meaning
+from reorderd.rules.model import Table
+from reorderd.rules.owners import context_of, matches_any
+
+MAX_CHAIN_RULES = 200_000  # The DAG's memory grows with the square of this.
+
+
+class Skip(NamedTuple):
+    kind: str
+    """One of excluded, owned, unreadable and too_long."""
+    reason: str
+
+
+class Move(NamedTuple):
+    old: int
+    """Positions count from 1, as iptables does."""
+    new: int
+    share: float
+    spec: str
+
+
+@dataclass(frozen=True)
+class ChainPlan:
+    name: str
+    specs: Sequence[str]
+    traffic: ChainTraffic
+    order: list[int]
+    """The old positions, from 0, as they are to stand."""
+    lower_bound: float | None = None
+
+    @cached_property
+    def before(self) -> float:
+        """Rule evaluations, as are `after` and `lower_bound`."""
+        return self.traffic.evaluations()
+
+    @cached_property
+    def after(self) -> float:
+        return self.traffic.evaluations(self.order)
+
+    @property
+    def saving(self) -> float:
+        return self.before - self.after
+
+    @cached_property
+    def moves(self) -> list[Move]:
+        """The rules that pass others, the most rewarding first. The rest only make room."""
+        new, exits = positions_in(self.order), self.traffic.exits
+        rewarding = sorted(overtakers(self.order), key=lambda old: exits[old] * (new[old] - old))
+        return [
+            Move(old + 1, new[old] + 1, ratio(exits[old], self.traffic.packets), self.specs[old]) for old in rewarding
+        ]
+
+
+def context_for(table: Table, config: Config) -> Context:
+    return context_of(table, manage=config.manage, preserve_accounting=config.preserve_accounting)
+
+
+class TablePlanner:
+    """Keeps what it has worked out, so that following a live table costs only what changed."""
+
+    def __init__(self, table: Table, config: Config, *, anchor_stateful: bool = False) -> None:
+        self.config = config
+        self.anchor_stateful = anchor_stateful
+        self._interpreter = Interpreter(context_for(table, config))
+        self._analyses: dict[str, ChainAnalysis] = {}
+        self._bits = random.Random(config.seed) if config.algorithm == "rand" else None
+        self._interpret(table)
+
+    def follow(self, table: Table) -> None:
+        """Take on a newer snapshot of the same table."""
+        self._interpreter.follow(context_for(table, self.config))
+        self._interpret(table)
+        self._interpreter.keep_only(self.rules.values())
+        self._analyses = {name: kept for name, kept in self._analyses.items() if name in table.chains}
+
+    def _interpret(self, table: Table) -> None:
+        self.table = table
+        self.rules: dict[str, list[Meaning]] = {
+            name: [self._interpreter(rule.spec) for rule in chain.rules] for name, chain in table.chains.items()
+        }
+
+    def skip(self, name: str) -> Skip | None:
+        """Why the chain is left alone, if it is."""
+        chain = self.table.chains[name]
+        if not matches_any(name, self.config.include):
+            return Skip("excluded", "not among the included chains")
+        if matches_any(name, self.config.exclude):
+            return Skip("excluded", "excluded by the config")
+        if owner := self._interpreter.context.owners.get(name):
+            return Skip("owned", f"it belongs to {owner} (the config key `manage` overrides this)")
+        if chain.unreadable:
+            return Skip("unreadable", chain.unreadable)
+        if len(chain.rules) > MAX_CHAIN_RULES:
+            return Skip("too_long", f"it has more than {MAX_CHAIN_RULES:,} rules")
+        return None
+
+    def analysis(self, name: str) -> ChainAnalysis:
+        if name not in self._analyses:
+            self._analyses[name] = ChainAnalysis(anchor_stateful=self.anchor_stateful)
+        self._analyses[name].update(self.rules[name])
+        return self._analyses[name]
+
+    def traffic(self, hits: Mapping[str, Hits] | None = None) -> dict[str, ChainTraffic]:
+        """Without `hits`, the table's own counters are used."""
+        if hits is None:
+            hits = {name: Hits.counted_in(chain) for name, chain in self.table.chains.items()}
+        return estimate_traffic(self.table, self.rules, hits)
+
+    def plan_chain(
+        self, name: str, traffic: ChainTraffic, *, seconds: float = math.inf, progress: Progress | None = None
+    ) -> ChainPlan:
+        """The present order, unless the algorithm finds a cheaper one."""
+        specs = self.table.chains[name].specs
+        present = list(range(len(specs)))
+        if self.skip(name) or not any(traffic.exits[1:]):
+            return ChainPlan(name, specs, traffic, present)
+        analysis = self.analysis(name)
+        weights = analysis.by_node(traffic.exits)
+        bound = None
+        if self.config.algorithm == "sidney":
+            nodes, bound = sidney(analysis.dag, weights, seconds=seconds, progress=progress)
+            bound += traffic.passing * len(specs)
+        else:
+            nodes = replay(analysis.dag, weights, bits=self._bits)
+        order = analysis.to_positions(nodes)
+        # Summed exactly, so that neither a tiny gain is lost nor a rounding error taken for one.
+        exits = traffic.exits
+        gain = math.fsum(exits[old] * (old - new) for new, old in enumerate(order) if old != new)
+        return ChainPlan(name, specs, traffic, order if gain > 1e-6 else present, bound)

@@ -1,0 +1,70 @@
+"""Turning one poll of a table into the figures of its report."""
+
+from collections import Counter
+from collections.abc import Mapping
+
+import numpy as np
+from numpy.typing import NDArray
+
+from reorderd.planning.planner import TablePlanner
+from reorderd.planning.traffic import ChainTraffic, Hits
+from reorderd.service.decision import Proposal
+from reorderd.service.history import ChainHistory
+from reorderd.service.report import ORDERS, ChainReport, TableReport
+from reorderd.text import shorten
+
+_LABEL_LENGTH = 120
+
+
+def _evaluations(traffic: ChainTraffic, positions: Mapping[str, NDArray[np.intp]]) -> dict[str, float]:
+    exits = np.array(traffic.exits, float)
+    constant = exits.sum() + traffic.passing * len(exits)
+    return {order: float(np.dot(exits, places) + constant) for order, places in positions.items()}
+
+
+def account(
+    report: TableReport,
+    planner: TablePlanner,
+    histories: Mapping[str, ChainHistory],
+    proposals: Mapping[str, Proposal],
+    recent: Mapping[str, ChainTraffic],
+    fresh: Mapping[str, ChainTraffic],
+) -> None:
+    """`recent` is the decayed traffic, and `fresh` that of this poll alone."""
+    report.skipped = {name: skip for name in planner.rules if (skip := planner.skip(name))}
+    managed = [name for name in planner.rules if name not in report.skipped]
+    report.chains = {name: report.chains.get(name) or ChainReport() for name in managed}
+    report.not_understood = sum(bool(rule.unknown or rule.unread) for rules in planner.rules.values() for rule in rules)
+    report.recent_packets = sum(traffic.arriving for traffic in recent.values())
+    report.packets += sum(traffic.arriving for traffic in fresh.values())
+    report.recent_evaluations = dict.fromkeys(ORDERS, 0.0)
+    for name, rules in planner.rules.items():
+        live = np.arange(len(rules))
+        positions = {
+            "original": np.array(histories[name].original) if rules else live,
+            "live": live,
+            "proposed": np.argsort(proposals[name].plan.order) if name in proposals else live,
+        }
+        recent_cost, fresh_cost = _evaluations(recent[name], positions), _evaluations(fresh[name], positions)
+        chain = report.chains.get(name) or ChainReport()
+        chain.rules, chain.recent_packets, chain.recent_evaluations = (
+            len(rules),
+            recent[name].packets,
+            recent_cost,
+        )
+        chain.packets += fresh[name].packets
+        for order in ORDERS:
+            chain.evaluations[order] += fresh_cost[order]
+            report.evaluations[order] += fresh_cost[order]
+            report.recent_evaluations[order] += recent_cost[order]
+
+
+def top_rules(planner: TablePlanner, hits: Mapping[str, Hits], limit: int) -> list[tuple[str, str, float]]:
+    """Rules of one chain that share a label are added up, since a series may be exported only once."""
+    totals: Counter[tuple[str, str]] = Counter()
+    for name, rules in planner.rules.items() if limit else ():
+        for rule, count in zip(rules, hits[name].rules, strict=True):
+            if count >= 1:
+                totals[name, shorten(rule.comments[0] if rule.comments else rule.spec, _LABEL_LENGTH)] += round(count)
+    whole = totals.total()
+    return [(chain, label, count / whole) for (chain, label), count in totals.most_common(limit)]

@@ -1,0 +1,209 @@
+"""The daemon's loop.
+
+It outlives any fault of the firewall, its tools or the disk: what cannot be done is reported, and tried
+again at the next poll. It commits only with a way back on disk.
+"""
+
+import contextlib
+import logging
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+from reorderd import __version__
+from reorderd.config import Config
+from reorderd.errors import HeldBackError, LockTimeoutError, ReorderdError, StateError
+from reorderd.kernel.detect import choose_backend
+from reorderd.service.directory import DRY_RUN, WRITER, StateDirectory
+from reorderd.service.firewall import Firewall, Hold, become_writer
+from reorderd.service.logs import Notices
+from reorderd.service.report import Report
+from reorderd.service.server import serving
+from reorderd.service.state import NewerStateError
+from reorderd.service.status import status_line, status_of
+from reorderd.service.supervisor import Supervisor
+from reorderd.service.watcher import TableWatcher
+
+_SAVE_EVERY_SECONDS = 300.0
+_NEED_A_RESTART = ("backend", "listen", "state_dir", "lock_timeout", "command_timeout")
+
+log = logging.getLogger(__name__)
+
+
+class Daemon:
+    def __init__(self, read_config: Callable[[], Config], supervisor: Supervisor | None = None) -> None:
+        """`read_config` is called again for each reload."""
+        self._read_config, self._supervisor = read_config, supervisor or Supervisor()
+        self.config = read_config()
+        self._choice = choose_backend(self.config)
+        self._directory = StateDirectory(self.config.state_dir)
+        self._firewall = Firewall(self._choice.backend, self.config, self._directory)
+        self._notices = Notices()
+        self._claims = contextlib.ExitStack()
+        self._role: str | None = None
+        self._report = Report("", "", "", 0.0, time.time())
+        self._saved_at = time.monotonic()
+        self._build_watchers()
+        self.latest = self._report.frozen()
+
+    def __enter__(self) -> "Daemon":
+        if self.config.apply:
+            self._directory.require_private()
+        try:
+            self._firewall.sync_state()
+            self._take_role(self.config)
+        except NewerStateError:
+            raise
+        except StateError as error:
+            self._notices.say(logging.WARNING, str(error))
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._claims.close()
+
+    def run(self) -> None:
+        """Poll until a signal ends it."""
+        with contextlib.ExitStack() as stack:
+            metrics = "no metrics"
+            if self.config.listen:
+                address = stack.enter_context(serving(self.config.listen, lambda: self.latest))
+                metrics = f"metrics on http://{address}/metrics"
+            log.info(
+                "reorderd %s: %s, %s back end, polling every %g s, %s",
+                *(__version__, self._report.mode, self._report.backend, self.config.interval, metrics),
+            )
+            due = time.monotonic()
+            self.poll()
+            self._supervisor.notify("READY=1")
+            while True:
+                due = max(due + self.config.interval, time.monotonic() + self.config.interval / 10)
+                self._sleep_until(due)
+                if self._supervisor.reload_wanted:
+                    self._supervisor.reload_wanted, due = False, time.monotonic()
+                    self.reload()
+                self.poll()
+
+    def _sleep_until(self, due: float) -> None:
+        try:
+            self._supervisor.sleep_until(due)
+        except BaseException:
+            # Only between polls is the history sure to be whole.
+            self._supervisor.notify("STOPPING=1")
+            self._save_history()
+            raise
+
+    def poll(self) -> None:
+        started = time.monotonic()
+        self._follow_backend()
+        if self._choice.note:
+            self._notices.say(logging.WARNING, self._choice.note)
+        sound = [self._poll_table(watcher, started + self.config.plan_budget) for watcher in self._watchers]
+        self._report.polls["success" if all(sound) else "error"] += 1
+        if all(sound):
+            self._report.last_good_poll = time.time()
+        if started - self._saved_at > _SAVE_EVERY_SECONDS:
+            self._save_history()
+        self._report.poll_durations.observe(time.monotonic() - started)
+        self._publish()
+        self._notices.end_poll()
+
+    def _poll_table(self, watcher: TableWatcher, deadline: float) -> bool:
+        self._supervisor.feed_watchdog()
+        try:
+            watcher.poll(deadline, self._permit if self.config.apply else None)
+        except ReorderdError as error:
+            self._report.lock_timeouts += isinstance(error, LockTimeoutError)
+            watcher.report.error = str(error)
+            self._notices.say(logging.WARNING, f"{watcher.label}: {error}")
+            return False
+        watcher.report.error = None
+        # A table of which nothing can be read is a failed poll; one unreadable chain is not.
+        blind = any(skip.kind == "unreadable" for skip in watcher.report.skipped.values())
+        return not blind or any(chain.rules for chain in watcher.report.chains.values())
+
+    @contextlib.contextmanager
+    def _permit(self) -> Iterator[None]:
+        try:
+            self._take_role(self.config)
+        except HeldBackError as error:
+            raise Hold("state_dir", str(error)) from error
+        with self._supervisor.shield():
+            yield
+
+    def _take_role(self, config: Config) -> None:
+        """Raises, and keeps the old role, if a writer cannot be the only one."""
+        role = WRITER if config.apply else DRY_RUN
+        if role == self._role:
+            return
+        with contextlib.ExitStack() as claims:
+            if config.apply:
+                become_writer(self._directory, claims)
+            else:
+                self._claims.close()
+                self._role = None
+                if not self._directory.claim(DRY_RUN, claims):
+                    log.warning("another dry run uses %s, and `status` shows that one", self._directory.path)
+                    return
+            self._claims.close()
+            self._claims, self._role = claims.pop_all(), role
+
+    def reload(self) -> None:
+        self._supervisor.notify("RELOADING=1", f"MONOTONIC_USEC={time.monotonic_ns() // 1000}")
+        try:
+            wanted = self._read_config()
+            config = replace(wanted, **{key: getattr(self.config, key) for key in _NEED_A_RESTART})
+            with contextlib.suppress(StateError):  # As at the start, it is tried again before each commit.
+                self._take_role(config)
+        except ReorderdError as error:
+            log.error("keeping the old config: %s", error)
+            self._report.config_is_current = False
+        else:
+            if waiting := [key for key in _NEED_A_RESTART if getattr(wanted, key) != getattr(config, key)]:
+                log.warning("a change to %s takes effect at the next restart", ", ".join(waiting))
+            self.config, self._report.config_is_current = config, True
+            self._firewall.reconfigure(config)
+            self._build_watchers()
+            log.info("reloaded the config: %s", self._report.mode)
+        self._supervisor.notify("READY=1")
+
+    def _follow_backend(self) -> None:
+        """If we started before any rule was loaded, go where the rules turn up."""
+        if self._choice.guessed:
+            with contextlib.suppress(ReorderdError):
+                choice = choose_backend(self.config)
+                if choice.backend.name != self._firewall.backend.name:
+                    log.info("now managing the %s back end, where the rules are", choice.backend.name)
+                    self._firewall.backend = choice.backend
+                    self._firewall.reconfigure(self.config)
+                self._choice = choice
+                self._build_watchers()
+
+    def _build_watchers(self) -> None:
+        config, report = self.config, self._report
+        self._watchers = [
+            TableWatcher(self._firewall, family, name, report, self._notices)
+            for family in config.families
+            for name in config.tables
+        ]
+        report.tables = {watcher.label: watcher.report for watcher in self._watchers}
+        report.backend, report.note = self._firewall.backend.name, self._choice.note
+        report.mode = WRITER if config.apply else DRY_RUN
+        report.algorithm, report.interval = config.algorithm, config.interval
+
+    def _save_history(self) -> None:
+        self._saved_at = time.monotonic()
+        if self._role == WRITER:
+            try:
+                self._firewall.save_state()
+            except ReorderdError as error:
+                log.warning("the traffic history was not saved: %s", error)
+
+    def _publish(self) -> None:
+        self.latest = self._report.frozen()
+        self._supervisor.feed_watchdog()
+        self._supervisor.notify(f"STATUS={status_line(self.latest)}")
+        if self._role:
+            try:
+                self._directory.publish(self._role, status_of(self.latest))
+            except StateError as error:
+                self._notices.say(logging.WARNING, str(error))

@@ -1,0 +1,89 @@
+"""When to plan again, and when a plan is worth a commit."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from reorderd.config import Config
+from reorderd.ordering.moves import fewest_moves
+from reorderd.planning.planner import ChainPlan
+from reorderd.planning.traffic import ChainTraffic
+from reorderd.rules.meaning import Meaning
+
+# What a commit costs, in the rule evaluations that take as long: docs/performance.md has the timings.
+_COMMIT_EVALUATIONS = 500_000
+_EVALUATIONS_PER_TABLE_RULE = 3_000
+_EVALUATIONS_PER_MOVE = 20_000
+
+
+class Proposal:
+    """A chain's planned order, which stands for as long as the traffic looks the same."""
+
+    def __init__(self, plan: ChainPlan, rules: list[Meaning], previous: "Proposal | None" = None) -> None:
+        self.plan, self.rules = plan, rules
+        self._planned_for = np.array(plan.traffic.exits, float)
+        self._advance = np.arange(len(plan.order)) - np.argsort(plan.order)
+        self.announced: bool = previous is not None and previous.announced and previous.plan.order == plan.order
+
+    def reweigh(self, traffic: ChainTraffic) -> None:
+        self.plan = replace(self.plan, traffic=traffic, lower_bound=None)
+
+    def is_outdated(self, traffic: ChainTraffic, config: Config) -> bool:
+        """Whether the shares have drifted, beyond chance, by enough to matter."""
+        now, then = np.array(traffic.exits, float), self._planned_for
+        if not now.any():
+            return False
+        if now.sum() > 2 * then.sum():  # A larger sample tells more.
+            return True
+        scale = now.sum() / then.sum()
+        chance = np.sqrt(now + then * scale**2)
+        drift = np.maximum(0, np.abs(now - then * scale) - 3 * chance)
+        positions = np.arange(1, len(now) + 1)
+        return bool(drift @ positions > config.min_saving / 2 * (now @ positions))
+
+    def sure_saving(self) -> float:
+        """The saving less what chance alone would promise: sorting noise always looks like a gain."""
+        exits = np.array(self.plan.traffic.exits, float)
+        return float(exits @ self._advance - np.sqrt(exits) @ np.abs(self._advance))
+
+    def is_worthwhile(self, config: Config) -> bool:
+        return self.sure_saving() > config.min_saving * self.plan.before
+
+
+def pays_back(proposals: Sequence[Proposal], table_rules: int, config: Config) -> bool:
+    """Whether the saving, at the present rate of traffic, covers the commit within `payback_seconds`."""
+    remembered_seconds = config.interval / (1 - config.decay)
+    saved = sum(proposal.sure_saving() for proposal in proposals) / remembered_seconds * config.payback_seconds
+    moves = sum(len(fewest_moves(proposal.plan.order)) for proposal in proposals)
+    return saved >= _COMMIT_EVALUATIONS + _EVALUATIONS_PER_TABLE_RULE * table_rules + _EVALUATIONS_PER_MOVE * moves
+
+
+class Backoff:
+    """Stops a tug of war with somebody who keeps putting a chain's order back. Time is counted in polls."""
+
+    _TOLERATED = 2
+    _FIRST_WAIT = 30
+    _LONGEST_WAIT = 8640
+    _MEMORY = 360
+
+    def __init__(self) -> None:
+        self._undos = 0
+        self._committed_at: int | None = None
+        self._resume_at = 0
+
+    def note_commit(self, poll: int) -> None:
+        self._committed_at = poll
+
+    def note_undo(self, poll: int) -> int:
+        """Returns the polls to wait."""
+        if self._committed_at is None:
+            return 0
+        self._undos = self._undos + 1 if poll - self._committed_at <= self._MEMORY else 1
+        self._committed_at = None
+        if self._undos > self._TOLERATED:
+            self._resume_at = poll + min(self._FIRST_WAIT << self._undos - self._TOLERATED - 1, self._LONGEST_WAIT)
+        return self.polls_left(poll)
+
+    def polls_left(self, poll: int) -> int:
+        return max(0, self._resume_at - poll)

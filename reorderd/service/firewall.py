@@ -1,0 +1,163 @@
+"""The live firewall together with what we remember of it. Every commit goes through here."""
+
+import contextlib
+import logging
+import time
+from collections.abc import Mapping, Sequence
+
+from reorderd.config import Config
+from reorderd.errors import HeldBackError, LockTimeoutError, StateError
+from reorderd.kernel.backend import Backend, Reorder
+from reorderd.ordering.moves import overtakers
+from reorderd.planning.plan import verify_orders
+from reorderd.planning.planner import TablePlanner
+from reorderd.planning.resets import ResetRisk, reset_risk
+from reorderd.rules.model import Family, Table
+from reorderd.service.directory import WRITER, StateDirectory
+from reorderd.service.history import ChainHistory
+from reorderd.service.state import CommitRecord, State, TableState
+
+COMMIT_ATTEMPTS = 4
+
+log = logging.getLogger(__name__)
+
+
+class Hold(HeldBackError):
+    """Why there is no commit now. `kind` is a metric's label."""
+
+    def __init__(self, kind: str, reason: str) -> None:
+        super().__init__(reason)
+        self.kind = kind
+
+
+def risk_of_commit(backend: Backend, planner: TablePlanner) -> ResetRisk:
+    if not backend.replaces_whole_table or planner.config.allow_state_reset:
+        return ResetRisk()
+    return reset_risk(planner.table, planner.rules)
+
+
+def become_writer(directory: StateDirectory, stack: contextlib.ExitStack) -> None:
+    """Claim the network namespace and the state directory until `stack` is closed."""
+    from reorderd.kernel.namespace_lock import claim_namespace
+
+    with contextlib.ExitStack() as claims:
+        if not directory.claim(WRITER, claims):
+            raise HeldBackError(f"another reorderd already applies moves, with {directory.path}. Stop it first")
+        claim_namespace(claims)
+        stack.push(claims.pop_all())
+
+
+class Firewall:
+    def __init__(self, backend: Backend, config: Config, directory: StateDirectory) -> None:
+        self.backend, self.config, self.directory = backend, config, directory
+        self.state = State()
+        self.setbacks: set[tuple[str, str]] = set()
+        """The table labels and chains in which somebody has spoilt our order. For the reader to clear."""
+        self._planners: dict[str, TablePlanner] = {}
+
+    def reconfigure(self, config: Config) -> None:
+        self.config = config
+        self._planners.clear()
+
+    def sync_state(self) -> None:
+        """Take over what another reorderd command has recorded."""
+        if self.directory.state_file.is_newer_than_memory():
+            self.state = self.directory.state_file.load()
+
+    def save_state(self) -> None:
+        with self.directory.commit_lock(timeout=1):
+            if not self.directory.state_file.is_newer_than_memory():
+                self.directory.state_file.save(self.state)
+
+    def memory_of(self, table: Table) -> TableState:
+        return self.state.tables.setdefault(table.label, TableState())
+
+    def look(self, family: Family, name: str) -> TablePlanner:
+        """Read a table, and line its history up with it."""
+        table = self.backend.snapshot(family, name)
+        # After the snapshot: whoever committed what it shows had recorded that first.
+        with contextlib.suppress(StateError):  # It comes up again before any commit.
+            self.sync_state()
+        if planner := self._planners.get(table.label):
+            planner.follow(table)
+        else:
+            planner = TablePlanner(table, self.config, anchor_stateful=not self.backend.replaces_whole_table)
+            self._planners[table.label] = planner
+        histories = self.memory_of(table).chains
+        for chain in table.chains.values():
+            if chain.unreadable or (not chain.rules and chain.name in histories and histories[chain.name].specs):
+                continue
+            if histories.setdefault(chain.name, ChainHistory()).follow(chain):
+                self.setbacks.add((table.label, chain.name))
+        return planner
+
+    def seconds_since_commit(self, table: Table) -> float:
+        last = self.memory_of(table).last_commit
+        if last is None:
+            return float("inf")
+        last.time = min(last.time, time.time())  # The clock may have been set back.
+        return time.time() - last.time
+
+    def hold(self, planner: TablePlanner, *, restoring: bool = False) -> Hold | None:
+        """What forbids a commit to the table. A restore is asked for once, so only lasting harm stops it."""
+        if not restoring and self.directory.paused_until():
+            return Hold("paused", "commits are paused; `reorderd resume` allows them again")
+        risk = risk_of_commit(self.backend, planner)
+        if risk.blocker:
+            return Hold("state_reset", risk.blocker)
+        if not restoring and risk.spacing_reason and self.seconds_since_commit(planner.table) < risk.spacing:
+            return Hold("limit_spacing", risk.spacing_reason)
+        return None
+
+    def commit(
+        self, planner: TablePlanner, orders: Mapping[str, list[int]], *, restoring: bool = False
+    ) -> dict[str, list[int]]:
+        """Verify, record and commit new orders for the table as last looked at. Returns what landed."""
+        table = planner.table
+        verify_orders(table, dict(orders), self.config)
+        changes = {
+            name: Reorder(order, {at for at, rule in enumerate(planner.rules[name]) if rule.keeps_state})
+            for name, order in orders.items()
+        }
+        with self.directory.commit_lock():
+            if self.directory.state_file.is_newer_than_memory():
+                self.sync_state()
+                return {}
+            if hold := self.hold(planner, restoring=restoring):
+                raise hold
+            self.state.backend = self.backend.name
+            return self._commit_with_a_way_back(table, changes)
+
+    def _commit_with_a_way_back(self, table: Table, changes: Mapping[str, Reorder]) -> dict[str, list[int]]:
+        memory = self.memory_of(table)
+        previous = memory.last_commit
+
+        def record(orders: Mapping[str, Sequence[int]], *, committing: bool) -> None:
+            for name in changes:
+                memory.chains[name].committing = committing
+            moves = sum(len(overtakers(order)) for order in orders.values())
+            memory.last_commit = CommitRecord(time.time(), list(orders), moves) if orders else previous
+
+        record({name: change.order for name, change in changes.items()}, committing=True)
+        try:
+            self.directory.state_file.save(self.state)
+        except StateError as error:
+            record({}, committing=False)
+            raise Hold("state_dir", f"without its state file there is no way back: {error}") from error
+        try:
+            landed = self.backend.commit(table, changes)
+        except LockTimeoutError:  # After any other failure, some moves may have landed.
+            record({}, committing=False)
+            self._save_or_warn()
+            raise
+        for name, order in landed.items():
+            memory.chains[name].reorder(order)
+        record(landed, committing=False)
+        self._save_or_warn()
+        return landed
+
+    def _save_or_warn(self) -> None:
+        try:
+            self.directory.state_file.save(self.state)
+        except StateError as error:
+            log.warning("%s; the copy from before the commit still leads back", error)

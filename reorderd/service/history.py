@@ -1,0 +1,115 @@
+"""What is remembered about a chain: each rule's traffic, and its place in the administrator's order."""
+
+import hashlib
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from reorderd.planning.traffic import Hits
+from reorderd.rules.model import Chain
+from reorderd.service.identity import match_rules, original_ranks, undisplaced
+from reorderd.text import encode
+
+_OWN_ORDERS_KEPT = 200
+_POLLS_TO_RETURN = 10
+_FORGOTTEN_HITS = 0.01
+_SETBACK = 1.02
+
+
+def _digest(specs: Sequence[str]) -> str:
+    return hashlib.blake2b(encode("\0".join(specs)), digest_size=8).hexdigest()
+
+
+@dataclass
+class ChainHistory:
+    """The lists go by the rules' live positions."""
+
+    specs: list[str] = field(default_factory=list)
+    original: list[int] = field(default_factory=list)
+    hits: list[float] = field(default_factory=list)
+    """Decayed sums of the counters' increases."""
+    policy_hits: float = 0.0
+    own_orders: list[str] = field(default_factory=list)
+    """Digests of orders that we committed. One that is saved and loaded again is not the administrator's."""
+    committing: bool = False
+    """A commit may or may not have landed, so the next new order is ours."""
+
+    def __post_init__(self) -> None:
+        self._counters: list[int | None] = [None] * len(self.specs)
+        self._handles = [0] * len(self.specs)
+        self._policy_counter: int | None = None
+        self._departed: dict[str, tuple[float, int]] = {}
+        self.polls_unseen = 0
+
+    @property
+    def original_order(self) -> list[int]:
+        return sorted(range(len(self.specs)), key=self.original.__getitem__)
+
+    def follow(self, chain: Chain) -> bool:
+        """Line up with the live chain. True if somebody has put it into a costlier order."""
+        specs, handles = chain.specs, [rule.handle for rule in chain.rules]
+        ours, self.committing = self.committing, False
+        self.polls_unseen = 0
+        if specs == self.specs and handles == self._handles:
+            return False
+        matches = match_rules(self.specs, self._handles, specs, handles)
+        survivors = [at for at in matches if at >= 0]
+        reordered = survivors != sorted(survivors)
+        outside = reordered and not ours
+        setback = outside and self._cost(survivors) > _SETBACK * self._cost(sorted(survivors))
+        keeping = undisplaced(matches) if outside and _digest(specs) not in self.own_orders else set(survivors)
+        self.original = original_ranks(self.original, matches, keeping)
+
+        # A rule that was added anew, or may be mistaken for its twin, has a counter that proves nothing.
+        copies = Counter(specs) | Counter(self.specs)
+        self._counters = [
+            self._counters[at]
+            if at >= 0 and (self._handles[at] in (0, handle) if handle else copies[spec] == 1 and not outside)
+            else None
+            for at, spec, handle in zip(matches, specs, handles, strict=True)
+        ]
+        # A reload by script takes a while, so a departed rule may be back soon.
+        for at in set(range(len(self.specs))).difference(survivors):
+            if self.hits[at]:
+                self._departed[self.specs[at]] = self.hits[at], _POLLS_TO_RETURN
+        self.hits = [
+            self.hits[at] if at >= 0 else self._departed.pop(spec, (0.0, 0))[0]
+            for at, spec in zip(matches, specs, strict=True)
+        ]
+        self.specs, self._handles = specs, handles
+        return setback
+
+    def _cost(self, order: Sequence[int]) -> float:
+        return sum(self.hits[at] * position for position, at in enumerate(order, 1))
+
+    def count(self, chain: Chain, decay: float) -> Hits:
+        """Take in the counters of a chain that has been followed, and return their increases."""
+        counters = [rule.packets for rule in chain.rules]
+        increases = [0 if last is None else now - last for now, last in zip(counters, self._counters, strict=True)]
+        policy = 0 if self._policy_counter is None else max(0, chain.policy_packets - self._policy_counter)
+        # One counter that fell means a reset or a reload, which may have raised others.
+        blind = min(increases, default=0) < 0 or self._counters.count(None) == len(counters) > 0
+        self._counters, self._policy_counter = list(counters), chain.policy_packets
+        self._departed = {spec: (hits, polls - 1) for spec, (hits, polls) in self._departed.items() if polls}
+        if blind:
+            return Hits([0] * len(counters))
+        self.hits = [
+            (hits * decay if hits > _FORGOTTEN_HITS else 0.0) + increase
+            for hits, increase in zip(self.hits, increases, strict=True)
+        ]
+        self.policy_hits = (self.policy_hits * decay if self.policy_hits > _FORGOTTEN_HITS else 0.0) + policy
+        return Hits(increases, policy)
+
+    def lose_sight(self) -> None:
+        """The chain is empty, gone or unreadable. The history waits for it to come back."""
+        self._counters = [None] * len(self.specs)
+        self._policy_counter = None
+
+    def reorder(self, order: Sequence[int]) -> None:
+        """Follow a commit of our own."""
+        self.specs = [self.specs[old] for old in order]
+        self.original = [self.original[old] for old in order]
+        self.hits = [self.hits[old] for old in order]
+        self._counters = [self._counters[old] for old in order]
+        self._handles = [0] * len(order)
+        self.own_orders = [*self.own_orders[1 - _OWN_ORDERS_KEPT :], _digest(self.specs)]

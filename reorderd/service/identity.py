@@ -1,0 +1,56 @@
+"""Telling which rule is which, after somebody else has changed a chain."""
+
+from collections import defaultdict, deque
+from collections.abc import Sequence
+
+from reorderd.ordering.moves import longest_rising
+
+
+def match_rules(
+    old: Sequence[str], old_handles: Sequence[int], new: Sequence[str], new_handles: Sequence[int]
+) -> list[int]:
+    """For each rule in `new`, its position in `old`, or -1.
+
+    Identical rules are told apart by their handle if there is one, or else by their neighbours.
+    """
+    by_handle = {(handle, old[at]): at for at, handle in enumerate(old_handles) if handle}
+    found = [by_handle.get(key, -1) for key in zip(new_handles, new, strict=True)]
+    taken = set(found)
+    for pairs in (
+        zip(range(len(old)), range(len(new)), strict=False),
+        zip(reversed(range(len(old))), reversed(range(len(new))), strict=False),
+    ):
+        for old_at, new_at in pairs:
+            if old[old_at] != new[new_at]:
+                break
+            if found[new_at] < 0 and old_at not in taken:
+                found[new_at] = old_at
+                taken.add(old_at)
+    left: dict[str, deque[int]] = defaultdict(deque)
+    for at, spec in enumerate(old):
+        if at not in taken:
+            left[spec].append(at)
+    return [left[spec].popleft() if at < 0 and left.get(spec) else at for at, spec in zip(found, new, strict=True)]
+
+
+def undisplaced(matches: Sequence[int]) -> set[int]:
+    """The old positions of the rules that nobody moved."""
+    return set(longest_rising([at for at in matches if at >= 0]))
+
+
+def original_ranks(old_ranks: Sequence[int], matches: Sequence[int], keeping: set[int]) -> list[int]:
+    """Each live rule's place in the administrator's order.
+
+    The rules in `keeping` keep theirs. Any other was put where it is on purpose, so it goes behind
+    everything that it now stands behind.
+    """
+    keys = []
+    latest = -1
+    for position, at in enumerate(matches):
+        if at in keeping:
+            latest = max(latest, old_ranks[at])
+            keys.append((old_ranks[at], -1))
+        else:
+            keys.append((latest, position))
+    rank = {key: place for place, key in enumerate(sorted(keys))}
+    return [rank[key] for key in keys]

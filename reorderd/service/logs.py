@@ -1,0 +1,91 @@
+"""The daemon's log: plain lines, or journal entries with fields."""
+
+import logging
+import os
+import sys
+from collections.abc import Mapping
+
+from reorderd.planning.planner import ChainPlan
+from reorderd.planning.traffic import ratio
+from reorderd.rules.model import Table
+from reorderd.text import counted, printable
+
+_MOVES_LOGGED = 50
+
+log = logging.getLogger("reorderd")
+
+
+class _PlainText(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        return "\n".join(map(printable, super().format(record).split("\n")))
+
+    def formatMessage(self, record: logging.LogRecord) -> str:
+        record.message = printable(record.message)  # A comment cannot forge a line.
+        record.level = f"{record.levelname.lower()}: " if record.levelno > logging.INFO else ""
+        return super().formatMessage(record)
+
+
+def _journal_handler() -> logging.Handler | None:
+    try:
+        stderr = os.fstat(2)
+        if os.environ.get("JOURNAL_STREAM") != f"{stderr.st_dev}:{stderr.st_ino}":
+            return None
+        from systemd.journal import JournalHandler
+    except (ImportError, OSError):
+        return None
+    handler: logging.Handler = JournalHandler(SYSLOG_IDENTIFIER="reorderd")
+    handler.setFormatter(_PlainText("%(message)s"))
+    return handler
+
+
+def set_up_logging(*, daemon: bool = False, verbose: bool = False) -> None:
+    handler = _journal_handler() if daemon else None
+    if handler is None:
+        handler = logging.StreamHandler(sys.stderr)
+        prefix = "%(asctime)s " if daemon else "reorderd: "
+        handler.setFormatter(_PlainText(f"{prefix}%(level)s%(message)s", "%Y-%m-%d %H:%M:%S"))
+    log.handlers, log.propagate = [handler], False
+    log.setLevel(logging.DEBUG if verbose else logging.INFO)
+
+
+def journal_fields(event: str, table: Table, **more: object) -> Mapping[str, str]:
+    values = {"event": event, "family": table.family, "table": table.name, **more}
+    return {f"REORDERD_{name.upper()}": printable(str(value)) for name, value in values.items()}
+
+
+def log_moves(table: Table, plan: ChainPlan, *, committed: bool) -> None:
+    event, verb = ("commit", "committed") if committed else ("proposal", "dry run: would commit")
+    before, after = (f"{ratio(cost, plan.traffic.packets):.2f}" for cost in (plan.before, plan.after))
+    where, unlisted = f"{table.label} {plan.name}", len(plan.moves) - _MOVES_LOGGED
+    log.info(
+        "%s %s in %s: %s -> %s rule evaluations per packet%s",
+        *(verb, counted(len(plan.moves), "move"), where, before, after),
+        f" (--verbose lists the last {unlisted:,} moves too)" if unlisted > 0 else "",
+        extra=journal_fields(event, table, chain=plan.name, moves=len(plan.moves), before=before, after=after),
+    )
+    for rank, move in enumerate(plan.moves):
+        level = logging.INFO if rank < _MOVES_LOGGED else logging.DEBUG
+        if not log.isEnabledFor(level):
+            break
+        log.log(
+            level,
+            "  %s: %d -> %d (%.1f%% of hits) %s",
+            *(plan.name, move.old, move.new, 100 * move.share, move.spec),
+            extra=journal_fields("move", table, chain=plan.name, old=move.old, new=move.new, rule=move.spec),
+        )
+
+
+class Notices:
+    """Logs a lasting condition when it begins, not at every poll."""
+
+    def __init__(self) -> None:
+        self._standing: set[str] = set()
+        self._seen: set[str] = set()
+
+    def say(self, level: int, message: str) -> None:
+        if message not in self._standing and message not in self._seen:
+            log.log(level, "%s", message)
+        self._seen.add(message)
+
+    def end_poll(self) -> None:
+        self._standing, self._seen = self._seen, set()

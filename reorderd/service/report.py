@@ -1,0 +1,91 @@
+"""What the daemon knows after a poll. The metrics and `status` read a copy, never the loop's own."""
+
+import copy
+from collections import Counter
+from dataclasses import dataclass, field
+
+from reorderd.planning.planner import Skip
+
+ORDERS = ("original", "live", "proposed")
+COMMIT_RESULTS = ("success", "conflict", "lock_timeout", "unsafe", "error")
+HOLD_KINDS = ("paused", "state_reset", "limit_spacing", "state_dir", "backoff", "halted")
+SKIP_KINDS = ("excluded", "owned", "unreadable", "too_long")
+DURATION_BUCKETS = (0.005, 0.025, 0.1, 0.25, 1.0, 2.5, 10.0)
+
+
+@dataclass
+class Durations:
+    counts: list[int] = field(default_factory=lambda: [0] * (len(DURATION_BUCKETS) + 1))
+    """Cumulative, as Prometheus wants them. The last is the total."""
+    seconds: float = 0.0
+
+    def observe(self, seconds: float) -> None:
+        self.seconds += seconds
+        for at, bound in enumerate((*DURATION_BUCKETS, seconds)):
+            self.counts[at] += seconds <= bound
+
+
+def _per_order() -> dict[str, float]:
+    return dict.fromkeys(ORDERS, 0.0)
+
+
+@dataclass
+class Costs:
+    recent_packets: float = 0.0
+    """Decayed, as is `recent_evaluations`."""
+    recent_evaluations: dict[str, float] = field(default_factory=_per_order)
+    packets: float = 0.0
+    """Since the daemon started, as is `evaluations`."""
+    evaluations: dict[str, float] = field(default_factory=_per_order)
+
+    def per_packet(self, order: str) -> float:
+        return self.recent_evaluations[order] / self.recent_packets if self.recent_packets else 0.0
+
+
+@dataclass
+class ChainReport(Costs):
+    rules: int = 0
+    moves: int = 0
+    swaps: int = 0
+
+
+@dataclass
+class TableReport(Costs):
+    family: str = ""
+    name: str = ""
+    chains: dict[str, ChainReport] = field(default_factory=dict)
+    skipped: dict[str, Skip] = field(default_factory=dict)
+    holds: dict[str, str] = field(default_factory=dict)
+    """What holds commits back, by kind."""
+    not_understood: int = 0
+    commit_spacing: float = 0.0
+    last_commit: float | None = None
+    top_rules: list[tuple[str, str, float]] = field(default_factory=list)
+    """Chain, comment, and share of the table's hits."""
+    error: str | None = None
+
+
+@dataclass
+class Report:
+    backend: str
+    mode: str
+    algorithm: str
+    interval: float
+    started: float
+    note: str | None = None
+    tables: dict[str, TableReport] = field(default_factory=dict)
+    commits: Counter[str] = field(default_factory=Counter)
+    polls: Counter[str] = field(default_factory=Counter)
+    lock_timeouts: int = 0
+    undos: int = 0
+    config_is_current: bool = True
+    last_good_poll: float | None = None
+    poll_durations: Durations = field(default_factory=Durations)
+    commit_durations: Durations = field(default_factory=Durations)
+
+    def frozen(self) -> "Report":
+        return copy.deepcopy(self)
+
+    def per_packet(self, order: str) -> float:
+        packets = sum(table.recent_packets for table in self.tables.values())
+        return sum(table.recent_evaluations[order] for table in self.tables.values()) / packets if packets else 0.0

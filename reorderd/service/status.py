@@ -1,0 +1,58 @@
+"""A report in the forms that `reorderd status` and `systemctl status` show."""
+
+import os
+from typing import Any
+
+from reorderd.service.report import ORDERS, Costs, Report
+from reorderd.text import counted, printable
+
+
+def _per_packet(costs: Costs | Report) -> dict[str, float]:
+    return {order: costs.per_packet(order) for order in ORDERS}
+
+
+def status_of(report: Report) -> dict[str, Any]:
+    tables = [
+        {
+            "family": table.family,
+            "table": table.name,
+            "error": table.error and printable(table.error),
+            "holds": {kind: printable(reason) for kind, reason in table.holds.items()},
+            "evaluations_per_packet": _per_packet(table),
+            "managed": [
+                {"chain": printable(name), "rules": chain.rules, "evaluations_per_packet": _per_packet(chain)}
+                for name, chain in table.chains.items()
+            ],
+            "skipped": [
+                {"chain": printable(name), "kind": skip.kind, "reason": printable(skip.reason)}
+                for name, skip in table.skipped.items()
+            ],
+        }
+        for table in report.tables.values()
+    ]
+    return {
+        "pid": os.getpid(),
+        "backend": report.backend,
+        "mode": report.mode,
+        "algorithm": report.algorithm,
+        "note": report.note,
+        "last_successful_poll": report.last_good_poll,
+        "evaluations_per_packet": _per_packet(report),
+        "tables": tables,
+    }
+
+
+def cost_summary(per_packet: dict[str, float]) -> str:
+    if not per_packet["live"]:
+        return "no recent traffic"
+    return "{live:.2f} rule evaluations per packet (original order {original:.2f}, proposed {proposed:.2f})".format(
+        **per_packet
+    )
+
+
+def status_line(report: Report) -> str:
+    held = sorted({kind for table in report.tables.values() for kind in table.holds})
+    return (
+        f"{report.mode} on {report.backend}: {cost_summary(_per_packet(report))}, "
+        f"{counted(report.commits['success'], 'commit')}{'; held: ' + ', '.join(held) if held else ''}"
+    )

@@ -1,0 +1,202 @@
+"""One table's part of each poll: count, plan, decide, commit."""
+
+import contextlib
+import logging
+import time
+from collections import defaultdict
+from collections.abc import Callable, Mapping
+
+from reorderd.errors import KernelError, LockTimeoutError, ReadBackError, StateError, UnsafeOrderError
+from reorderd.ordering.moves import swap_count
+from reorderd.planning.planner import ChainPlan, TablePlanner
+from reorderd.planning.traffic import ChainTraffic, Hits
+from reorderd.rules.model import Family
+from reorderd.service.accounting import account, top_rules
+from reorderd.service.decision import Backoff, Proposal, pays_back
+from reorderd.service.firewall import COMMIT_ATTEMPTS, Firewall, Hold, risk_of_commit
+from reorderd.service.logs import Notices, journal_fields, log_moves
+from reorderd.service.report import Report, TableReport
+
+_POLLS_BEFORE_FORGETTING = 360
+
+log = logging.getLogger(__name__)
+
+Permit = Callable[[], contextlib.AbstractContextManager[object]]
+"""Wraps each commit, and may raise to forbid it."""
+
+
+class TableWatcher:
+    def __init__(self, firewall: Firewall, family: Family, name: str, report: Report, notices: Notices) -> None:
+        self._firewall, self._family, self._name = firewall, family, name
+        self.label = f"{family} {name}"
+        self._totals, self._notices = report, notices
+        self.report = report.tables.setdefault(self.label, TableReport(family=family, name=name))
+        self._proposals: dict[str, Proposal] = {}
+        self._backoffs: dict[str, Backoff] = defaultdict(Backoff)
+        self._polls = 0
+        self._last_action = -float("inf")
+        self._halted: str | None = None
+
+    def poll(self, deadline: float, permit: Permit | None) -> None:
+        """Without `permit` this is a dry run. `deadline`, on the monotonic clock, bounds the planning."""
+        self._polls += 1
+        planner = self._firewall.look(self._family, self._name)
+        fresh = planner.traffic(self._count(planner))
+        hits = self._recent_hits(planner)
+        recent = planner.traffic(hits)
+        self._propose(planner, recent, deadline)
+        memory = self._firewall.memory_of(planner.table)
+        account(self.report, planner, memory.chains, self._proposals, recent, fresh)
+        self.report.top_rules = top_rules(planner, hits, self._firewall.config.top_rules)
+        self._note_undos(planner)
+        self._note_holds(planner)
+        if time.monotonic() - self._last_action >= self._firewall.config.commit_spacing:
+            if permit is None:
+                self._announce(planner)
+            elif not self.report.holds.keys() - {"backoff"}:
+                self._commit(planner, deadline, permit)
+        last_commit = self._firewall.memory_of(planner.table).last_commit
+        self.report.last_commit = last_commit.time if last_commit else None
+        self._log_conditions()
+
+    def _count(self, planner: TablePlanner) -> dict[str, Hits]:
+        histories, chains = self._firewall.memory_of(planner.table).chains, planner.table.chains
+        increases = {name: Hits([0] * len(chain.rules)) for name, chain in chains.items()}
+        for name, history in list(histories.items()):
+            chain = chains.get(name)
+            if chain and not chain.unreadable and len(chain.rules) == len(history.specs):
+                increases[name] = history.count(chain, self._firewall.config.decay)
+                continue
+            history.lose_sight()
+            history.polls_unseen += not (chain and chain.unreadable)
+            # A chain that we never reordered has no original order worth waiting long for.
+            if history.polls_unseen > (_POLLS_BEFORE_FORGETTING if history.own_orders else 10):
+                del histories[name]
+                self._backoffs.pop(name, None)
+        return increases
+
+    def _recent_hits(self, planner: TablePlanner) -> dict[str, Hits]:
+        histories = self._firewall.memory_of(planner.table).chains
+        return {
+            name: Hits(histories[name].hits, histories[name].policy_hits)
+            if name in histories and len(rules) == len(histories[name].specs)
+            else Hits([])
+            for name, rules in planner.rules.items()
+        }
+
+    def _propose(self, planner: TablePlanner, recent: Mapping[str, ChainTraffic], deadline: float) -> None:
+        standing, self._proposals = self._proposals, {}
+        # The costliest chains come first, and so get the time budget.
+        busy = [name for name, traffic in recent.items() if any(traffic.exits) and not planner.skip(name)]
+        for name in sorted(busy, key=lambda name: -recent[name].packets * len(recent[name].exits)):
+            proposal, traffic = standing.get(name), recent[name]
+            if not proposal or proposal.rules != planner.rules[name] or proposal.is_outdated(traffic, planner.config):
+                plan = planner.plan_chain(name, traffic, seconds=deadline - time.monotonic())
+                proposal = Proposal(plan, planner.rules[name], proposal)
+            else:
+                proposal.reweigh(traffic)
+            self._proposals[name] = proposal
+
+    def _worthwhile(self, planner: TablePlanner) -> list[Proposal]:
+        chosen = [
+            proposal
+            for name, proposal in self._proposals.items()
+            if proposal.is_worthwhile(planner.config)
+            and not (name in self._backoffs and self._backoffs[name].polls_left(self._polls))
+        ]
+        rules = sum(map(len, planner.rules.values()))
+        return chosen if chosen and pays_back(chosen, rules, planner.config) else []
+
+    def _announce(self, planner: TablePlanner) -> None:
+        if all(proposal.announced for proposal in self._proposals.values()):
+            return
+        for proposal in self._worthwhile(planner):
+            if not proposal.announced:
+                log_moves(planner.table, proposal.plan, committed=False)
+                proposal.announced, self._last_action = True, time.monotonic()
+
+    def _commit(self, planner: TablePlanner, deadline: float, permit: Permit) -> None:
+        for attempt in range(COMMIT_ATTEMPTS):
+            if attempt:
+                planner = self._firewall.look(self._family, self._name)
+                self._propose(planner, planner.traffic(self._recent_hits(planner)), deadline)
+            plans = {proposal.plan.name: proposal.plan for proposal in self._worthwhile(planner)}
+            if not plans or self._try_commit(planner, plans, permit) != "conflict":
+                return
+        log.info("%s: other writers kept changing the rules; trying again at the next poll", self.label)
+
+    def _try_commit(self, planner: TablePlanner, plans: Mapping[str, ChainPlan], permit: Permit) -> str | None:
+        started = time.monotonic()
+        try:
+            with permit():
+                landed = self._firewall.commit(planner, {name: plan.order for name, plan in plans.items()})
+                for name, order in landed.items():
+                    self._note_commit(planner, ChainPlan(name, plans[name].specs, plans[name].traffic, order))
+            result = "success" if landed else "conflict"
+        except Hold as hold:
+            self.report.holds[hold.kind] = str(hold)
+            return None
+        except StateError as error:
+            self.report.holds["state_dir"] = str(error)
+            return None
+        except LockTimeoutError as error:
+            self._totals.lock_timeouts += 1
+            self._notices.say(logging.WARNING, f"{self.label}: no commit: {error}")
+            result = "lock_timeout"
+        except (UnsafeOrderError, ReadBackError) as error:
+            for line in error.lines:
+                log.critical("%s", line, extra=journal_fields("halt", planner.table))
+            self._halted = self.report.holds["halted"] = "a commit failed its check; see the log, then reload"
+            result = "unsafe" if isinstance(error, UnsafeOrderError) else "error"
+        except KernelError as error:
+            log.error("%s: the commit failed: %s", self.label, error)
+            self._last_action = time.monotonic()
+            result = "error"
+        self._totals.commits[result] += 1
+        self._totals.commit_durations.observe(time.monotonic() - started)
+        return result
+
+    def _note_commit(self, planner: TablePlanner, plan: ChainPlan) -> None:
+        log_moves(planner.table, plan, committed=True)
+        self._last_action = time.monotonic()
+        self._backoffs[plan.name].note_commit(self._polls)
+        del self._proposals[plan.name]
+        if chain := self.report.chains.get(plan.name):
+            chain.moves += len(plan.moves)
+            chain.swaps += swap_count(plan.order)
+            for costs in (chain, self.report):
+                costs.recent_evaluations["live"] -= plan.saving
+
+    def _note_undos(self, planner: TablePlanner) -> None:
+        for label, name in [setback for setback in self._firewall.setbacks if setback[0] == self.label]:
+            self._firewall.setbacks.remove((label, name))
+            if name in self._backoffs:
+                self._totals.undos += 1
+                wait = self._backoffs[name].note_undo(self._polls)
+                log.log(
+                    logging.WARNING if wait else logging.INFO,
+                    "%s %s: somebody has undone our order%s",
+                    *(label, name, f" again; backing off for {wait} polls" if wait else ""),
+                    extra=journal_fields("undo", planner.table, chain=name),
+                )
+
+    def _note_holds(self, planner: TablePlanner) -> None:
+        holds = self.report.holds = {"halted": self._halted} if self._halted else {}
+        if hold := self._firewall.hold(planner):
+            holds[hold.kind] = str(hold)
+        if waiting := [name for name, backoff in self._backoffs.items() if backoff.polls_left(self._polls)]:
+            holds["backoff"] = f"somebody keeps undoing the order of {', '.join(waiting)}"
+        spacing = risk_of_commit(self._firewall.backend, planner).spacing
+        self.report.commit_spacing = max(spacing, planner.config.commit_spacing)
+
+    def _log_conditions(self) -> None:
+        for kind, reason in self.report.holds.items():
+            level = logging.INFO if kind in ("paused", "limit_spacing") else logging.WARNING
+            self._notices.say(level, reason if kind == "paused" else f"{self.label}: holding back: {reason}")
+        by_reason = defaultdict(list)
+        for name, skip in self.report.skipped.items():
+            by_reason[skip].append(name)
+        for skip, names in by_reason.items():
+            level = logging.WARNING if skip.kind == "unreadable" else logging.INFO
+            listed = ", ".join(names[:5]) + (" and more" if len(names) > 5 else "")
+            self._notices.say(level, f"{self.label}: skipping {listed}: {skip.reason}")
