@@ -122,7 +122,7 @@ class Config:
 
 
 PARSERS: dict[str, Parser] = {setting.name: setting.metadata["parser"] for setting in fields(Config)}
-_LISTS = {setting.name for setting in fields(Config) if isinstance(setting.default, tuple)}
+_LISTS = {setting.name for setting in fields(Config) if type(setting.default) is tuple}
 
 
 def load_config(path: Path) -> Config:

@@ -93,7 +93,8 @@ def _blockers(data: Data, width: int) -> Iterator[str]:
         yield "Costliest blockers (whether one may stand later is your decision):"
     for blocker in data["blockers"]:
         saving = f"moving it would save about {blocker['saving']:.3g} per packet"
-        yield f"  {where(blocker)} rule {blocker['number']}{', which nothing can pass' * blocker['barrier']}: {saving}"
+        barrier = ", which nothing can pass" if blocker["barrier"] else ""
+        yield f"  {where(blocker)} rule {blocker['number']}{barrier}: {saving}"
         yield f"    {shorten(blocker['rule'], width - 4)}"
         yield textwrap.fill(blocker["reason"], min(width, 100), initial_indent="    ", subsequent_indent="    ")
 

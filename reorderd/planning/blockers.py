@@ -1,6 +1,6 @@
 """Which rules hold the busy ones back, and at what cost."""
 
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -47,32 +47,30 @@ def blockers_of(analysis: ChainAnalysis, position: int) -> list[int]:
 
 def costliest_blockers(analysis: ChainAnalysis, exits: Sequence[float]) -> list[CostlyBlocker]:
     dag, weights = analysis.dag, analysis.by_node(exits)
-    busy = sorted((node for node in dag.order if weights[node]), key=lambda node: -weights[node])[:_BUSY_RULES]
-    # A suspect is in the way of much traffic, and brings along many rules that are not in its way anyhow.
-    suspicion: Counter[int] = Counter()
-    busiest_behind: dict[int, int] = {}
-    scale = sum(weights) / 1e9
-    for node in busy[:40]:
-        for parent in dag.direct_parents(node)[-200:]:
-            suspicion[parent] += round(weights[node] / scale) * (1 + dag.ancestors[parent].bit_count())
-            busiest_behind.setdefault(parent, node)
-    suspects = [node for node, _ in suspicion.most_common(max(3, min(24, 100_000 // len(dag.order))))]
-    # Barriers and the first rules hold up everything, yet may be nobody's nearest blocker.
+    busiest_first = sorted((node for node in dag.order if weights[node]), key=lambda node: -weights[node])
+    busy = busiest_first[:_BUSY_RULES]
     barriers = [node for node, rule in zip(dag.order, analysis.rules, strict=True) if _is_barrier(rule)][:3]
-    for node in barriers + (dag.order[:8] if len(dag.order) <= 20_000 else []):
-        behind = next((other for other in busy if dag.parents[other] >> node & 1), None)
-        if behind is not None and node not in suspects:
-            suspects.append(node)
-            busiest_behind[node] = behind
+    suspects = dict.fromkeys(_suspects(dag, busy, weights) + barriers)
     busy.sort(key=lambda node: -weights[node] / (1 + dag.ancestors[node].bit_count()))
     cost = _cost_without(dag, busy, weights, None)
     found = []
     for suspect in suspects:
-        saving = cost - _cost_without(dag, busy, weights, suspect)
-        if saving > 0:
-            block = describe_block(analysis, *analysis.to_positions([suspect, busiest_behind[suspect]]))
+        behind = next((node for node in busiest_first if dag.parents[node] >> suspect & 1), None)
+        if behind is not None and (saving := cost - _cost_without(dag, busy, weights, suspect)) > 0:
+            block = describe_block(analysis, *analysis.to_positions([suspect, behind]))
             found.append(CostlyBlocker(block, saving, suspect in barriers))
     return sorted(found, key=lambda blocker: -blocker.saving)
+
+
+def _suspects(dag: Dag, busy: Sequence[int], weights: Sequence[float]) -> list[int]:
+    """The nodes worth trying: those right in front of much traffic that bring many others along."""
+    suspicion: dict[int, float] = defaultdict(float)
+    for node in busy[:40]:
+        for parent in dag.direct_parents(node)[-200:]:
+            suspicion[parent] += weights[node] * (1 + dag.ancestors[parent].bit_count())
+    affordable = max(3, min(24, 100_000 // len(dag.order)))  # Each trial may walk the whole chain.
+    # The first nodes hold up everything, yet may be nobody's nearest blocker.
+    return sorted(suspicion, key=lambda node: -suspicion[node])[:affordable] + dag.order[: affordable // 3]
 
 
 def _is_barrier(rule: Meaning) -> bool:

@@ -9,7 +9,7 @@ from reorderd.rules.foreign_formats import MAKE_A_DUMP
 from reorderd.rules.model import BUILTIN_CHAINS, TABLE_NAMES, Chain, Family, Rule, Table
 from reorderd.rules.savefile import SaveFile
 from reorderd.rules.syntax import Syntax
-from reorderd.rules.words import has_open_quote, split_words, unquote
+from reorderd.rules.words import QUOTED, has_open_quote, split_words, unquote
 from reorderd.text import read_text, shorten, source_name
 
 MAX_FILE_BYTES = 128 << 20
@@ -23,7 +23,6 @@ _NUMBER = re.compile(r"[0-9]{1,20}")
 _COMMAND = re.compile(r"\[[0-9]+:[0-9]+\]|-[A-Z]\b|--(append|policy|new|insert|delete|flush)")
 _SHELL_NOISE = re.compile(r"[^ ]*@.*[$#%]|[$%>] |[$%>]$|\[.*\][$#]|.*\bip6?tables\S* |(?i:warning)|sudo:")
 _TABLE_FLAG = re.compile(r"(?:-t|--table) +(\w+)")
-_QUOTED = re.compile(r'"(?:[^"\\]|\\.)*+"', re.DOTALL)
 _ADDRESS_OPTION = r"(?:^| )(?:-[sd]|--(?:src|dst|source|destination)(?:-range)?) "
 _IPV6_SIGN = re.compile(
     _ADDRESS_OPTION + r"[0-9a-fA-F]*:|icmp6|icmpv6|ipv6-icmp|-m (?:hl|rt|frag|hbh) |-j (?:[SD]NPT|HL) "
@@ -263,7 +262,7 @@ def _table_with(chains: set[str]) -> str:
 def _family_of(table: Table) -> Family | None:
     for chain in table.chains.values():
         for rule in chain.rules:
-            bare = re.sub(r"--comment \S*", "", _QUOTED.sub('""', rule.spec))
+            bare = re.sub(r"--comment \S*", "", QUOTED.sub('""', rule.spec))
             bare = re.sub(r"-[jg] (?![SD]NPT |HL )\S+|-[io] \S+|--(name|match-set) \S+", "", bare)
             if _IPV4_SIGN.search(bare):
                 return "ipv4"

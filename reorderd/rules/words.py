@@ -2,8 +2,8 @@
 
 import re
 
-_WORD = re.compile(r'[^ \t"]*+"(?:[^"\\]|\\.)*+"|[^ \t]+', re.DOTALL)
-_BALANCED = re.compile(r'(?:[^"]++|"(?:[^"\\]|\\.)*+")*+', re.DOTALL)
+QUOTED = re.compile(r'"[^"\\]*(?:\\.[^"\\]*)*"', re.DOTALL)
+_WORD = re.compile(rf'[^ \t"]*{QUOTED.pattern}|[^ \t]+', re.DOTALL)
 _ESCAPE = re.compile(r"\\(.)", re.DOTALL)
 
 
@@ -20,4 +20,4 @@ def unquote(word: str) -> str:
 
 
 def has_open_quote(text: str) -> bool:
-    return '"' in text and not _BALANCED.fullmatch(text)
+    return '"' in text and '"' in QUOTED.sub("", text)

@@ -15,6 +15,7 @@ from reorderd.rules.meaning import Meaning
 _COMMIT_EVALUATIONS = 500_000
 _EVALUATIONS_PER_TABLE_RULE = 3_000
 _EVALUATIONS_PER_MOVE = 20_000
+_STANDARD_DEVIATIONS = 1.5
 
 
 class Proposal:
@@ -45,7 +46,7 @@ class Proposal:
     def sure_saving(self) -> float:
         """The saving less what chance alone would promise: sorting noise always looks like a gain."""
         exits = np.array(self.plan.traffic.exits, float)
-        return float(exits @ self._advance - np.sqrt(exits) @ np.abs(self._advance))
+        return float(exits @ self._advance - _STANDARD_DEVIATIONS * np.sqrt(exits) @ np.abs(self._advance))
 
     def is_worthwhile(self, config: Config) -> bool:
         return self.sure_saving() > config.min_saving * self.plan.before

@@ -1,0 +1,44 @@
+#!/bin/sh
+# Installs what a make target needs: system packages, and the checkout into .venv.
+# Usage: setup.sh run|dev|container
+set -eu
+cd "$(dirname "$0")/.."
+# shellcheck source=scripts/packages.sh
+. scripts/packages.sh
+
+need_python
+need_packages iptables util-linux
+extras=
+if [ "$1" != run ]; then
+    need_packages iproute2 nftables ipset mount libsystemd-dev pkg-config
+    extras='[dev,systemd]'
+fi
+if [ "$1" = container ]; then
+    need_packages mmdebstrap systemd-container git
+fi
+
+stamp=.venv/installed-$1
+if [ ! -e "$stamp" ] || [ -n "$(find pyproject.toml -newer "$stamp")" ]; then
+    echo "Installing reorderd into .venv" >&2
+    [ -x .venv/bin/pip ] || "$python" -m venv .venv
+    .venv/bin/pip install --quiet --editable ".$extras"
+    touch "$stamp"
+fi
+
+# The tests run these for real. They are unpacked, since installing them would start them on this machine.
+if [ "$1" = dev ] && [ ! -d .venv/peers ] && command -v apt-get >/dev/null; then
+    echo "Unpacking fail2ban, ufw and Prometheus into .venv/peers" >&2
+    downloads=$(mktemp -d)
+    trap 'rm -rf "$downloads"' EXIT
+    chmod 755 "$downloads"
+    download() { (cd "$downloads" && apt-get download -qq "$@" 2>/dev/null); }
+    download fail2ban ufw prometheus || { as_root apt-get update -qq && download fail2ban ufw prometheus; } ||
+        { echo "apt-get could not download them." >&2; exit 1; }
+    for only_in_newer_releases in promtool python3-pyasyncore; do
+        download "$only_in_newer_releases" || true
+    done
+    for archive in "$downloads"/*.deb; do
+        dpkg-deb -x "$archive" "$downloads/root"
+    done
+    mv "$downloads/root" .venv/peers
+fi

@@ -1,0 +1,170 @@
+"""The daemon beside other programs that change the rules."""
+
+import random
+import shutil
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from tests.helpers import LONG, peer, port, wait_until
+from tests.kernel.host import http, metric, run
+
+PORTS = range(7000, 7020)
+SPECS = [port(number) for number in PORTS]
+
+
+def commits(daemon):
+    return daemon.log().count(" committed ")
+
+
+def test_outside_inserts_and_deletes_that_race_commits_all_hold(host):
+    host.load(*(f"INPUT {spec}" for spec in SPECS), "INPUT -p tcp -j BANS", chains=["BANS"])
+    config = host.scratch / "config.yaml"
+    config.write_text("half_life_polls: 0.3\n")
+    daemon = host.start("--apply", "--interval", "0.005", "--config", config)
+    least_changes, least_commits = (1000, 200) if LONG else (150, 30)
+    expected, changes, done = {"INPUT": set(), "BANS": set()}, [], threading.Event()
+
+    def write(chain):
+        """Rules in INPUT get traffic too, so that the daemon moves the very rules that are being deleted."""
+        rng = random.Random(chain)
+        for serial in range(20_000):
+            if done.wait(rng.uniform(0, 0.03)):
+                return
+            if len(expected[chain]) > rng.randint(2, 8):
+                spec = rng.choice(sorted(expected[chain]))
+                host.iptables(f"-D {chain} {spec}")
+                expected[chain].remove(spec)
+            else:
+                spec = f"-p udp -m udp --dport {7100 + serial % 8} -m comment --comment n{serial} -j DROP"
+                host.iptables(f"{rng.choice(['-I', '-A'])} {chain} {spec}")
+                expected[chain].add(spec)
+            changes.append(chain)
+            assert {spec for spec in host.specs(chain) if "comment" in spec} == expected[chain]
+
+    rng = random.Random(1)
+    with ThreadPoolExecutor() as pool:
+        writers = [pool.submit(write, chain) for chain in expected]
+        try:
+            wait_until(
+                lambda: (
+                    any(w.done() for w in writers)
+                    or (len(changes) >= least_changes and commits(daemon) >= least_commits)
+                ),
+                lambda: host.send(rng.choice([*PORTS, *range(7100, 7108)]), 200),
+                seconds=600,
+            )
+        finally:
+            done.set()
+        for writer in writers:
+            writer.result()
+    print(f"{host.name}: {len(changes)} outside changes raced {commits(daemon)} commits")
+    assert sorted(host.specs()) == sorted([*SPECS, "-p tcp -j BANS", *expected["INPUT"]])
+    assert sorted(host.specs("BANS")) == sorted(expected["BANS"])
+    assert 'reorderd_commits_total{result="error"} 0.0' in http("/metrics")
+    host.reorderd("restore")
+    assert [spec for spec in host.specs() if spec in SPECS] == SPECS
+
+
+def test_a_called_chain_that_never_rests_does_not_starve_its_caller(host):
+    host.load("INPUT -p tcp -j BANS", *(f"INPUT {spec}" for spec in SPECS), chains=["BANS"])
+    tool = f"{host.tool()} -w"
+    loop = f"for n in $(seq 3000); do {tool} -I BANS -p tcp --dport $n -j DROP; {tool} -D BANS 1; done"
+    churn = host.background(["sh", "-c", loop], "churn")
+    daemon = host.daemon()
+    for number in (7019, 7010, 7005):
+        wait_until(lambda n=number: host.specs()[0] == port(n), lambda n=number: (host.send(n), daemon.poll()))
+    assert churn.poll() is None
+    assert metric(daemon, "reorderd_commits_total", result="success") >= 3
+
+
+@pytest.fixture
+def plain_iptables(host):
+    """A directory in which the plain command names mean this test's back end."""
+    directory = host.scratch / "bin"
+    directory.mkdir()
+    for name in (stem + suffix for stem in ("iptables", "ip6tables") for suffix in ("", "-save", "-restore")):
+        (directory / name).symlink_to(shutil.which(f"xtables-{host.name}-multi"))
+    return directory
+
+
+def test_fail2ban_bans_and_unbans_beside_the_daemon(host, plain_iptables):
+    scratch, config = host.scratch, host.scratch / "fail2ban"
+    shutil.copytree(peer("etc/fail2ban"), config, ignore=shutil.ignore_patterns("jail.d"))
+    (scratch / "auth.log").touch()
+    (config / "fail2ban.local").write_text(
+        f"[Definition]\nsocket={scratch}/s\npidfile={scratch}/pid\ndbfile=None\nlogtarget=STDOUT\nallowipv6=no\n"
+    )
+    (config / "jail.local").write_text(
+        f"[sshd]\nenabled=true\nbackend=polling\nusedns=no\nignoreself=false\nlogpath={scratch}/auth.log\n"
+        "banaction=iptables-multiport[protocol=udp,blocktype=DROP]\nprotocol=udp\nport=7018\n"
+    )
+    environment = ["env", f"PYTHONPATH={peer('usr/lib/python3/dist-packages')}", f"PATH={plain_iptables}:/usr/bin:/bin"]
+
+    def client(*arguments):
+        return run(*environment, "/usr/bin/python3", peer("usr/bin/fail2ban-client"), "-c", config, *arguments)
+
+    host.load(*(f"INPUT {spec}" for spec in SPECS))
+    command = [*environment, "/usr/bin/python3", peer("usr/bin/fail2ban-server"), "-c", config, "-f", "start"]
+    server = host.background(command, "fail2ban")
+    wait_until(lambda: "Jail 'sshd' started" in server.log() or server.poll() is not None)
+    daemon = host.start("--apply")
+    client("set", "sshd", "banip", "127.0.0.1")
+    wait_until(lambda: host.send(7018, 5) == 0)
+    others = [f"192.0.2.{number}" for number in range(1, 61)]
+    for start, hot in zip(range(0, 60, 20), (7019, 7012, 7005), strict=True):
+        client("set", "sshd", "banip", *others[start : start + 20])
+        host.heat(hot)
+    wait_until(lambda: len(host.specs("f2b-sshd")) == 62)
+    wait_until(lambda: "127.0.0.1" in host.specs("f2b-sshd")[0], lambda: host.send(7018))
+    client("set", "sshd", "unbanip", "127.0.0.1", *others[:30])
+    host.heat(7016)
+    assert sorted(host.specs("f2b-sshd")) == sorted(["-j RETURN", *(f"-s {ip}/32 -j DROP" for ip in others[30:])])
+    assert host.send(7018, 5) == 5
+    client("stop")
+    assert sorted(host.specs()) == SPECS
+    assert "ERROR" not in server.log()
+    assert daemon.poll() is None
+
+
+def test_ufw_adds_deletes_and_reloads_beside_the_daemon(host, plain_iptables):
+    # ufw has its paths built in, so each call gets a mount namespace in which they lead to copies.
+    root = host.scratch / "ufw"
+    shutil.copytree(peer("etc"), root / "etc", symlinks=True)
+    shutil.copytree(peer("usr"), root / "usr", symlinks=True, ignore=shutil.ignore_patterns("*prom*", "fail2ban*"))
+    if (old_place := peer("etc").parent / "lib/ufw").exists():
+        shutil.copytree(old_place, root / "usr/lib/ufw", symlinks=True)
+    for source in [*(root / "usr/share/ufw/iptables").glob("*.rules"), root / "usr/share/ufw/ufw.conf"]:
+        shutil.copy(source, root / "etc/ufw")
+    shutil.copytree(plain_iptables, root / "usr/sbin", symlinks=True, dirs_exist_ok=True)
+    (root / "etc/ufw/sysctl.conf").write_text("")
+    before = root / "etc/ufw/before.rules"  # The test's traffic is on loopback, which ufw would let straight in.
+    before.write_text(before.read_text().replace("-A ufw-before-input -i lo -j ACCEPT", ""))
+
+    def ufw(arguments):
+        mounts = "".join(f"mount -t overlay none -o lowerdir={root}/{top}:/{top} /{top} && " for top in ("usr", "etc"))
+        mounts += f"mount --bind {root}/etc/ufw /etc/ufw && mount -t tmpfs none /run"
+        return run("unshare", "--mount", "sh", "-c", f"{mounts} && /usr/bin/python3 /usr/sbin/ufw {arguments}")
+
+    for number in range(7000, 7006):
+        ufw(f"allow {number}/udp")
+    ufw("--force enable")
+    config = host.scratch / "config.yaml"
+    # ufw's stock rules hold a limit that would space legacy commits 1,000 s apart; see test_rule_state.
+    config.write_text("allow_state_reset: true\nmin_saving: 0.01\n")
+    daemon = host.start("--apply", "--config", config)
+    host.heat(7005, "ufw-user-input")
+    ufw("allow 7010/udp")
+    host.heat(7010, "ufw-user-input")
+    ufw("delete allow 7010/udp")
+    ufw("insert 1 deny from 127.0.0.1 to any port 7004 proto udp")
+    assert [host.send(number, 3) for number in (7010, 7004, 7005)] == [0, 0, 3]
+    ufw("reload")
+    host.heat(7003, "ufw-user-input")
+    assert [host.send(number, 3) for number in (7010, 7004, 7005)] == [0, 0, 3]
+    host.reorderd("restore", "--config", config)
+    restored = host.specs("ufw-user-input")
+    ufw("reload")
+    assert restored == host.specs("ufw-user-input")
+    assert daemon.poll() is None
