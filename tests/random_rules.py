@@ -95,8 +95,8 @@ class RuleMaker:
         self.serial += 1
         return rng.choice(
             [
-                f"-m limit --limit 1/day --limit-burst {rng.randint(2, 30)}",
-                f"-m limit --limit 1/day --limit-burst {rng.randint(2, 30)}",
+                f"-m limit --limit 1/hour --limit-burst {rng.randint(2, 30)}",
+                f"-m limit --limit 1/hour --limit-burst {rng.randint(2, 30)}",
                 f"-m quota --quota {rng.randint(500, 5000)}",
                 f"-m statistic --mode nth --every {rng.randint(2, 3)} --packet 0",
                 "-m recent --set --name seen@",

@@ -26,7 +26,16 @@ Permit = Callable[[], contextlib.AbstractContextManager[object]]
 
 
 class TableWatcher:
-    def __init__(self, firewall: Firewall, family: Family, name: str, report: Report, notices: Notices) -> None:
+    def __init__(
+        self,
+        firewall: Firewall,
+        family: Family,
+        name: str,
+        report: Report,
+        notices: Notices,
+        clock: Callable[[], float] = time.monotonic,
+    ) -> None:
+        self._clock = clock
         self._firewall, self._family, self._name = firewall, family, name
         self.label = f"{family} {name}"
         self._totals, self._notices = report, notices
@@ -38,7 +47,7 @@ class TableWatcher:
         self._halted: str | None = None
 
     def poll(self, deadline: float, permit: Permit | None) -> None:
-        """Without `permit` this is a dry run. `deadline`, on the monotonic clock, bounds the planning."""
+        """Without `permit` this is a dry run. `deadline`, on the clock, bounds the planning."""
         self._polls += 1
         planner = self._firewall.look(self._family, self._name)
         fresh = planner.traffic(self._count(planner))
@@ -50,7 +59,7 @@ class TableWatcher:
         self.report.top_rules = top_rules(planner, hits, self._firewall.config.top_rules)
         self._note_undos(planner)
         self._note_holds(planner)
-        if time.monotonic() - self._last_action >= self._firewall.config.commit_spacing:
+        if self._clock() - self._last_action >= self._firewall.config.commit_spacing:
             if permit is None:
                 self._announce(planner)
             elif not self.report.holds.keys() - {"backoff"}:
@@ -91,7 +100,7 @@ class TableWatcher:
         for name in sorted(busy, key=lambda name: -recent[name].packets * len(recent[name].exits)):
             proposal, traffic = standing.get(name), recent[name]
             if not proposal or proposal.rules != planner.rules[name] or proposal.is_outdated(traffic, planner.config):
-                plan = planner.plan_chain(name, traffic, seconds=deadline - time.monotonic())
+                plan = planner.plan_chain(name, traffic, seconds=deadline - self._clock())
                 proposal = Proposal(plan, planner.rules[name], proposal)
             else:
                 proposal.reweigh(traffic)
@@ -113,7 +122,7 @@ class TableWatcher:
         for proposal in self._worthwhile(planner):
             if not proposal.announced:
                 log_moves(planner.table, proposal.plan, committed=False)
-                proposal.announced, self._last_action = True, time.monotonic()
+                proposal.announced, self._last_action = True, self._clock()
 
     def _commit(self, planner: TablePlanner, deadline: float, permit: Permit) -> None:
         for attempt in range(COMMIT_ATTEMPTS):
@@ -126,7 +135,7 @@ class TableWatcher:
         log.info("%s: other writers kept changing the rules; trying again at the next poll", self.label)
 
     def _try_commit(self, planner: TablePlanner, plans: Mapping[str, ChainPlan], permit: Permit) -> str | None:
-        started = time.monotonic()
+        started = self._clock()
         try:
             with permit():
                 landed = self._firewall.commit(planner, {name: plan.order for name, plan in plans.items()})
@@ -150,15 +159,15 @@ class TableWatcher:
             result = "unsafe" if isinstance(error, UnsafeOrderError) else "error"
         except KernelError as error:
             log.error("%s: the commit failed: %s", self.label, error)
-            self._last_action = time.monotonic()
+            self._last_action = self._clock()
             result = "error"
         self._totals.commits[result] += 1
-        self._totals.commit_durations.observe(time.monotonic() - started)
+        self._totals.commit_durations.observe(self._clock() - started)
         return result
 
     def _note_commit(self, planner: TablePlanner, plan: ChainPlan) -> None:
         log_moves(planner.table, plan, committed=True)
-        self._last_action = time.monotonic()
+        self._last_action = self._clock()
         self._backoffs[plan.name].note_commit(self._polls)
         del self._proposals[plan.name]
         if chain := self.report.chains.get(plan.name):

@@ -21,7 +21,7 @@ LOOPBACK = {"ipv4": (socket.AF_INET, "127.0.0.1"), "ipv6": (socket.AF_INET6, "::
 
 
 def run(*command, stdin=None):
-    done = subprocess.run(list(map(str, command)), input=stdin, capture_output=True, text=True, timeout=120)
+    done = subprocess.run(list(map(str, command)), input=stdin, capture_output=True, errors="replace", timeout=120)
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
 

@@ -104,8 +104,10 @@ class Lab:
         for local in values.LOCAL_HOSTS:
             run("ip", "address", "add", f"{values.address(host.family, 0, local)}/16", "dev", "eth0")
         self._log = stack.enter_context(Netlink())
-        bind_and_copy = struct.pack("HHB3x", 5, 1, 1) + struct.pack("HH", 10, 2) + struct.pack("!IB3x", 256, 2)
-        request = struct.pack("!BBH", 0, 0, values.LOG_GROUP) + bind_and_copy
+        # Bind the group, copy 256 bytes of each packet, and deliver each at once.
+        request = struct.pack("!BBH", 0, 0, values.LOG_GROUP)
+        for attribute, value in ((1, b"\1"), (2, struct.pack("!IBx", 256, 2)), (5, struct.pack("!I", 1))):
+            request += struct.pack("HH", 4 + len(value), attribute) + value + bytes(-len(value) % 4)
         self._log.request(struct.pack("IHHII", 16 + len(request), _NFLOG_CONFIGURE, 1, 0, 0) + request)
         # On one CPU, packets are filtered in the order in which they are sent.
         allowed = os.sched_getaffinity(0)

@@ -55,7 +55,7 @@ def test_a_hot_rule_moves_up_to_its_blocker_with_its_counters(host, family):
 
 @both_families
 def test_a_dry_run_writes_nothing(host, family):
-    load_chain(host, family, [*CHAIN, "-p udp -m quota --quota 100 -j ACCEPT"])
+    load_chain(host, family, [*CHAIN, "-p udp -m quota --quota 100 -j ACCEPT", "-j DROP"])
     assert host.send(7999, 10) < 10
     rules, first_generation = host.specs(), generation()
     daemon = host.start()
@@ -206,7 +206,7 @@ def test_a_rule_that_its_text_does_not_account_for_is_never_passed(nft, native):
 
 def test_what_reorderd_writes_loads(host, cli):
     for name, data in VARIANTS.items():
-        Path("in").write_bytes(data.replace(b"-i br-1 ", b"").replace(b"-o ", b"-i "))
+        Path("in").write_bytes(data)
         cli("plan", "in", "--output", "out")
         run(host.tool("-restore"), "-c", "out")
         assert [packets for _, packets, _ in host.counted()][:3] == [1, 900, 50], name

@@ -73,6 +73,7 @@ def differs(host, lab, seed, tally):
             line.replace(suffix, "")
             for line in host.save().splitlines()
             if line.startswith("[")
+            and "-A OUTPUT" not in line  # The observer there also counts the kernel's own multicast reports.
             and (
                 config.preserve_accounting or not any(f"-j {v}" in line for v in ("ACCEPT", "DROP", "REJECT", "RETURN"))
             )
