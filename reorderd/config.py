@@ -12,7 +12,7 @@ import yaml
 
 from reorderd.errors import InputError
 from reorderd.rules.model import FAMILIES, TABLE_NAMES, Family
-from reorderd.text import printable, read_text, shorten
+from reorderd.text import NO_BREAK_SPACE_HINT, printable, read_text, shorten, source_name
 
 DEFAULT_PATH = Path("/etc/reorderd/reorderd.yaml")
 BACKENDS = ("auto", "legacy", "nft")
@@ -126,7 +126,7 @@ _LISTS = {setting.name for setting in fields(Config) if type(setting.default) is
 
 
 def load_config(path: Path) -> Config:
-    return parse_config(read_text(path, _MAX_BYTES), str(path))
+    return parse_config(read_text(path, _MAX_BYTES), source_name(path))
 
 
 def parse_config(text: str, source: str = "the config") -> Config:
@@ -165,6 +165,7 @@ def _compose(text: str, source: str) -> yaml.Node | None:
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else 1
         hint = ". Put a pattern that starts with * in quotes" if "alias" in str(error) else ""
+        hint = hint or NO_BREAK_SPACE_HINT * ("\xa0" in text)
         raise InputError(f"{source}, line {line}: not valid YAML: {error.problem}{hint}") from error
     except yaml.reader.ReaderError as error:
         line = text.count("\n", 0, error.position) + 1

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from reorderd.errors import InputError
 
+NO_BREAK_SPACE_HINT = ". Replace the no-break spaces, as from a web page, with plain ones"
 _UNDECODED_BYTE = re.compile("[\udc80-\udcff]")
 # UTF-32 comes first: its little-endian mark starts with UTF-16's.
 _MARKS = (

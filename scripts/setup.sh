@@ -14,7 +14,7 @@ if [ "$1" != run ]; then
     extras='[dev,systemd]'
 fi
 if [ "$1" = container ]; then
-    need_packages mmdebstrap systemd-container git
+    need_packages mmdebstrap systemd-container git procps
 fi
 
 stamp=.venv/installed-$1

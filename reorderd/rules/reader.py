@@ -10,7 +10,7 @@ from reorderd.rules.model import BUILTIN_CHAINS, TABLE_NAMES, Chain, Family, Rul
 from reorderd.rules.savefile import SaveFile
 from reorderd.rules.syntax import Syntax
 from reorderd.rules.words import QUOTED, has_open_quote, split_words, unquote
-from reorderd.text import read_text, shorten, source_name
+from reorderd.text import NO_BREAK_SPACE_HINT, read_text, shorten, source_name
 
 MAX_FILE_BYTES = 128 << 20
 MAX_LINE_LENGTH = 16_384
@@ -85,6 +85,7 @@ class _Reader:
         return line
 
     def _error(self, problem: str) -> InputError:
+        problem += NO_BREAK_SPACE_HINT * ("\xa0" in self._input[self._number - 1])
         is_last = not any(line.strip() for line in self._input[self._number : self._number + 50])
         if is_last and self._table and not self._is_listing:
             problem = f"{problem}. This is a truncated dump, without COMMIT. {MAKE_A_DUMP}"

@@ -20,8 +20,8 @@ from tests.helpers import cannot_run, dump, wait_until
 LOOPBACK = {"ipv4": (socket.AF_INET, "127.0.0.1"), "ipv6": (socket.AF_INET6, "::1")}
 
 
-def run(*command, stdin=None):
-    done = subprocess.run(list(map(str, command)), input=stdin, capture_output=True, errors="replace", timeout=120)
+def run(*command, stdin=None, timeout=120):
+    done = subprocess.run(list(map(str, command)), input=stdin, capture_output=True, errors="replace", timeout=timeout)
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
 

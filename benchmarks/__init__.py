@@ -1,0 +1,1 @@
+"""`make bench`. Every figure is a ratio between measurements of one run."""

@@ -1,0 +1,57 @@
+groups:
+  - name: reorderd
+    rules:
+      - record: job:reorderd_saving:ratio_rate10m
+        expr: >-
+          1 - sum by (job) (rate(reorderd_table_access_cost_total[10m]))
+          / (sum by (job) (rate(reorderd_table_original_access_cost_total[10m])) > 0)
+
+      - alert: ReorderdHalted
+        expr: reorderd_commits_held{reason="halted"} == 1
+        labels: {severity: critical}
+        annotations:
+          summary: "A commit on {{ $labels.instance }} failed its check. Read the journal before reloading."
+
+      - alert: ReorderdDown
+        expr: up{job="reorderd"} == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "reorderd on {{ $labels.instance }} is down. The firewall works on in its last order."
+
+      - alert: ReorderdNotPolling
+        expr: time() - reorderd_last_successful_poll_timestamp_seconds > 3 * reorderd_poll_interval_seconds + 60
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "reorderd on {{ $labels.instance }} cannot read the firewall. See `reorderd status`."
+
+      - alert: ReorderdCommitsFailing
+        expr: >-
+          sum without (result) (increase(reorderd_commits_total{result!="success"}[30m])) > 3
+          unless ignoring (result) increase(reorderd_commits_total{result="success"}[30m]) > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "No commit on {{ $labels.instance }} has landed lately. See the journal."
+
+      - alert: ReorderdHeldBack
+        expr: reorderd_commits_held{reason=~"state_dir|backoff"} == 1
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "Commits on {{ $labels.instance }} are held back: {{ $labels.reason }}. See `reorderd status`."
+
+      - alert: ReorderdLeftPaused
+        expr: max without (family, table, reason) (reorderd_commits_held{reason="paused"}) == 1
+        for: 1d
+        labels: {severity: info}
+        annotations:
+          summary: "reorderd on {{ $labels.instance }} has been paused for a day. `reorderd resume` ends that."
+
+      - alert: ReorderdBadConfig
+        expr: reorderd_config_last_reload_successful == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "reorderd on {{ $labels.instance }} refused its new config. Run `reorderd check-config`."
