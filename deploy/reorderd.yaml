@@ -39,7 +39,7 @@ apply: false
 # A chain is reordered only to save at least this share of its cost...
 #min_saving: 0.03
 # ...and only if the saving pays for the commit within this many seconds.
-#payback_seconds: 600
+#payback_seconds: 3600
 # Seconds that sidney may take in one poll.
 #plan_budget: 5
 # Seconds to wait for the xtables lock, and for iptables-save.

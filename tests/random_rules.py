@@ -57,7 +57,7 @@ class RuleMaker:
         choices = [
             f"-m {protocol} {negation}--dport {low}",
             f"-m {protocol} {negation}--{rng.choice('sd')}port {low}:{high}",
-            f"-m {protocol} --sport {low} {negation}--dport {high}",
+            f"-m {protocol} {rng.choice(['', negation])}--sport {low} {negation}--dport {high}",
             f"-m multiport {negation}--{rng.choice(['dports', 'sports', 'ports'])} {low},{high}",
         ]
         if protocol == "tcp":

@@ -14,7 +14,7 @@ from reorderd.errors import KernelError, PrivilegeError, ReadBackError
 from reorderd.kernel import nft_messages as nft
 from reorderd.kernel.backend import Reorder
 from reorderd.kernel.netlink import Netlink
-from reorderd.kernel.nft_expressions import text_accounts_for
+from reorderd.kernel.nft_audit import text_accounts_for
 from reorderd.kernel.nft_writers import ChangeLog, Courtesy
 from reorderd.kernel.texts import RuleTexts
 from reorderd.ordering.moves import fewest_moves, partial_order, positions_in

@@ -141,14 +141,24 @@ def _read_tests(meaning: Meaning, syntax: Syntax, family: Family) -> None:
 def _read_match(meaning: Meaning, part: Part, family: Family) -> None:
     modelled = bool(part.clauses) or part.name in fields.PROTOCOLS
     for clause in part.clauses:
-        # With --suppl-groups a packet has several groups at once.
-        several = clause.option.name == "gid-owner" and part.argument("suppl-groups") is not None
-        if clause.option.reader and not several:
+        if clause.option.reader and not _is_unreliable(clause, part):
             _narrow(meaning, clause, clause.option.reader, family)
         else:
             modelled = False
     if not modelled:
         meaning.unmodelled += (f"-m {part.name}",)
+
+
+def _is_unreliable(clause: Clause, part: Part) -> bool:
+    if clause.option.name == "gid-owner":  # With --suppl-groups a packet has several groups at once.
+        return part.argument("suppl-groups") is not None
+    # iptables-nft 1.8.9 makes `! --sport a ! --dport b` one test, which passes if either port differs.
+    ports = ("sport", "dport")
+    return (
+        clause.negated
+        and clause.option.name in ports
+        and sum(other.negated and other.option.name in ports for other in part.clauses) == 2
+    )
 
 
 def _narrow(meaning: Meaning, clause: Clause, reader: Reader, family: Family) -> None:

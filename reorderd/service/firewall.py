@@ -119,7 +119,7 @@ class Firewall:
             name: Reorder(order, {at for at, rule in enumerate(planner.rules[name]) if rule.keeps_state})
             for name, order in orders.items()
         }
-        with self.directory.commit_lock():
+        with self.directory.commit_lock(self.config.lock_timeout):
             if self.directory.state_file.is_newer_than_memory():
                 self.sync_state()
                 return {}

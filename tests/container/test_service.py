@@ -113,7 +113,8 @@ def test_removal_offers_to_restore(container):
 
 def test_the_ansible_role_installs_and_then_changes_nothing(container):
     container.sh(
-        "cd /root/reorderd; git init -q; git add -A; git -c user.name=test -c user.email=test@localhost commit -qm test;"
+        "cd /root/reorderd; git init -q; git add -A;"
+        "git -c user.name=test -c user.email=test@localhost commit -qm test;"
         "printf '[firewalls]\\nlocalhost ansible_connection=local\\n' > /root/inventory"
     )
     play = "ansible-playbook -i /root/inventory /root/reorderd/deploy/ansible/playbook.yml"

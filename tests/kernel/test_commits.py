@@ -194,14 +194,30 @@ def test_a_commit_that_the_kernel_got_wrong_is_noticed(host, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "native", ["ip saddr > 192.0.2.9 accept", "meta cpu 0 accept", "ip id 7 accept", "quota 5 bytes"]
+    "native",
+    [
+        "ip saddr > 192.0.2.9 accept",
+        "ip saddr != 192.0.2.1 ip saddr 192.0.2.2 accept",
+        "tcp dport & 0xff == 5 accept",
+        "limit rate 1/second ip saddr 192.0.2.1 accept",
+        "tcp dport 1 limit rate 1/second tcp flags == syn accept",
+        "log group 1 ip saddr 192.0.2.1",
+        "meta cpu 0 accept",
+        "ip id 7 accept",
+        "quota 5 bytes",
+    ],
 )
 def test_a_rule_that_its_text_does_not_account_for_is_never_passed(nft, native):
-    nft.load((1, f"INPUT {port(1)}"), (1, f"OUTPUT {port(1)}"))
+    nft.load((1, f"INPUT {port(1)}"))
     run("nft", "add rule ip filter INPUT " + native)
-    nft.iptables(f"-A OUTPUT -c 99 99 {port(2)}")
-    chain = nft.backend().snapshot("ipv4", "filter").chains["INPUT"]
-    assert chain.unreadable or chain.specs[1].startswith(OPAQUE_PREFIX)
+    table = nft.backend().snapshot("ipv4", "filter")
+    assert table.chains["INPUT"].unreadable or table.chains["INPUT"].specs[1].startswith(OPAQUE_PREFIX)
+
+
+def test_the_rules_that_iptables_makes_are_accounted_for(nft):
+    specs = ["-j TRACE", "-j NOTRACK", "! -f -p udp --sport 1 --dport 2", "-p udp -m limit -m udp --dport 1 -j NFLOG"]
+    nft.load(*(f"OUTPUT {spec}" for spec in specs), table="raw")
+    assert nft.backend().snapshot("ipv4", "raw").chains["OUTPUT"].specs == nft.specs("OUTPUT")
 
 
 def test_what_reorderd_writes_loads(host, cli):

@@ -82,6 +82,7 @@ STAY = {
     "an unknown option": ("-p udp -m udp --dport 1 --novel -j DROP", "-p udp --dport 2 -j DROP"),
     "a header after an unknown match": ("-m novel --name -p udp -j DROP", "-p tcp -j ACCEPT"),
     "two targets": ("-j DROP -j ACCEPT", "-j ACCEPT"),
+    "two negated ports, which nft fuses": ("-p udp ! --sport 1 ! --dport 2 -j DROP", "-p udp --dport 2 -j ACCEPT"),
     "a host name": ("-s gateway.example -j DROP", "-s 192.0.2.1 -j ACCEPT"),
     "a set and its negation": ("-m set --match-set a src -j DROP", "-m set ! --match-set a src -j ACCEPT"),
     "a set's counters": ("-m set --match-set a src --packets-gt 3 -j DROP", "-j DROP"),

@@ -26,7 +26,7 @@ def test_sorting_the_noise_of_uniform_traffic_is_not_worth_a_commit(mean):
 
 
 def test_a_saving_must_pay_for_the_commit():
-    busy, idle = sorted_proposal([0] * 99 + [5000]), sorted_proposal([0] * 99 + [20])
+    busy, idle = sorted_proposal([0] * 99 + [5000]), sorted_proposal([0] * 99 + [10])
     assert busy.is_worthwhile(CONFIG)
     assert idle.is_worthwhile(CONFIG)
     assert pays_back([busy], 100, CONFIG)
