@@ -13,6 +13,7 @@ from reorderd.planning.plan import Plan
 from reorderd.text import counted
 
 _OPEN_CHAINS = 3
+_LISTED_CHAINS = 8
 _OPEN_MOVES = 8
 
 
@@ -83,6 +84,8 @@ def _chains(plan: Plan, data: Data) -> Iterator[str]:
     )
     whole = sum(chain["saving"] for chain in data["chains"])
     for rank, (chain, (_, planned)) in enumerate(zip(data["chains"], plan.gaining, strict=True)):
+        if rank == _LISTED_CHAINS:
+            yield f'<details class="more"><summary>{counted(len(data["chains"]) - rank, "more chain")}</summary>'
         share = escape(percent(chain["saving"] / whole if whole else 0))
         yield (
             f'<details class="chain"{" open" * (rank < _OPEN_CHAINS)}><summary><b>{escape(where(chain))}</b> '
@@ -94,6 +97,8 @@ def _chains(plan: Plan, data: Data) -> Iterator[str]:
         if rest := chain["moves"][_OPEN_MOVES:]:
             yield f'<details class="more"><summary>{counted(len(rest), "more move")}</summary>'
             yield f"{_moves_table(rest)}</details>"
+        yield "</details>"
+    if len(data["chains"]) > _LISTED_CHAINS:
         yield "</details>"
 
 

@@ -62,8 +62,7 @@ def sidney(
         if front:
             pending += [back, front]
         else:
-            # No closed part of a block is denser than the block, so evenly spread weight is the best case.
-            bound += sum(weights[node] for node in nodes) * (len(order) + (len(nodes) + 1) / 2)
+            bound += _block_bound(nodes, weights, dag.ancestors, len(order))
             order += _order_block(nodes, weights, dag, deadline)
     best = min(start, order, key=lambda candidate: access_cost(candidate, weights))
     return SidneyResult(best, min(bound, access_cost(best, weights)))
@@ -76,6 +75,15 @@ def _split(
     value = {node: weights[node] * len(nodes) - total for node in nodes}
     front = set(members(best_closure(value, ancestors, tick)))
     return [node for node in nodes if node in front], [node for node in nodes if node not in front]
+
+
+def _block_bound(nodes: list[int], weights: Sequence[float], ancestors: Sequence[int], offset: int) -> float:
+    inside, total = bitset(nodes), sum(weights[node] for node in nodes)
+    # No closed part of a block is denser than the block, so evenly spread weight is a best case.
+    # Another is that every node stands right behind its own ancestors.
+    spread = total * (len(nodes) + 1) / 2
+    earliest = sum(weights[node] * (1 + (ancestors[node] & inside).bit_count()) for node in nodes)
+    return total * offset + max(spread, earliest)
 
 
 def _order_block(nodes: list[int], weights: Sequence[float], dag: Dag, deadline: float) -> list[int]:
