@@ -41,8 +41,7 @@ def reordered_dumps(source: Source, plan: Plan, path: str) -> dict[str, str]:
 
 def _verified_text(file: SaveFile, plan: Plan) -> str:
     """What is checked is the text itself, read back."""
-    orders = {(table.table.label, name): order for table in plan.tables for name, order in table.orders.items()}
-    text = file.render({key: order for key, order in orders.items() if key in file.rule_lines})
+    text = file.render({key: order for key, order in plan.orders.items() if key in file.rule_lines})
     families = {table.family for table in file.tables} or {"ipv4"}
     written = parse(text, "the output", families.pop() if len(families) == 1 else None).tables
     if violations := check_tables(file.tables, written, lambda table: context_for(table, plan.config)):

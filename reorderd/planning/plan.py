@@ -11,6 +11,7 @@ from reorderd.planning.blockers import CostlyBlocker, costliest_blockers
 from reorderd.planning.planner import ChainPlan, Skip, TablePlanner, context_for
 from reorderd.rules.model import Table
 from reorderd.rules.owners import matches_any
+from reorderd.rules.savefile import ChainKey
 from reorderd.rules.verify import check_chain, refuse
 from reorderd.text import shorten
 
@@ -44,6 +45,11 @@ class Plan:
     @property
     def chains(self) -> list[tuple[TablePlan, ChainPlan]]:
         return [(table, chain) for table in self.tables for chain in table.chains]
+
+    @property
+    def orders(self) -> dict[ChainKey, list[int]]:
+        """For `SaveFile.render`."""
+        return {(table.table.label, name): order for table in self.tables for name, order in table.orders.items()}
 
     @property
     def gaining(self) -> list[tuple[TablePlan, ChainPlan]]:
