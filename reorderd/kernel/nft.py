@@ -6,6 +6,7 @@ the generation in which the chains were seen to be as planned. Rules that stay a
 
 import contextlib
 import errno
+import time
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -15,7 +16,7 @@ from reorderd.kernel import nft_messages as nft
 from reorderd.kernel.backend import Reorder
 from reorderd.kernel.netlink import Netlink
 from reorderd.kernel.nft_audit import text_accounts_for
-from reorderd.kernel.nft_writers import ChangeLog, Courtesy
+from reorderd.kernel.nft_writers import PATIENCE_SECONDS, ChangeLog, Courtesy
 from reorderd.kernel.texts import RuleTexts
 from reorderd.ordering.moves import fewest_moves, partial_order, positions_in
 from reorderd.rules.model import FAMILIES, OPAQUE_PREFIX, TABLE_NAMES, Chain, Family, Rule, Table
@@ -72,6 +73,7 @@ class NftBackend:
         self._command_timeout, self._max_batch_bytes = command_timeout, max_batch_bytes
         self._texts: dict[tuple[Family, str], RuleTexts] = {}
         self._courtesy = Courtesy()
+        self._first_rules: dict[str, set[bytes]] = {}
 
     def has_rules(self) -> bool:
         with _connection() as link:
@@ -97,6 +99,8 @@ class NftBackend:
             chain.unreadable = _CHANGING
         table = texts.table_of(chains.values())
         table.generation = first_generation if undisturbed else None
+        if table.label not in self._first_rules and table.has_rules:
+            self._first_rules[table.label] = {rule.raw for chain in chains.values() for rule in chain.rules}
         return table
 
     def _read(self, link: Netlink, table: Table, chains: list[Chain], texts: RuleTexts) -> list[Chain]:
@@ -148,7 +152,7 @@ class NftBackend:
         with ChangeLog(link, table) as log:
             undisturbed = log.generation == table.generation
             for job in jobs:
-                moved = fewest_moves(job.wanted, job.stateful)
+                moved = _rules_to_move(job, self._first_rules.get(table.label, set()))
                 fitting = room // max(nft.move_size(job.address, job.rules[old]) for old in moved)
                 if not fitting and steps:
                     break
@@ -173,19 +177,33 @@ class NftBackend:
 
     def _send(self, link: Netlink, log: ChangeLog, steps: Mapping[str, _Step]) -> tuple[list[str], list[bytes]]:
         """Send the steps of the chains that are still untouched. Returns those chains, and the replies."""
-        for _ in range(_SEND_ATTEMPTS if steps else 0):
-            self._courtesy.wait_for_a_gap()
+        deadline, refusals = time.monotonic() + PATIENCE_SECONDS, 0
+        while steps and refusals < _SEND_ATTEMPTS:
+            self._courtesy.wait_for_a_gap(deadline)
             log.catch_up()
             untouched = [name for name in steps if not log.touched(name)]
             if not untouched:
                 break
+            batch = nft.batch([steps[name].requests for name in untouched], log.generation)
+            if time.monotonic() < deadline and self._courtesy.somebody_is_running():
+                continue
             try:
-                batch = nft.batch([steps[name].requests for name in untouched], log.generation)
                 return untouched, link.request(batch)
             except OSError as error:
                 if error.errno != errno.ERESTART:
                     raise
+                refusals += 1
         return [], []
+
+
+def _rules_to_move(job: _Job, first_rules: set[bytes]) -> list[int]:
+    """Rules that came later, such as bans, are the likeliest to be deleted, so they keep their handles if they can."""
+    fewest = fewest_moves(job.wanted, job.stateful)
+    if all(job.rules[old].raw in first_rules for old in fewest):
+        return fewest
+    spared = [old for old in job.wanted if old in job.stateful or job.rules[old].raw not in first_rules]
+    sparing = fewest_moves(job.wanted, set(spared).difference(fewest_moves(spared, job.stateful)))
+    return sparing if len(sparing) <= len(fewest) + _FEW_MOVES else fewest
 
 
 def _read_rules(link: Netlink, address: nft.ChainAddress) -> list[Rule]:

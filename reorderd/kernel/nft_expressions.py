@@ -71,7 +71,7 @@ class Expression(NamedTuple):
         return string(verdict[2]) if 2 in verdict else _VERDICTS.get(int.from_bytes(verdict[1], signed=True), "")
 
 
-@lru_cache(4096)
+@lru_cache(256)
 def _decode(expression: bytes) -> Expression:
     found = attributes(expression)
     return Expression(string(found[_NAME]), attributes(found.get(_DATA, b"")))

@@ -13,7 +13,7 @@ from reorderd.kernel.netlink import Netlink, message_attributes, message_family,
 from reorderd.rules.model import Table
 
 _NFTABLES_GROUP = 7
-_PATIENCE_SECONDS = 1.0
+PATIENCE_SECONDS = 2.0
 _CHAIN_ATTRIBUTE = {
     nft.NEW_RULE: nft.RULE_CHAIN,
     nft.DELETE_RULE: nft.RULE_CHAIN,
@@ -52,7 +52,7 @@ class ChangeLog:
         # A generation's notifications follow it by a moment. The id wraps around.
         while 0 < (present - self.generation) % 2**32 < 2**31 and not self._lost_track:
             try:
-                self._lost_track = not select.select([self._events.socket], [], [], _PATIENCE_SECONDS)[0]
+                self._lost_track = not select.select([self._events.socket], [], [], PATIENCE_SECONDS)[0]
                 for kind, message in self._events.pending():
                     self._note(kind, message)
             except OSError:  # The socket overflowed.
@@ -79,17 +79,22 @@ class Courtesy:
 
     def __init__(self) -> None:
         self._first_seen: dict[int, float] = {}
+        self._own: set[int] = set()
 
-    def wait_for_a_gap(self) -> None:
-        """Bounded, since anybody can open such a socket."""
-        deadline = time.monotonic() + _PATIENCE_SECONDS
-        own = _own_inodes()
-        while True:
-            now = time.monotonic()
-            self._first_seen = {inode: self._first_seen.get(inode, now) for inode in _netfilter_sockets() - own}
-            if now > deadline or all(now - seen > _PATIENCE_SECONDS for seen in self._first_seen.values()):
-                return
+    def wait_for_a_gap(self, deadline: float) -> None:
+        """The deadline is on the monotonic clock. There must be one, since anybody can open such a socket."""
+        self._own = _own_inodes()
+        while self.somebody_is_running() and time.monotonic() < deadline:
             time.sleep(0.0005)
+        # A command that has just ended still blocks commits while its old rules are freed, which would
+        # give the next one time to start. Closing a socket waits for the same.
+        with Netlink():
+            pass
+
+    def somebody_is_running(self) -> bool:
+        now = time.monotonic()
+        self._first_seen = {inode: self._first_seen.get(inode, now) for inode in _netfilter_sockets() - self._own}
+        return any(now - seen < PATIENCE_SECONDS for seen in self._first_seen.values())
 
 
 def _netfilter_sockets() -> set[int]:

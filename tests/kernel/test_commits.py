@@ -163,6 +163,16 @@ def test_a_change_in_the_last_instant_is_caught_by_the_generation_id(nft, monkey
     assert nft.specs() == ([port(2), port(1)] if lands else [port(1), port(2), "-j LOG"])
 
 
+def test_a_rule_that_came_later_keeps_its_handle(nft):
+    load_chain(nft, specs=[port(1), port(2), port(3)])
+    backend = nft.backend()
+    backend.snapshot("ipv4", "filter")
+    nft.iptables("-I INPUT -p tcp -j DROP")
+    ban = backend.snapshot("ipv4", "filter").chains["INPUT"].rules[0]
+    assert commit(nft, backend, [1, 2, 3, 0])
+    assert backend.snapshot("ipv4", "filter").chains["INPUT"].rules[3] == ban
+
+
 def test_a_quota_that_arrives_after_the_plan_stops_a_legacy_commit(legacy):
     load_chain(legacy, specs=[port(1), port(2)])
     backend = legacy.backend()
