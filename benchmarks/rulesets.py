@@ -8,7 +8,7 @@ from reorderd.demo.firewall import as_dump
 from reorderd.demo.traffic import zipf_weights
 
 # The chance that an address is left open. Open addresses make rules overlap.
-KINDS = {"specific": 0.002, "overlapping": 0.25}
+KINDS = {"specific": 0.002, "overlapping": 0.06}
 _SERVICES = (21, 22, 25, 53, 80, 110, 123, 143, 161, 443, 993, 1433, 1521, 3306, 5432, 8080)
 
 

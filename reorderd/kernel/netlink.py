@@ -16,7 +16,7 @@ from pyroute2.netlink import NETLINK_NETFILTER, NLM_F_DUMP, NLM_F_REQUEST, NLMSG
 
 _HEADER = struct.Struct("IHH8x")
 _ATTRIBUTE = struct.Struct("HH")
-_BODY = _HEADER.size + 4  # Past the netlink header and nfgenmsg.
+BODY = _HEADER.size + 4  # Past the netlink header and nfgenmsg.
 _TYPE_MASK = 0x3FFF
 _SOL_NETLINK, _ADD_MEMBERSHIP, _CAP_ACK = 270, 1, 10
 _SO_SNDBUFFORCE, _SO_RCVBUFFORCE = 32, 33
@@ -39,7 +39,7 @@ def attributes(data: bytes) -> dict[int, bytes]:
 def message_attributes(message: bytes) -> dict[int, bytes]:
     """`attributes` for a whole message. Spelt out, since a poll runs it for every rule."""
     found = {}
-    at, end = _BODY, len(message)
+    at, end = BODY, len(message)
     while at < end:
         size, kind = _ATTRIBUTE.unpack_from(message, at)
         found[kind & _TYPE_MASK] = message[at + 4 : at + size]

@@ -111,7 +111,7 @@ class NftBackend:
 
         with ChangeLog(link, table) as log:
             for chain in chains:
-                chain.rules = _read_rules(link, nft.ChainAddress.of(table, chain.name))
+                chain.rules = nft.read_rules(link, nft.ChainAddress.of(table, chain.name))
             lacking = list(filter(texts.lacks, chains))
             saved: dict[str, Chain] = {}
             try:
@@ -168,7 +168,7 @@ class NftBackend:
         for job in (job for job in jobs if job.name in landed):
             step = steps[job.name]
             expected = [job.rules[old].raw for old in step.order]
-            job.advance(step.order, _echoed_chain(job, step, echoes) or _read_rules(link, job.address))
+            job.advance(step.order, _echoed_chain(job, step, echoes) or nft.read_rules(link, job.address))
             if [rule.raw for rule in job.rules] != expected:
                 if nft.generation(link) == log.generation + 1:
                     raise ReadBackError(f"{table.label} {job.name} is not as it was written")
@@ -204,10 +204,6 @@ def _rules_to_move(job: _Job, first_rules: set[bytes]) -> list[int]:
     spared = [old for old in job.wanted if old in job.stateful or job.rules[old].raw not in first_rules]
     sparing = fewest_moves(job.wanted, set(spared).difference(fewest_moves(spared, job.stateful)))
     return sparing if len(sparing) <= len(fewest) + _FEW_MOVES else fewest
-
-
-def _read_rules(link: Netlink, address: nft.ChainAddress) -> list[Rule]:
-    return [nft.rule_of(message) for message in nft.dump_rules(link, address)]
 
 
 def _fresh_copies(link: Netlink, job: _Job, moved: list[int], *, singly: bool) -> dict[int, bytes]:

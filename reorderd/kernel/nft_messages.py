@@ -9,7 +9,7 @@ from typing import NamedTuple
 from pyroute2.netlink import NLM_F_APPEND, NLM_F_CREATE, NLM_F_ECHO
 from pyroute2.netlink.nfnetlink import NFNL_SUBSYS_NFTABLES, nfgen_msg
 
-from reorderd.kernel.netlink import Netlink, attributes, encoded, message_attributes, string
+from reorderd.kernel.netlink import BODY, Netlink, attributes, encoded, message_attributes, string
 from reorderd.kernel.nft_expressions import compat_attribute, split_counter
 from reorderd.rules.model import Chain, Family, Rule, Table
 from reorderd.text import encode
@@ -25,6 +25,8 @@ TABLE, RULE_CHAIN, _RULE_HANDLE, _RULE_EXPRESSIONS, _RULE_POSITION, _RULE_USERDA
 CHAIN_NAME, _CHAIN_HOOK, _CHAIN_POLICY, _CHAIN_COUNTERS = 3, 4, 5, 8
 GENERATION_ID, _COUNTER_PACKETS = 1, 2
 _LENGTH = struct.Struct("I")
+_USUAL_LAYOUT = struct.Struct("=2xH8s2xH8xHH")
+_USUAL_ATTRIBUTES = (_RULE_HANDLE, _RULE_POSITION, _RULE_EXPRESSIONS)
 
 
 class _RuleMessage(nfgen_msg):  # type: ignore[misc]
@@ -92,9 +94,28 @@ def fetch_rule(link: Netlink, address: ChainAddress, handle: int) -> bytes:
 
 def rule_of(message: bytes) -> Rule:
     found = message_attributes(message)
-    expressions, packets = split_counter(found.get(_RULE_EXPRESSIONS, b""))
-    raw = _LENGTH.pack(len(expressions)) + expressions + found.get(_RULE_USERDATA, b"")
-    return Rule("", packets, int.from_bytes(found[_RULE_HANDLE]), raw)
+    handle = int.from_bytes(found[_RULE_HANDLE])
+    return _rule(handle, found.get(_RULE_EXPRESSIONS, b""), found.get(_RULE_USERDATA, b""))
+
+
+def _rule(handle: int, expressions: bytes, userdata: bytes) -> Rule:
+    expressions, packets = split_counter(expressions)
+    return Rule("", packets, handle, _LENGTH.pack(len(expressions)) + expressions + userdata)
+
+
+def read_rules(link: Netlink, address: ChainAddress) -> list[Rule]:
+    """A poll's hot loop: messages that have the usual layout are read without a walk over their attributes."""
+    start = BODY + sum(4 + (len(name) + 3 & ~3) for name in (address.table, address.chain))
+    expressions = start + _USUAL_LAYOUT.size
+    rules = []
+    for message in dump_rules(link, address):
+        if len(message) >= expressions:
+            first, handle, second, size, third = _USUAL_LAYOUT.unpack_from(message, start)
+            if (first, second, third) == _USUAL_ATTRIBUTES and expressions + size - 4 == len(message):
+                rules.append(_rule(int.from_bytes(handle), message[expressions:], b""))
+                continue
+        rules.append(rule_of(message))
+    return rules
 
 
 def chain_of(message: bytes) -> bytes:

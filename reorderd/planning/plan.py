@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 from reorderd.config import Config
 from reorderd.errors import InputError
@@ -42,7 +43,7 @@ class Plan:
     tables: list[TablePlan]
     config: Config
 
-    @property
+    @cached_property
     def chains(self) -> list[tuple[TablePlan, ChainPlan]]:
         return [(table, chain) for table in self.tables for chain in table.chains]
 
@@ -56,7 +57,7 @@ class Plan:
         """The largest saving first."""
         return sorted((pair for pair in self.chains if pair[1].moves), key=lambda pair: -pair[1].saving)
 
-    @property
+    @cached_property
     def packets(self) -> float:
         """A packet counts once for each built-in chain that it enters."""
         return sum(chain.traffic.arriving for _, chain in self.chains)

@@ -69,11 +69,15 @@ def estimate_traffic(
                 sent[rule.target] += count
     returning: dict[str, float] = {}
     traffic = {}
+    verdict = Flow.VERDICT
     for name in called_first(table, rules):
         exits = []
         returned = 0.0
         sealed = False  # By a rule that takes every packet left, whatever rounded counters suggest.
         for rule, count in zip(rules[name], hits[name].rules, strict=True):
+            if rule.flow is verdict and not rule.unconditional:  # Nearly every rule, so it comes first.
+                exits.append(count)
+                continue
             if rule.flow in _STAYS:
                 exits.append(0.0)
                 continue

@@ -5,6 +5,8 @@ one pure verdict, or for one field in which the two rules share no value.
 """
 
 from collections.abc import Iterator, Sequence
+from functools import reduce
+from operator import or_
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,8 +16,17 @@ from reorderd.rules.meaning import Meaning
 from reorderd.rules.values import Values, common_value
 
 _ROWS_AT_ONCE = 64
+_PRINT_BITS = 512
 _WORD = 2**64 - 1
 Indices = NDArray[np.intp]
+
+
+def _fingerprint(values: Values, rank: dict[int, int]) -> int:
+    """Ranges that overlap share the end of one of them, and so a bit of their fingerprints."""
+    bits = 0
+    for low, high in values.ranges:
+        bits |= (1 << min(rank[high] - rank[low] + 1, _PRINT_BITS)) - 1 << rank[low] % _PRINT_BITS
+    return (bits | bits >> _PRINT_BITS) % (1 << _PRINT_BITS)
 
 
 class _Column:
@@ -30,13 +41,18 @@ class _Column:
         self._kind = np.array([numbers.setdefault(values, len(numbers)) for values in accepted])
         self._values = list(numbers)
         bounds = [(values.ranges[0][0], values.ranges[-1][1]) for values in numbers]
-        rank = {bound: place for place, bound in enumerate(sorted({end for pair in bounds for end in pair}))}
+        ends = sorted({end for values in numbers for span in values.ranges for end in span})
+        rank = {end: place for place, end in enumerate(ends)}
         self.low = np.array([rank[low] for low, _ in bounds], np.int32)[self._kind]
         self.high = np.array([rank[high] for _, high in bounds], np.int32)[self._kind]
         self._has_gaps = np.array([len(each.ranges) > 1 or bool(each.patterns) for each in numbers])[self._kind]
         patterns = [each.patterns[0] if len(each.patterns) == 1 else (0, 0) for each in numbers]
         self._bits = np.array([bits & _WORD for bits, _ in patterns], np.uint64)[self._kind]
         self._mask = np.array([mask & _WORD for _, mask in patterns], np.uint64)[self._kind]
+        self._prints = None
+        if self._has_gaps.any():
+            prints = b"".join(_fingerprint(values, rank).to_bytes(_PRINT_BITS // 8) for values in numbers)
+            self._prints = np.frombuffer(prints, np.uint64).reshape(len(numbers), -1).T.copy()
         self._known: dict[int, bool] = {}
         self.by_low = np.argsort(self.low, kind="stable")
         self.reach = np.searchsorted(self.low[self.by_low], self.high[self.by_low], side="right")
@@ -50,9 +66,13 @@ class _Column:
         """For pairs whose bounds meet."""
         differing = (self._bits[first] ^ self._bits[second]) & self._mask[first] & self._mask[second]
         meet: NDArray[np.bool_] = differing == 0
+        if self._prints is None:
+            return meet
+        first_kind, second_kind = self._kind[first], self._kind[second]
+        meet &= reduce(or_, (word[first_kind] & word[second_kind] for word in self._prints)) != 0
         unsure = meet & (self._has_gaps[first] | self._has_gaps[second])
         if unsure.any():
-            kinds = self._kind[first[unsure]] * len(self._values) + self._kind[second[unsure]]
+            kinds = first_kind[unsure] * len(self._values) + second_kind[unsure]
             distinct, inverse = np.unique(kinds, return_inverse=True)
             meet[unsure] = np.array([self._kinds_meet(pair) for pair in distinct.tolist()])[inverse]
         return meet

@@ -50,7 +50,7 @@ class _Block:
         self._rules = rules
         self._everyone = (1 << len(rules)) - 1
         self._with_verdict: dict[str, int] = defaultdict(int)
-        self._either_port = self._tests_a_port = 0
+        self._either_port = 0
         holders: dict[Field, dict[Values, int]] = defaultdict(lambda: defaultdict(int))
         for position, (rule, region) in enumerate(zip(rules, evidence, strict=True)):
             bit = 1 << position
@@ -60,8 +60,7 @@ class _Block:
                 self._with_verdict[rule.verdict] |= bit
             if rule.either_port:
                 self._either_port |= bit
-            if SOURCE_PORT in region or DESTINATION_PORT in region:
-                self._tests_a_port |= bit
+        self._with_port = {side: sum(holders.get(side, {}).values()) for side in (SOURCE_PORT, DESTINATION_PORT)}
         self._fields = {tested: _FieldIndex(by, self._everyone, repeated) for tested, by in holders.items()}
 
     def conflicts(self, rule: Meaning, evidence: dict[Field, Values], before: int) -> int:
@@ -73,14 +72,18 @@ class _Block:
                 row &= self._fields[tested].overlapping(values)
                 if not row:
                     return 0
-        # "Either port" spans two fields, so those few pairs are judged one by one.
-        doubtful = self._tests_a_port if rule.either_port else 0
-        if self._either_port and (SOURCE_PORT in evidence or DESTINATION_PORT in evidence):
-            doubtful |= self._either_port
-        for position in members(row & doubtful):
-            if commute(self._rules[position], rule):
-                row ^= 1 << position
+        if rule.either_port or self._either_port:
+            for position in members(row & self._doubtful(rule, evidence)):
+                if commute(self._rules[position], rule):
+                    row ^= 1 << position
         return row
+
+    def _doubtful(self, rule: Meaning, evidence: dict[Field, Values]) -> int:
+        """`--ports` spans two fields, so the few pairs that it could separate are judged one by one."""
+        source, destination = (self._everyone if side in evidence else rules for side, rules in self._with_port.items())
+        if not rule.either_port:
+            return source & destination & self._either_port
+        return source & destination | (source | destination) & self._either_port
 
 
 class _FieldIndex:

@@ -184,6 +184,7 @@ def test_every_listed_extension_and_option_is_understood():
 @pytest.mark.parametrize("seed", range(40))
 def test_the_index_and_the_verifier_agree_with_the_definition(seed, monkeypatch):
     monkeypatch.setattr("reorderd.rules.index._BLOCK", 23)
+    monkeypatch.setattr("reorderd.rules.crossings._PRINT_BITS", 64)
     monkeypatch.setattr("reorderd.rules.crossings._ROWS_AT_ONCE", 7)
     rng = random.Random(seed)
     context = replace(FILTER, family=rng.choice(["ipv4", "ipv6"]), table=rng.choice(["filter", "mangle", "raw"]))
@@ -194,3 +195,17 @@ def test_the_index_and_the_verifier_agree_with_the_definition(seed, monkeypatch)
     new = rng.sample(range(70), 70)
     crossing = {(a, b) for b in range(70) for a in range(b) if new[a] > new[b]}
     assert bound & crossing <= set(suspect_crossings(rules, new)) <= crossing
+
+
+def test_many_distinct_port_lists_are_judged_exactly():
+    rng = random.Random(1)
+
+    def rule():
+        ports = ",".join(f"{low}:{low + rng.choice([1, 2, 900])}" for low in rng.sample(range(1, 5000), 2))
+        other = rng.choice(["", "", f"-m udp --{rng.choice('sd')}port {rng.randrange(5000)}:5000"])
+        return f"-p udp -m multiport --{rng.choice(['ports', 'dports', 'dports', 'sports'])} {ports} {other} -j LOG"
+
+    rules = meanings([rule() for _ in range(250)])
+    bound = {(a, b) for b in range(250) for a in range(b) if not commute(rules[a], rules[b])}
+    assert {(a, b) for b, row in enumerate(dependencies(rules)) for a in range(250) if row >> a & 1} == bound
+    assert bound <= set(suspect_crossings(rules, range(249, -1, -1)))
