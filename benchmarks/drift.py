@@ -96,6 +96,6 @@ def run_tuning() -> None:
     scenarios = ("shifting", "shifting, bursty", "steady")
     print(f"half_life_polls | min_saving | {' | '.join(scenarios)}")
     settings = [(half_life, Config().min_saving) for half_life in (0.5, 1, 2, 4, 8)]
-    for half_life, saving in settings + [(Config().half_life_polls, saving) for saving in (0, 0.1, 0.3)]:
+    for half_life, saving in settings + [(Config().half_life_polls, saving) for saving in (0, 0.03, 0.1, 0.3)]:
         results = (_follow(scenario, half_life_polls=half_life, min_saving=saving) for scenario in scenarios)
         print(f"{half_life:g} | {saving:g} | {' | '.join(results)}", flush=True)

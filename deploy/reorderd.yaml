@@ -37,7 +37,7 @@ apply: false
 # Traffic counts half as much after this many polls.
 #half_life_polls: 2
 # A chain is reordered only to save at least this share of its cost...
-#min_saving: 0.03
+#min_saving: 0.05
 # ...and only if the saving pays for the commit within this many seconds.
 #payback_seconds: 3600
 # Seconds that sidney may take in one poll.

@@ -102,7 +102,7 @@ class Config:
     interval: float = _setting(10.0, _number(0.001, 86400))
     min_commit_interval: float | None = _setting(None, _number(0, _YEAR))
     half_life_polls: float = _setting(2.0, _number(0.1, 100_000))
-    min_saving: float = _setting(0.03, _number(0, 1))
+    min_saving: float = _setting(0.05, _number(0, 1))
     payback_seconds: float = _setting(3600.0, _number(0.001, _YEAR))
     plan_budget: float = _setting(5.0, _number(0, 3600))
     lock_timeout: float = _setting(2.0, _number(0, 60))
