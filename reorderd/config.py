@@ -15,6 +15,7 @@ from reorderd.rules.model import FAMILIES, TABLE_NAMES, Family
 from reorderd.text import NO_BREAK_SPACE_HINT, printable, read_text, shorten, source_name
 
 DEFAULT_PATH = Path("/etc/reorderd/reorderd.yaml")
+DEFAULT_STATE_DIR = Path("/var/lib/reorderd")
 BACKENDS = ("auto", "legacy", "nft")
 ALGORITHMS = ("mrf", "rand", "sidney")
 _MAX_BYTES = 1 << 20
@@ -109,7 +110,7 @@ class Config:
     command_timeout: float = _setting(10.0, _number(0.01, 600))
     listen: Address | None = _setting(Address("127.0.0.1", 9877), _address)  # noqa: RUF009
     top_rules: int = _setting(0, _number(0, 1000, int))
-    state_dir: Path = _setting(Path("/var/lib/reorderd"), _path)  # noqa: RUF009
+    state_dir: Path = _setting(DEFAULT_STATE_DIR, _path)  # noqa: RUF009
 
     @property
     def commit_spacing(self) -> float:

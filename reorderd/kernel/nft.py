@@ -23,6 +23,7 @@ from reorderd.rules.model import FAMILIES, OPAQUE_PREFIX, TABLE_NAMES, Chain, Fa
 
 _READ_ATTEMPTS = 4
 _SEND_ATTEMPTS = 25
+_FEW_CHAINS = 4
 _FEW_MOVES = 200  # Up to here, handling rules one by one beats dumping their chain.
 _CHANGING = "it kept changing while it was read"
 
@@ -90,6 +91,7 @@ class NftBackend:
         with _connection() as link:
             first_generation = nft.generation(link)
             chains = {chain.name: chain for owner, chain in nft.read_chains(link, family) if owner == name}
+            table.chains = chains
             unsettled = list(chains.values())
             for _ in range(_READ_ATTEMPTS):
                 if unsettled:
@@ -113,12 +115,7 @@ class NftBackend:
             for chain in chains:
                 chain.rules = nft.read_rules(link, nft.ChainAddress.of(table, chain.name))
             lacking = list(filter(texts.lacks, chains))
-            saved: dict[str, Chain] = {}
-            try:
-                saved = texts.read() if lacking else {}
-            except KernelError as error:
-                for chain in lacking:
-                    chain.unreadable = str(error)
+            saved = _saved_chains(texts, lacking, sum(len(chain.rules) for chain in table.chains.values()))
             log.catch_up()
         for chain in lacking:
             if not chain.unreadable and not log.touched(chain.name):
@@ -194,6 +191,20 @@ class NftBackend:
                     raise
                 refusals += 1
         return [], []
+
+
+def _saved_chains(texts: RuleTexts, wanted: list[Chain], table_rules: int) -> dict[str, Chain]:
+    """The chains as iptables prints them. Those that it cannot print are marked unreadable."""
+    # iptables starts over on any change, so in a busy table it may finish one chain but never the whole.
+    singly = len(wanted) <= _FEW_CHAINS and 2 * sum(len(chain.rules) for chain in wanted) < table_rules
+    saved: dict[str, Chain] = {}
+    for group in [[chain] for chain in wanted] if singly or not wanted else [wanted]:
+        try:
+            saved |= texts.read_one(group[0].name) if singly else texts.read()
+        except KernelError as error:
+            for chain in group:
+                chain.unreadable = str(error)
+    return saved
 
 
 def _rules_to_move(job: _Job, first_rules: set[bytes]) -> list[int]:

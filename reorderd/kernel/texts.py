@@ -23,10 +23,16 @@ class RuleTexts:
         run([save_command(self._backend, self._family, self._timeout), "--version"], self._timeout)
 
     def read(self) -> dict[str, Chain]:
-        command = save_command(self._backend, self._family, self._timeout)
-        text = run([command, "-c", "-t", self._table], self._timeout)
+        return self._chains_from([save_command(self._backend, self._family, self._timeout), "-c", "-t", self._table])
+
+    def read_one(self, chain: str) -> dict[str, Chain]:
+        command = save_command(self._backend, self._family, self._timeout).removesuffix("-save")
+        return self._chains_from([command, "-t", self._table, "-S", chain])
+
+    def _chains_from(self, command: list[str]) -> dict[str, Chain]:
+        text = run(command, self._timeout)
         try:
-            tables = parse(text, f"the output of {command}", self._family).tables
+            tables = parse(text, f"the output of {command[0]}", self._family).tables
         except InputError as error:
             raise KernelError(str(error)) from error
         if not tables:

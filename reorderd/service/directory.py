@@ -13,17 +13,21 @@ import contextlib
 import json
 import math
 import os
+import socket
+import sys
 import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from reorderd.config import DEFAULT_STATE_DIR
 from reorderd.errors import LockTimeoutError, StateError
 from reorderd.files import TEMPORARY_SUFFIX, write_atomically
 from reorderd.kernel.locks import lock_file
 from reorderd.service.state import StateFile
 
 WRITER, DRY_RUN = "apply", "dry-run"
+_SO_NETNS_COOKIE = 71
 _COMMIT_WAIT_SECONDS = 120.0
 
 
@@ -31,10 +35,26 @@ def _namespace() -> int:
     return os.stat("/proc/thread-self/ns/net").st_ino
 
 
+def _default_for_this_namespace() -> Path:
+    """Each network namespace has its own firewall, so they must not share the default directory."""
+    try:
+        if os.stat("/proc/1/net/dev").st_ino == os.stat("/proc/thread-self/net/dev").st_ino:
+            return DEFAULT_STATE_DIR
+        boot = Path("/proc/sys/kernel/random/boot_id").read_text()[:8]
+    except OSError:  # A hardened service cannot see process 1.
+        return DEFAULT_STATE_DIR
+    try:
+        with socket.socket(socket.AF_UNIX) as probe:  # Unlike an inode number, the cookie is never reused.
+            identity = int.from_bytes(probe.getsockopt(socket.SOL_SOCKET, _SO_NETNS_COOKIE, 8), sys.byteorder)
+    except OSError:
+        identity = _namespace()
+    return DEFAULT_STATE_DIR / f"netns-{boot}-{identity}"
+
+
 class StateDirectory:
     def __init__(self, path: Path) -> None:
-        self.path = path
-        self.state_file = StateFile(path / "state.json")
+        self.path = _default_for_this_namespace() if path == DEFAULT_STATE_DIR else path
+        self.state_file = StateFile(self.path / "state.json")
         self._holds_commit_lock = False
 
     @contextlib.contextmanager

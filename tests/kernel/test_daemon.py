@@ -9,6 +9,9 @@ import time
 
 import pytest
 
+from reorderd.config import DEFAULT_STATE_DIR
+from reorderd.demo.namespace import enter_new_namespace
+from reorderd.service.directory import StateDirectory
 from reorderd.service.server import health_problem
 from tests.helpers import port, wait_until
 from tests.kernel.host import http, metric, run
@@ -180,6 +183,14 @@ def test_there_is_one_writer_for_a_namespace_and_for_a_state_directory(host):
     assert "network namespace" in host.reorderd("restore", *elsewhere, status=4)
     wait_until((host.state_dir / "apply.json").exists)
     assert "another network namespace" in host.reorderd("restore", status=4, prefix=["unshare", "--net"])
+
+
+def test_each_namespace_has_its_own_default_state_directory(namespace, tmp_path):
+    first = StateDirectory(DEFAULT_STATE_DIR).path
+    assert StateDirectory(DEFAULT_STATE_DIR).path == first
+    enter_new_namespace(tmp_path)
+    assert StateDirectory(DEFAULT_STATE_DIR).path not in (first, DEFAULT_STATE_DIR)
+    assert StateDirectory(tmp_path).path == tmp_path
 
 
 def test_other_users_can_neither_control_nor_block_it(host):
