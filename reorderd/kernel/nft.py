@@ -1,30 +1,24 @@
 """The nf_tables back end, for the tables of iptables-nft.
 
-A commit is a compare-and-swap: one batch deletes the moved rules and adds their bytes again, and carries
-the generation in which the chains were seen to be as planned. Rules that stay are not touched.
+There is no lock to read under. A chain's bytes and its text belong together if no notification named the
+chain while both were read.
 """
 
 import contextlib
-import errno
-import time
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
-from typing import NamedTuple
 
-from reorderd.errors import KernelError, PrivilegeError, ReadBackError
+from reorderd.errors import KernelError, PrivilegeError
 from reorderd.kernel import nft_messages as nft
 from reorderd.kernel.backend import Reorder
 from reorderd.kernel.netlink import Netlink
 from reorderd.kernel.nft_audit import text_accounts_for
-from reorderd.kernel.nft_writers import PATIENCE_SECONDS, ChangeLog, Courtesy
+from reorderd.kernel.nft_commit import Commit
+from reorderd.kernel.nft_writers import ChangeLog, Courtesy
 from reorderd.kernel.texts import RuleTexts
-from reorderd.ordering.moves import fewest_moves, partial_order, positions_in
-from reorderd.rules.model import FAMILIES, OPAQUE_PREFIX, TABLE_NAMES, Chain, Family, Rule, Table
+from reorderd.rules.model import FAMILIES, OPAQUE_PREFIX, TABLE_NAMES, Chain, Family, Table
 
 _READ_ATTEMPTS = 4
-_SEND_ATTEMPTS = 25
 _FEW_CHAINS = 4
-_FEW_MOVES = 200  # Up to here, handling rules one by one beats dumping their chain.
 _CHANGING = "it kept changing while it was read"
 
 
@@ -37,33 +31,6 @@ def _connection() -> Iterator[Netlink]:
         raise PrivilegeError from error
     except OSError as error:
         raise KernelError(f"nf_tables refused a request: {error.strerror}") from error
-
-
-@dataclass
-class _Job:
-    """A chain on its way to a new order. `rules`, `wanted` and `stateful` go by the present positions."""
-
-    name: str
-    address: nft.ChainAddress
-    rules: list[Rule]
-    wanted: list[int]
-    stateful: set[int]
-    reached: list[int]
-
-    def advance(self, step: list[int], rules: list[Rule]) -> None:
-        new = positions_in(step)
-        self.rules = rules
-        self.wanted = [new[old] for old in self.wanted]
-        self.stateful = {new[old] for old in self.stateful}
-        self.reached = [self.reached[old] for old in step]
-
-
-class _Step(NamedTuple):
-    """The part of a job that one batch does."""
-
-    order: list[int]
-    moved: set[int]
-    requests: bytes
 
 
 class NftBackend:
@@ -123,74 +90,9 @@ class NftBackend:
         return [chain for chain in chains if log.touched(chain.name) and not chain.unreadable]
 
     def commit(self, planned: Table, changes: Mapping[str, Reorder]) -> dict[str, list[int]]:
-        jobs = [
-            _Job(
-                name,
-                nft.ChainAddress.of(planned, name),
-                planned.chains[name].rules,
-                list(change.order),
-                set(change.stateful),
-                list(range(len(change.order))),
-            )
-            for name, change in changes.items()
-        ]
         with _connection() as link:
-            limit = self._max_batch_bytes or link.send_limit()
-            waiting = jobs
-            while waiting := [job for job in waiting if job.wanted != sorted(job.wanted)]:
-                dropped = self._commit_batch(link, planned, waiting, limit)
-                waiting = [job for job in waiting if job.name not in dropped]
-        return {job.name: job.reached for job in jobs if job.reached != sorted(job.reached)}
-
-    def _commit_batch(self, link: Netlink, table: Table, jobs: list[_Job], room: int) -> set[str]:
-        """Make as many of the moves as fit one batch. Returns the chains that somebody else changed."""
-        steps: dict[str, _Step] = {}
-        dropped = set()
-        with ChangeLog(link, table) as log:
-            undisturbed = log.generation == table.generation
-            for job in jobs:
-                moved = _rules_to_move(job, self._first_rules.get(table.label, set()))
-                fitting = room // max(nft.move_size(job.address, job.rules[old]) for old in moved)
-                if not fitting and steps:
-                    break
-                order, moved = partial_order(job.wanted, moved, max(fitting, 1))
-                few = len(moved) + sum(len(step.moved) for step in steps.values()) <= _FEW_MOVES
-                if copies := _fresh_copies(link, job, moved, singly=few and undisturbed):
-                    steps[job.name] = _Step(order, set(moved), _requests(job, copies, order, echo=few))
-                    room -= len(steps[job.name].requests)
-                else:
-                    dropped.add(job.name)
-            landed, echoes = self._send(link, log, steps)
-        dropped |= steps.keys() - landed
-        for job in (job for job in jobs if job.name in landed):
-            step = steps[job.name]
-            expected = [job.rules[old].raw for old in step.order]
-            job.advance(step.order, _echoed_chain(job, step, echoes) or nft.read_rules(link, job.address))
-            if [rule.raw for rule in job.rules] != expected:
-                if nft.generation(link) == log.generation + 1:
-                    raise ReadBackError(f"{table.label} {job.name} is not as it was written")
-                dropped.add(job.name)
-        return dropped
-
-    def _send(self, link: Netlink, log: ChangeLog, steps: Mapping[str, _Step]) -> tuple[list[str], list[bytes]]:
-        """Send the steps of the chains that are still untouched. Returns those chains, and the replies."""
-        deadline, refusals = time.monotonic() + PATIENCE_SECONDS, 0
-        while steps and refusals < _SEND_ATTEMPTS:
-            self._courtesy.wait_for_a_gap(deadline)
-            log.catch_up()
-            untouched = [name for name in steps if not log.touched(name)]
-            if not untouched:
-                break
-            batch = nft.batch([steps[name].requests for name in untouched], log.generation)
-            if time.monotonic() < deadline and self._courtesy.somebody_is_running():
-                continue
-            try:
-                return untouched, link.request(batch)
-            except OSError as error:
-                if error.errno != errno.ERESTART:
-                    raise
-                refusals += 1
-        return [], []
+            commit = Commit(link, planned, self._courtesy, self._first_rules.get(planned.label, set()))
+            return commit.run(changes, self._max_batch_bytes or link.send_limit())
 
 
 def _saved_chains(texts: RuleTexts, wanted: list[Chain], table_rules: int) -> dict[str, Chain]:
@@ -205,57 +107,3 @@ def _saved_chains(texts: RuleTexts, wanted: list[Chain], table_rules: int) -> di
             for chain in group:
                 chain.unreadable = str(error)
     return saved
-
-
-def _rules_to_move(job: _Job, first_rules: set[bytes]) -> list[int]:
-    """Rules that came later, such as bans, are the likeliest to be deleted, so they keep their handles if they can."""
-    fewest = fewest_moves(job.wanted, job.stateful)
-    if all(job.rules[old].raw in first_rules for old in fewest):
-        return fewest
-    spared = [old for old in job.wanted if old in job.stateful or job.rules[old].raw not in first_rules]
-    sparing = fewest_moves(job.wanted, set(spared).difference(fewest_moves(spared, job.stateful)))
-    return sparing if len(sparing) <= len(fewest) + _FEW_MOVES else fewest
-
-
-def _fresh_copies(link: Netlink, job: _Job, moved: list[int], *, singly: bool) -> dict[int, bytes]:
-    """The moved rules with their latest counters. Empty if the chain is no longer as planned."""
-    if singly:
-        try:
-            return {old: nft.fetch_rule(link, job.address, job.rules[old].handle) for old in moved}
-        except FileNotFoundError:
-            return {}
-    dumped = nft.dump_rules(link, job.address)
-    live = [(rule.handle, rule.raw) for rule in map(nft.rule_of, dumped)]
-    return {old: dumped[old] for old in moved} if live == [(rule.handle, rule.raw) for rule in job.rules] else {}
-
-
-def _requests(job: _Job, copies: Mapping[int, bytes], order: list[int], *, echo: bool) -> bytes:
-    """Each moved rule goes in front of the next rule that stays."""
-    additions = []
-    next_staying = None
-    for old in reversed(order):
-        if old in copies:
-            additions.append(nft.add(job.address, copies[old], next_staying, echo=echo))
-        else:
-            next_staying = job.rules[old].handle
-    return b"".join([*(nft.delete(job.address, job.rules[old].handle) for old in copies), *reversed(additions)])
-
-
-def _echoed_chain(job: _Job, step: _Step, echoes: list[bytes]) -> list[Rule] | None:
-    """The new chain, if the kernel's echo shows each added rule behind the right one.
-
-    That spares a dump, which for a long chain takes longer than all the rest of a commit.
-    """
-    own = [echo for echo in echoes if nft.chain_of(echo) == job.address.chain][::-1]
-    if len(own) != len(step.moved):
-        return None
-    rules: list[Rule] = []
-    for old in step.order:
-        if old not in step.moved:
-            rules.append(job.rules[old])
-            continue
-        at_an_end = len(rules) in (0, len(step.order) - 1)
-        if nft.predecessor_of(own[-1]) != (0 if at_an_end else rules[-1].handle):
-            return None
-        rules.append(nft.rule_of(own.pop()))
-    return rules

@@ -58,6 +58,8 @@ class RuleTexts:
             rules = () if chain.unreadable else chain.rules
             chain.rules = [Rule(known[raw], packets, handle, raw) for _, packets, handle, raw in rules]
         live = [rule for chain in table.chains.values() for rule in chain.rules]
-        if len(known) > len(live) * 1.25 + 64 and not any(chain.unreadable for chain in table.chains.values()):
+        # An unreadable chain's texts will be needed again, but that must not become a leak.
+        spare = 100_000 if any(chain.unreadable for chain in table.chains.values()) else 64
+        if len(known) > len(live) * 1.25 + spare:
             self._known = {rule.raw: rule.spec for rule in live}
         return table
