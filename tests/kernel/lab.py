@@ -12,6 +12,7 @@ from pathlib import Path
 from reorderd.demo.namespace import enter_new_namespace
 from reorderd.kernel.netlink import Netlink, message_attributes
 from tests import random_rules as values
+from tests.helpers import cannot_run
 from tests.kernel.host import run
 
 FIREWALL_MAC = "02:00:00:00:00:ff"
@@ -73,6 +74,8 @@ def observers(family):
 class Lab:
     def __init__(self, host):
         """Leaves the calling thread in the firewall's namespace."""
+        if not os.access("/proc/sys/net/ipv4/icmp_ratemask", os.W_OK):
+            cannot_run("the namespace's sysctls are read-only, as in most containers")
         self._v4 = host.family == "ipv4"
         stack = host.stack
         Path("/proc/sys/net/ipv6/conf/default/disable_ipv6").write_text("1")

@@ -109,12 +109,12 @@ def test_without_a_usable_state_directory_it_runs_on_but_does_not_commit(host, f
         with contextlib.suppress(OSError):
             (host.state_dir / "filler").write_bytes(bytes(1 << 20))
     else:
-        run("mount", "-o", "remount,ro", host.state_dir)
+        run("mount", "--options-mode=ignore", "-o", "remount,ro", host.state_dir)
     load(host)
     daemon = host.daemon()
     assert not pushes_through(host, daemon, 7019)
     assert metric(daemon, "reorderd_commits_held", reason="state_dir") == 1
-    run("mount", "-o", "remount,rw,size=1m", host.state_dir)
+    run("mount", "--options-mode=ignore", "-o", "remount,rw,size=1m", host.state_dir)
     assert pushes_through(host, daemon, 7019)
 
 

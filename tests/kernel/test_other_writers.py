@@ -4,6 +4,7 @@ import random
 import shutil
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import pytest
 
@@ -138,13 +139,17 @@ def test_ufw_adds_deletes_and_reloads_beside_the_daemon(host, plain_iptables):
     for source in [*(root / "usr/share/ufw/iptables").glob("*.rules"), root / "usr/share/ufw/ufw.conf"]:
         shutil.copy(source, root / "etc/ufw")
     shutil.copytree(plain_iptables, root / "usr/sbin", symlinks=True, dirs_exist_ok=True)
+    shutil.copytree("/etc/alternatives", root / "etc/alternatives", symlinks=True)
+    for name in ("passwd", "group", "protocols", "services", "ld.so.cache"):
+        if Path("/etc", name).exists():
+            shutil.copy(f"/etc/{name}", root / "etc")
     (root / "etc/ufw/sysctl.conf").write_text("")
     before = root / "etc/ufw/before.rules"  # The test's traffic is on loopback, which ufw would let straight in.
     before.write_text(before.read_text().replace("-A ufw-before-input -i lo -j ACCEPT", ""))
 
     def ufw(arguments):
-        mounts = "".join(f"mount -t overlay none -o lowerdir={root}/{top}:/{top} /{top} && " for top in ("usr", "etc"))
-        mounts += f"mount --bind {root}/etc/ufw /etc/ufw && mount -t tmpfs none /run"
+        mounts = f"mount -t overlay none -o lowerdir={root}/usr:/usr /usr && mount --bind {root}/etc /etc"
+        mounts += " && mount -t tmpfs none /run"
         return run("unshare", "--mount", "sh", "-c", f"{mounts} && /usr/bin/python3 /usr/sbin/ufw {arguments}")
 
     for number in range(7000, 7006):
