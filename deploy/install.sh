@@ -55,7 +55,7 @@ build_release() {
     mkdir "$release/source" # Built from a copy, to leave no files of root's in the checkout.
     (cd "$checkout" && cp -R reorderd pyproject.toml README.md LICENSE "$release/source")
     echo "Installing reorderd into $home"
-    "$release/bin/pip" install --quiet "$release/source[systemd]"
+    "$release/bin/pip" install --quiet --use-pep517 "$release/source[systemd]"
     rm -rf "$release/source"
     cp "$checkout/systemd/reorderd.service" "$checkout/deploy/reorderd.yaml" "$release"
 }

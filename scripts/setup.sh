@@ -21,7 +21,7 @@ stamp=.venv/installed-$1
 if [ ! -e "$stamp" ] || [ -n "$(find pyproject.toml -newer "$stamp")" ]; then
     echo "Installing reorderd into .venv" >&2
     [ -x .venv/bin/pip ] || "$python" -m venv .venv
-    .venv/bin/pip install --quiet --editable ".$extras"
+    .venv/bin/pip install --quiet --use-pep517 --editable ".$extras"
     touch "$stamp"
 fi
 
