@@ -45,7 +45,7 @@ def _build(root):
     for name in run("git", "-C", ROOT, "ls-files", "--cached", "--others", "--exclude-standard").splitlines():
         (checkout / name).parent.mkdir(parents=True, exist_ok=True)
         shutil.copy(ROOT / name, checkout / name)
-    wheels = ["wheel", "--quiet", "--wheel-dir", root / "wheels", f"{checkout}[systemd]", "setuptools"]
+    wheels = ["wheel", "--quiet", "--use-pep517", "--wheel-dir", root / "wheels", f"{checkout}[systemd]", "setuptools"]
     run(sys.executable, "-m", "pip", *wheels, timeout=900)
     (root / "etc/pip.conf").write_text("[global]\nno-index = yes\nfind-links = /wheels\n")
 
