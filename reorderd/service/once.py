@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from reorderd.errors import HeldBackError, KernelError
-from reorderd.ordering.moves import overtakers
+from reorderd.ordering.moves import fewest_moves
 from reorderd.planning.plan import TablePlan, plan_table
 from reorderd.planning.planner import TablePlanner
 from reorderd.rules.model import Family
@@ -65,7 +65,7 @@ def restore_table(firewall: Firewall, family: Family, name: str) -> list[Restore
                 exact = all(
                     chain.rules[got].spec == chain.rules[old].spec for got, old in zip(order, wanted, strict=True)
                 )
-                results[chain_name] = Restored(chain_name, len(overtakers(order)), exact)
+                results[chain_name] = Restored(chain_name, len(fewest_moves(order)), exact)
                 if order != sorted(order):
                     orders[chain_name] = order
         return orders
