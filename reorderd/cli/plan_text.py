@@ -38,7 +38,7 @@ def nothing_to_move(total: Data) -> str:
         return "Nothing to move: there are no rules."
     if not total["packets"]:
         return "Nothing to move: the counters are all zero. Let some traffic pass first."
-    return f"Nothing to move: no safe move saves anything, at {total['before']:,.2f} rule evaluations per packet."
+    return f"Nothing to move: found no safe order cheaper than {total['before']:,.2f} rule evaluations per packet."
 
 
 def skipped_by_reason(data: Data) -> dict[str, list[str]]:
