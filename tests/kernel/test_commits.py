@@ -60,7 +60,7 @@ def test_a_dry_run_writes_nothing(host, family):
     rules, first_generation = host.specs(), generation()
     daemon = host.start()
     wait_until(lambda: "dry run: would commit" in daemon.log(), lambda: host.send(7020))
-    assert "17 -> 2" in daemon.log()
+    assert wait_until(lambda: "17 -> 2" in daemon.log())
     assert json.loads(host.reorderd("plan", "--json"))["chains"][0]["moves"][0]["to"] == 2
     # Any legacy commit would have refilled the quota, and any nft commit raised the generation.
     assert (host.specs(), generation(), host.send(7999, 10)) == (rules, first_generation, 0)

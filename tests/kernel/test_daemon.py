@@ -216,7 +216,7 @@ def test_a_reload_takes_a_good_config_and_survives_a_bad_one(host):
     config.write_text("apply: true\n")
     daemon.send_signal(signal.SIGHUP)
     host.heat(7019)
-    assert 'mode="apply"' in http("/metrics")
+    assert wait_until(lambda: 'mode="apply"' in http("/metrics"))  # A poll reports after it commits.
 
 
 def test_a_comment_cannot_forge_a_log_line(host):
