@@ -13,7 +13,6 @@ from reorderd.kernel.detect import choose_backend
 from reorderd.ordering.sidney import Progress
 from reorderd.planning.plan import Plan, unknown_chain
 from reorderd.planning.planner import TablePlanner
-from reorderd.planning.resets import reset_risk
 from reorderd.rules.model import TABLE_NAMES, Table
 from reorderd.rules.reader import read_file
 from reorderd.rules.savefile import SaveFile
@@ -38,8 +37,8 @@ class Source:
         others = [table for table in self.tables if table.label not in planned and table.has_rules]
         if others:
             notes.append(f"not planned: {', '.join(table.label for table in others)} (see --table and --family)")
-        for table in () if self.anchor_stateful or plan.config.allow_state_reset else plan.tables:
-            risk = reset_risk(table.table, table.planner.rules)
+        for table in plan.tables:
+            risk = table.planner.commit_risk
             where = table.table.label + ("" if self.backend else ", if it is on the legacy back end")
             if risk.blocker:
                 notes.append(f"{where}: no live commits: {risk.blocker}")

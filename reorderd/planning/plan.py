@@ -1,7 +1,7 @@
 """A whole plan, made once from counters: what `plan` shows and `apply` commits."""
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -35,7 +35,7 @@ class TablePlan:
 
     @property
     def skipped(self) -> dict[str, Skip]:
-        return {name: skip for name in self.table.chains if (skip := self.planner.skip(name))}
+        return self.planner.skipped
 
 
 @dataclass(frozen=True)
@@ -106,7 +106,7 @@ class Plan:
         )
 
 
-def verify_orders(table: Table, orders: dict[str, list[int]], config: Config) -> None:
+def verify_orders(table: Table, orders: Mapping[str, list[int]], config: Config) -> None:
     context = context_for(table, config)
     for name, order in orders.items():
         specs = table.chains[name].specs

@@ -12,6 +12,7 @@ from reorderd.ordering.moves import overtakers, positions_in
 from reorderd.ordering.replay import replay
 from reorderd.ordering.sidney import Progress, sidney
 from reorderd.planning.analysis import ChainAnalysis
+from reorderd.planning.resets import ResetRisk, reset_risk
 from reorderd.planning.traffic import ChainTraffic, Hits, estimate_traffic, ratio
 from reorderd.rules.meaning import Context, Interpreter, Meaning
 from reorderd.rules.model import Table
@@ -90,9 +91,22 @@ class TablePlanner:
 
     def _interpret(self, table: Table) -> None:
         self.table = table
+        self._risk: ResetRisk | None = None
         self.rules: dict[str, list[Meaning]] = {
             name: [self._interpreter(rule.spec) for rule in chain.rules] for name, chain in table.chains.items()
         }
+
+    @property
+    def commit_risk(self) -> ResetRisk:
+        """What a commit of this snapshot would loosen. Nothing, where stateful rules stay in place."""
+        if self._risk is None:
+            harmless = self.anchor_stateful or self.config.allow_state_reset
+            self._risk = ResetRisk() if harmless else reset_risk(self.table, self.rules)
+        return self._risk
+
+    @property
+    def skipped(self) -> dict[str, Skip]:
+        return {name: skip for name in self.table.chains if (skip := self.skip(name))}
 
     def skip(self, name: str) -> Skip | None:
         """Why the chain is left alone, if it is."""

@@ -31,7 +31,7 @@ def account(
     fresh: Mapping[str, ChainTraffic],
 ) -> None:
     """`recent` is the decayed traffic, and `fresh` that of this poll alone."""
-    report.skipped = {name: skip for name in planner.rules if (skip := planner.skip(name))}
+    report.skipped = planner.skipped
     managed = [name for name in planner.rules if name not in report.skipped]
     report.chains = {name: report.chains.get(name) or ChainReport() for name in managed}
     report.not_understood = sum(bool(rule.unknown or rule.unread) for rules in planner.rules.values() for rule in rules)

@@ -11,7 +11,6 @@ from reorderd.kernel.backend import Backend, Reorder
 from reorderd.ordering.moves import overtakers
 from reorderd.planning.plan import verify_orders
 from reorderd.planning.planner import TablePlanner
-from reorderd.planning.resets import ResetRisk, reset_risk
 from reorderd.rules.model import Family, Table
 from reorderd.service.directory import WRITER, StateDirectory
 from reorderd.service.history import ChainHistory
@@ -28,12 +27,6 @@ class Hold(HeldBackError):
     def __init__(self, kind: str, reason: str) -> None:
         super().__init__(reason)
         self.kind = kind
-
-
-def risk_of_commit(backend: Backend, planner: TablePlanner) -> ResetRisk:
-    if not backend.replaces_whole_table or planner.config.allow_state_reset:
-        return ResetRisk()
-    return reset_risk(planner.table, planner.rules)
 
 
 def become_writer(directory: StateDirectory, stack: contextlib.ExitStack) -> None:
@@ -102,7 +95,7 @@ class Firewall:
         """What forbids a commit to the table. A restore is asked for once, so only lasting harm stops it."""
         if not restoring and self.directory.paused_until():
             return Hold("paused", "commits are paused; `reorderd resume` allows them again")
-        risk = risk_of_commit(self.backend, planner)
+        risk = planner.commit_risk
         if risk.blocker:
             return Hold("state_reset", risk.blocker)
         if not restoring and risk.spacing_reason and self.seconds_since_commit(planner.table) < risk.spacing:
@@ -114,7 +107,7 @@ class Firewall:
     ) -> dict[str, list[int]]:
         """Verify, record and commit new orders for the table as last looked at. Returns what landed."""
         table = planner.table
-        verify_orders(table, dict(orders), self.config)
+        verify_orders(table, orders, self.config)
         changes = {
             name: Reorder(order, {at for at, rule in enumerate(planner.rules[name]) if rule.keeps_state})
             for name, order in orders.items()

@@ -21,12 +21,13 @@ class Restored(NamedTuple):
 def _commit_until_landed(
     firewall: Firewall,
     planner: TablePlanner,
+    orders: dict[str, list[int]],
     choose: Callable[[TablePlanner], dict[str, list[int]]],
     *,
     restoring: bool = False,
 ) -> None:
-    """Plan again for the chains that another writer changed first."""
-    table, orders = planner.table, choose(planner)
+    """Commit `orders`, and `choose` again for the chains that another writer changed first."""
+    table = planner.table
     for _ in range(2 * COMMIT_ATTEMPTS):
         landed = firewall.commit(planner, orders, restoring=restoring) if orders else {}
         missed = [name for name in orders if landed.get(name) != orders[name]]
@@ -40,12 +41,7 @@ def _commit_until_landed(
 
 
 def apply_table(firewall: Firewall, first: TablePlan) -> None:
-    plans = [first]
-
-    def choose(planner: TablePlanner) -> dict[str, list[int]]:
-        return (plans.pop() if plans else plan_table(planner)).orders
-
-    _commit_until_landed(firewall, first.planner, choose)
+    _commit_until_landed(firewall, first.planner, first.orders, lambda planner: plan_table(planner).orders)
 
 
 def restore_table(firewall: Firewall, family: Family, name: str) -> list[Restored]:
@@ -70,5 +66,6 @@ def restore_table(firewall: Firewall, family: Family, name: str) -> list[Restore
                     orders[chain_name] = order
         return orders
 
-    _commit_until_landed(firewall, firewall.look(family, name), choose, restoring=True)
+    planner = firewall.look(family, name)
+    _commit_until_landed(firewall, planner, choose(planner), choose, restoring=True)
     return list(results.values())

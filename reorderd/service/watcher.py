@@ -13,7 +13,7 @@ from reorderd.planning.traffic import ChainTraffic, Hits
 from reorderd.rules.model import Family
 from reorderd.service.accounting import account, top_rules
 from reorderd.service.decision import Backoff, Proposal, pays_back
-from reorderd.service.firewall import COMMIT_ATTEMPTS, Firewall, Hold, risk_of_commit
+from reorderd.service.firewall import COMMIT_ATTEMPTS, Firewall, Hold
 from reorderd.service.logs import Notices, journal_fields, log_moves
 from reorderd.service.report import Report, TableReport
 
@@ -195,8 +195,7 @@ class TableWatcher:
             holds[hold.kind] = str(hold)
         if waiting := [name for name, backoff in self._backoffs.items() if backoff.polls_left(self._polls)]:
             holds["backoff"] = f"somebody keeps undoing the order of {', '.join(waiting)}"
-        spacing = risk_of_commit(self._firewall.backend, planner).spacing
-        self.report.commit_spacing = max(spacing, planner.config.commit_spacing)
+        self.report.commit_spacing = max(planner.commit_risk.spacing, planner.config.commit_spacing)
 
     def _log_conditions(self) -> None:
         for kind, reason in self.report.holds.items():
