@@ -25,8 +25,8 @@ class Choice(NamedTuple):
 def choose_backend(config: Config) -> Choice:
     _require_privileges()
     # These need Linux, and take longer to import than a small file takes to plan.
-    from reorderd.kernel.legacy import LegacyBackend
-    from reorderd.kernel.nft import NftBackend
+    from reorderd.kernel.legacy.backend import LegacyBackend
+    from reorderd.kernel.nft.backend import NftBackend
 
     backends: dict[str, Backend] = {
         "nft": NftBackend(config.command_timeout),

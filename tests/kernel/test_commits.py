@@ -9,10 +9,10 @@ from pathlib import Path
 import pytest
 
 from reorderd.errors import ReadBackError
-from reorderd.kernel import nft_messages
 from reorderd.kernel.backend import Reorder
 from reorderd.kernel.netlink import Netlink
-from reorderd.kernel.nft import NftBackend
+from reorderd.kernel.nft import messages as nft_messages
+from reorderd.kernel.nft.backend import NftBackend
 from reorderd.rules.model import OPAQUE_PREFIX
 from reorderd.rules.reader import read_file
 from tests.helpers import dump, port, wait_until
@@ -198,7 +198,7 @@ def test_a_commit_that_the_kernel_got_wrong_is_noticed(host, monkeypatch):
     load_chain(host, specs=[port(1), port(2), port(3), port(4)])
     add = nft_messages.add
     monkeypatch.setattr(nft_messages, "add", lambda address, rule, _, echo: add(address, rule, None, echo=echo))
-    monkeypatch.setattr("reorderd.kernel.libiptc.LegacyTable.move", lambda *_: None)
+    monkeypatch.setattr("reorderd.kernel.legacy.libiptc.LegacyTable.move", lambda *_: None)
     with pytest.raises(ReadBackError):
         commit(host, host.backend(), [0, 2, 1, 3])
 

@@ -8,12 +8,12 @@ import contextlib
 from collections.abc import Iterator, Mapping
 
 from reorderd.errors import KernelError, PrivilegeError
-from reorderd.kernel import nft_messages as nft
 from reorderd.kernel.backend import Reorder
 from reorderd.kernel.netlink import Netlink
-from reorderd.kernel.nft_audit import text_accounts_for
-from reorderd.kernel.nft_commit import Commit
-from reorderd.kernel.nft_writers import ChangeLog, Courtesy
+from reorderd.kernel.nft import messages as nft
+from reorderd.kernel.nft.audit import text_accounts_for
+from reorderd.kernel.nft.commit import Commit
+from reorderd.kernel.nft.writers import ChangeLog, Courtesy
 from reorderd.kernel.texts import RuleTexts
 from reorderd.rules.model import FAMILIES, OPAQUE_PREFIX, TABLE_NAMES, Chain, Family, Table
 

@@ -11,10 +11,10 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from reorderd.errors import ReadBackError
-from reorderd.kernel import nft_messages as nft
 from reorderd.kernel.backend import Reorder
 from reorderd.kernel.netlink import Netlink
-from reorderd.kernel.nft_writers import PATIENCE_SECONDS, ChangeLog, Courtesy
+from reorderd.kernel.nft import messages as nft
+from reorderd.kernel.nft.writers import PATIENCE_SECONDS, ChangeLog, Courtesy
 from reorderd.ordering.moves import fewest_moves, partial_order, positions_in
 from reorderd.rules.model import Rule, Table
 

@@ -8,8 +8,8 @@ from pathlib import Path
 
 from pyroute2.netlink import NETLINK_NETFILTER
 
-from reorderd.kernel import nft_messages as nft
 from reorderd.kernel.netlink import Netlink, message_attributes, message_family, string
+from reorderd.kernel.nft import messages as nft
 from reorderd.rules.model import Table
 
 _NFTABLES_GROUP = 7

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from reorderd.errors import KernelError, PrivilegeError, ReadBackError
 from reorderd.kernel.backend import Reorder
-from reorderd.kernel.libiptc import LegacyTable
+from reorderd.kernel.legacy.libiptc import LegacyTable
 from reorderd.kernel.locks import xtables_lock
 from reorderd.kernel.texts import RuleTexts
 from reorderd.ordering.moves import fewest_moves

@@ -10,7 +10,7 @@ from pyroute2.netlink import NLM_F_APPEND, NLM_F_CREATE, NLM_F_ECHO
 from pyroute2.netlink.nfnetlink import NFNL_SUBSYS_NFTABLES, nfgen_msg
 
 from reorderd.kernel.netlink import BODY, Netlink, attributes, encoded, message_attributes, string
-from reorderd.kernel.nft_expressions import compat_attribute, split_counter
+from reorderd.kernel.nft.expressions import compat_attribute, split_counter
 from reorderd.rules.model import Chain, Family, Rule, Table
 from reorderd.text import encode
 

@@ -5,8 +5,8 @@ equality, a masked port as a plain one, an early limit as a late one. So a text 
 shapes that iptables itself makes.
 """
 
-from reorderd.kernel import nft_expressions as nft
-from reorderd.kernel.nft_expressions import NETWORK_HEADER, TRANSPORT_HEADER, Expression
+from reorderd.kernel.nft import expressions as nft
+from reorderd.kernel.nft.expressions import NETWORK_HEADER, TRANSPORT_HEADER, Expression
 from reorderd.rules.extensions import MATCHES, State
 from reorderd.rules.model import Family
 from reorderd.rules.words import split_words, unquote

@@ -1,0 +1,1 @@
+"""The legacy back end, through python-iptables."""
