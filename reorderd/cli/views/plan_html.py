@@ -6,9 +6,9 @@ from html import escape
 from importlib.resources import files
 
 from reorderd import __version__
-from reorderd.cli.chart import traffic_chart
-from reorderd.cli.plan_data import Data
-from reorderd.cli.plan_text import change, fewer, nothing_to_move, percent, skipped_by_reason, where
+from reorderd.cli.views.chart import traffic_chart
+from reorderd.cli.views.plan_data import Data
+from reorderd.cli.views.plan_text import change, fewer, nothing_to_move, percent, skipped_by_reason, where
 from reorderd.planning.plan import Plan
 from reorderd.text import counted
 
@@ -26,7 +26,7 @@ def plan_html(plan: Plan, data: Data) -> str:
 <meta name="viewport" content="width=device-width, initial-scale=1">
 <meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">
 <title>Rule order for {escape(data["source"])}</title>
-<style>{files("reorderd.cli").joinpath("report.css").read_text()}</style>
+<style>{files("reorderd.cli.views").joinpath("report.css").read_text()}</style>
 </head>
 <body>
 <h1>Proposed rule order</h1>

@@ -5,10 +5,10 @@ import click
 
 from reorderd.cli.options import PLANNING, all_flag, config_from, json_flag, settings
 from reorderd.cli.output import reordered_dumps, write
-from reorderd.cli.plan_data import plan_data
-from reorderd.cli.plan_html import plan_html
-from reorderd.cli.plan_text import plan_text
 from reorderd.cli.sources import ProgressLine, load, require_counters
+from reorderd.cli.views.plan_data import plan_data
+from reorderd.cli.views.plan_html import plan_html
+from reorderd.cli.views.plan_text import plan_text
 from reorderd.planning.plan import make_plan
 from reorderd.text import printable
 

@@ -4,8 +4,8 @@ from typing import Any
 import click
 
 from reorderd.cli.options import config_from, settings
-from reorderd.cli.plan_text import percent
 from reorderd.cli.sources import planner_with_chain
+from reorderd.cli.views.plan_text import percent
 from reorderd.errors import InputError
 from reorderd.planning.blockers import blockers_of, describe_block
 from reorderd.planning.planner import TablePlanner

@@ -5,9 +5,9 @@ from typing import Any
 import click
 
 from reorderd.cli.options import PLANNING, all_flag, config_from, json_flag, settings
-from reorderd.cli.plan_data import plan_data
-from reorderd.cli.plan_text import plan_text
 from reorderd.cli.sources import ProgressLine, live_source
+from reorderd.cli.views.plan_data import plan_data
+from reorderd.cli.views.plan_text import plan_text
 from reorderd.errors import HeldBackError
 from reorderd.kernel.detect import choose_backend
 from reorderd.planning.plan import Plan, plan_table, require_included_chains

@@ -6,7 +6,7 @@ import textwrap
 from collections import defaultdict
 from collections.abc import Iterator
 
-from reorderd.cli.plan_data import Data
+from reorderd.cli.views.plan_data import Data
 from reorderd.text import counted, shorten
 
 _CHAINS_SHOWN = 5

@@ -4,8 +4,8 @@ import click
 import networkx
 
 from reorderd.cli.options import config_from, settings
-from reorderd.cli.plan_text import percent
 from reorderd.cli.sources import planner_with_chain
+from reorderd.cli.views.plan_text import percent
 from reorderd.errors import InputError
 from reorderd.planning.traffic import ratio
 from reorderd.text import shorten

@@ -3,8 +3,8 @@ from typing import Any
 
 import click
 
+from reorderd.cli.commands.status import describe_pause
 from reorderd.cli.options import config_from, settings
-from reorderd.cli.status import describe_pause
 from reorderd.errors import InputError
 from reorderd.service.directory import WRITER, StateDirectory
 from reorderd.text import printable
