@@ -32,4 +32,4 @@ bench: ## RULESETS=folder adds your own dumps.
 fuzz:
 	@scripts/setup.sh dev
 	$(PYTHON) -m pip install --quiet atheris
-	$(PYTHON) -m tests.rules.fuzz_reader -max_total_time=$(or $(SECONDS),120) -max_len=2048
+	$(PYTHON) -m tests.rules.dumps.fuzz_reader -max_total_time=$(or $(SECONDS),120) -max_len=2048

@@ -20,8 +20,8 @@ from reorderd.kernel.backend import Reorder
 from reorderd.kernel.detect import choose_backend
 from reorderd.planning.plan import verify_orders
 from reorderd.planning.planner import TablePlanner
+from reorderd.rules.dumps.reader import read_file
 from reorderd.rules.model import Rule
-from reorderd.rules.reader import read_file
 from reorderd.service.daemon import Daemon
 
 _ROUNDS = 7

@@ -14,7 +14,7 @@ from reorderd.demo.traffic import Sender, zipf_weights
 from reorderd.kernel.detect import choose_backend
 from reorderd.planning.plan import make_plan
 from reorderd.planning.planner import ChainPlan
-from reorderd.rules.reader import parse
+from reorderd.rules.dumps.reader import parse
 
 RULES = 2000
 _ROUNDS = 15

@@ -11,7 +11,7 @@ from reorderd.config import Config
 from reorderd.ordering.dag import access_cost
 from reorderd.ordering.replay import replay
 from reorderd.planning.plan import Plan, make_plan
-from reorderd.rules.reader import read_file
+from reorderd.rules.dumps.reader import read_file
 
 _LARGE = 9000  # For fewer rules, starting Python is most of the time, and no target applies.
 

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from reorderd.rules.meaning import Context, interpret
+from reorderd.rules.meaning.interpret import Context, interpret
 
 ROOT = Path(__file__).parent.parent
 LONG = bool(os.environ.get("REORDERD_LONG"))

@@ -9,10 +9,10 @@ from reorderd.files import write_atomically
 from reorderd.kernel.commands import run, save_command
 from reorderd.planning.plan import Plan
 from reorderd.planning.planner import context_for
+from reorderd.rules.check.verify import check_tables, refuse
+from reorderd.rules.dumps.reader import parse
+from reorderd.rules.dumps.savefile import SaveFile
 from reorderd.rules.model import OPAQUE_PREFIX, Family
-from reorderd.rules.reader import parse
-from reorderd.rules.savefile import SaveFile
-from reorderd.rules.verify import check_tables, refuse
 from reorderd.text import encode
 
 

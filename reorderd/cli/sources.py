@@ -13,9 +13,9 @@ from reorderd.kernel.detect import choose_backend
 from reorderd.ordering.sidney import Progress
 from reorderd.planning.plan import Plan, unknown_chain
 from reorderd.planning.planner import TablePlanner
+from reorderd.rules.dumps.reader import read_file
+from reorderd.rules.dumps.savefile import SaveFile
 from reorderd.rules.model import TABLE_NAMES, Table
-from reorderd.rules.reader import read_file
-from reorderd.rules.savefile import SaveFile
 from reorderd.text import shorten, source_name
 
 

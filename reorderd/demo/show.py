@@ -15,9 +15,9 @@ from reorderd.demo.traffic import Sender, zipf_weights
 from reorderd.errors import ReorderdError
 from reorderd.kernel.backend import Backend
 from reorderd.kernel.detect import choose_backend
-from reorderd.rules.meaning import Context
+from reorderd.rules.check.verify import check_chain, refuse
+from reorderd.rules.meaning.interpret import Context
 from reorderd.rules.model import Rule
-from reorderd.rules.verify import check_chain, refuse
 from reorderd.service.directory import StateDirectory
 
 _RULES = 2000

@@ -4,8 +4,8 @@ from collections.abc import Callable, Iterable
 
 from reorderd.errors import InputError, KernelError
 from reorderd.kernel.commands import run, save_command
+from reorderd.rules.dumps.reader import parse
 from reorderd.rules.model import Chain, Family, Rule, Table
-from reorderd.rules.reader import parse
 
 
 class RuleTexts:

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 from reorderd.ordering.bitsets import bitset
 from reorderd.ordering.dag import Dag
-from reorderd.rules.index import dependencies
-from reorderd.rules.meaning import Meaning
-from reorderd.rules.pairs import commute
+from reorderd.planning.conflicts import dependencies
+from reorderd.rules.meaning.interpret import Meaning
+from reorderd.rules.meaning.pairs import commute
 
 # Past this many new rules the index, which does the whole chain, is faster than pairs.
 _MAX_PAIRWISE_RULES = 24

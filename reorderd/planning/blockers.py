@@ -7,8 +7,8 @@ from typing import NamedTuple
 from reorderd.ordering.bitsets import members
 from reorderd.ordering.dag import Dag
 from reorderd.planning.analysis import ChainAnalysis
-from reorderd.rules.meaning import Meaning
-from reorderd.rules.pairs import commute, example_packet, why_not
+from reorderd.rules.meaning.interpret import Meaning
+from reorderd.rules.meaning.pairs import commute, example_packet, why_not
 
 _BUSY_RULES = 200
 

@@ -10,10 +10,10 @@ from reorderd.errors import InputError
 from reorderd.ordering.sidney import Progress
 from reorderd.planning.blockers import CostlyBlocker, costliest_blockers
 from reorderd.planning.planner import ChainPlan, Skip, TablePlanner, context_for
+from reorderd.rules.check.verify import check_chain, refuse
+from reorderd.rules.dumps.savefile import ChainKey
 from reorderd.rules.model import Table
 from reorderd.rules.owners import matches_any
-from reorderd.rules.savefile import ChainKey
-from reorderd.rules.verify import check_chain, refuse
 from reorderd.text import shorten
 
 _BLOCKERS_SHOWN = 3

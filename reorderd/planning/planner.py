@@ -14,7 +14,7 @@ from reorderd.ordering.sidney import Progress, sidney
 from reorderd.planning.analysis import ChainAnalysis
 from reorderd.planning.resets import ResetRisk, reset_risk
 from reorderd.planning.traffic import ChainTraffic, Hits, estimate_traffic, ratio
-from reorderd.rules.meaning import Context, Interpreter, Meaning
+from reorderd.rules.meaning.interpret import Context, Interpreter, Meaning
 from reorderd.rules.model import Table
 from reorderd.rules.owners import context_of, matches_any
 

@@ -3,10 +3,10 @@
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from reorderd.rules.extensions import LOGGING_TARGETS, Flow, State
-from reorderd.rules.meaning import Meaning
+from reorderd.rules.meaning.extensions import LOGGING_TARGETS, Flow, State
+from reorderd.rules.meaning.interpret import Meaning
+from reorderd.rules.meaning.syntax import Part
 from reorderd.rules.model import Table
-from reorderd.rules.syntax import Part
 
 _TOLERATED_EXCESS = 0.10
 _SECONDS_IN = {"second": 1, "minute": 60, "hour": 3600, "day": 86400}

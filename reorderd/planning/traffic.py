@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 from reorderd.errors import InputError
 from reorderd.ordering.dag import access_cost
-from reorderd.rules.extensions import Flow
-from reorderd.rules.meaning import Meaning
+from reorderd.rules.meaning.extensions import Flow
+from reorderd.rules.meaning.interpret import Meaning
 from reorderd.rules.model import Chain, Table
 from reorderd.text import shorten
 

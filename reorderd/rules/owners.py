@@ -4,10 +4,10 @@ import re
 from collections.abc import Sequence
 from fnmatch import fnmatchcase, translate
 
-from reorderd.rules.meaning import Context
+from reorderd.rules.meaning.interpret import Context
+from reorderd.rules.meaning.syntax import Syntax
+from reorderd.rules.meaning.words import split_words
 from reorderd.rules.model import Chain, Table
-from reorderd.rules.syntax import Syntax
-from reorderd.rules.words import split_words
 
 _CHAIN_PATTERNS = {
     "firewalld": "*_ZONES *_ZONES_SOURCE *_POLICIES *_POLICIES_* *_direct IN_* FWD_* FWDI_* FWDO_* OUT_* PRE_* POST_*",

@@ -9,7 +9,7 @@ from reorderd.config import Config
 from reorderd.ordering.moves import fewest_moves
 from reorderd.planning.planner import ChainPlan
 from reorderd.planning.traffic import ChainTraffic
-from reorderd.rules.meaning import Meaning
+from reorderd.rules.meaning.interpret import Meaning
 
 # What a commit costs, in the rule evaluations that take as long, at about 20 ns each.
 _COMMIT_EVALUATIONS = 500_000

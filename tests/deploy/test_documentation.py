@@ -7,7 +7,7 @@ import click
 
 from reorderd.cli.main import reorderd
 from reorderd.config import PARSERS, Config, parse_config
-from reorderd.rules.extensions import MATCHES, TARGETS, State
+from reorderd.rules.meaning.extensions import MATCHES, TARGETS, State
 from tests.helpers import ROOT
 
 

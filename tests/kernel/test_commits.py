@@ -13,11 +13,11 @@ from reorderd.kernel.backend import Reorder
 from reorderd.kernel.netlink import Netlink
 from reorderd.kernel.nft import messages as nft_messages
 from reorderd.kernel.nft.backend import NftBackend
+from reorderd.rules.dumps.reader import read_file
 from reorderd.rules.model import OPAQUE_PREFIX
-from reorderd.rules.reader import read_file
 from tests.helpers import dump, port, wait_until
 from tests.kernel.host import run
-from tests.rules.test_reader import VARIANTS
+from tests.rules.dumps.test_reader import VARIANTS
 
 both_families = pytest.mark.parametrize("family", ["ipv4", "ipv6"])
 BLOCKER = "-p udp -m udp --sport 9 --dport 7020 -j DROP"

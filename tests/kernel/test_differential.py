@@ -11,8 +11,9 @@ from reorderd.config import Config
 from reorderd.kernel.backend import Reorder
 from reorderd.planning.plan import verify_orders
 from reorderd.planning.planner import TablePlanner
-from reorderd.rules import extensions, meaning
-from reorderd.rules.extensions import State
+from reorderd.rules.meaning import extensions
+from reorderd.rules.meaning import interpret as meaning
+from reorderd.rules.meaning.extensions import State
 from tests.helpers import LONG, dump
 from tests.kernel.lab import Lab, boundary_packet, observers
 from tests.random_rules import RuleMaker

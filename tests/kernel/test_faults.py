@@ -15,8 +15,8 @@ from pathlib import Path
 import pytest
 
 from reorderd.kernel.locks import xtables_lock
-from reorderd.rules.meaning import Context
-from reorderd.rules.verify import check_chain
+from reorderd.rules.check.verify import check_chain
+from reorderd.rules.meaning.interpret import Context
 from tests.helpers import LONG, port, wait_until
 from tests.kernel.host import metric, run
 

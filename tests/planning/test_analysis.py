@@ -5,7 +5,7 @@ import pytest
 from reorderd.ordering.bitsets import members
 from reorderd.planning import analysis as module
 from reorderd.planning.analysis import ChainAnalysis
-from reorderd.rules.meaning import Interpreter
+from reorderd.rules.meaning.interpret import Interpreter
 from tests.helpers import FILTER, port
 from tests.random_rules import RuleMaker
 

@@ -5,7 +5,7 @@ from reorderd.errors import InputError
 from reorderd.planning.plan import make_plan
 from reorderd.planning.planner import TablePlanner
 from reorderd.planning.resets import reset_risk
-from reorderd.rules.reader import parse
+from reorderd.rules.dumps.reader import parse
 from tests.helpers import dump, port
 
 

@@ -6,8 +6,8 @@ from reorderd.cli.options import config_from, settings
 from reorderd.errors import InputError, UnsafeOrderError
 from reorderd.planning.planner import TablePlanner, context_for
 from reorderd.planning.traffic import called_first
-from reorderd.rules.reader import read_file
-from reorderd.rules.verify import check_tables
+from reorderd.rules.check.verify import check_tables
+from reorderd.rules.dumps.reader import read_file
 
 
 @click.command()

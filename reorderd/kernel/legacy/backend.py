@@ -14,7 +14,7 @@ from reorderd.kernel.legacy.libiptc import LegacyTable
 from reorderd.kernel.locks import xtables_lock
 from reorderd.kernel.texts import RuleTexts
 from reorderd.ordering.moves import fewest_moves
-from reorderd.rules.extensions import MATCHES, TARGETS, State
+from reorderd.rules.meaning.extensions import MATCHES, TARGETS, State
 from reorderd.rules.model import FAMILIES, Chain, Family, Table
 
 

@@ -7,9 +7,9 @@ shapes that iptables itself makes.
 
 from reorderd.kernel.nft import expressions as nft
 from reorderd.kernel.nft.expressions import NETWORK_HEADER, TRANSPORT_HEADER, Expression
-from reorderd.rules.extensions import MATCHES, State
+from reorderd.rules.meaning.extensions import MATCHES, State
+from reorderd.rules.meaning.words import split_words, unquote
 from reorderd.rules.model import Family
-from reorderd.rules.words import split_words, unquote
 
 Load = tuple[int, ...]
 

@@ -4,12 +4,12 @@ import re
 from pathlib import Path
 
 from reorderd.errors import InputError
-from reorderd.rules import foreign_formats
-from reorderd.rules.foreign_formats import MAKE_A_DUMP
+from reorderd.rules.dumps import foreign_formats
+from reorderd.rules.dumps.foreign_formats import MAKE_A_DUMP
+from reorderd.rules.dumps.savefile import SaveFile
+from reorderd.rules.meaning.syntax import Syntax
+from reorderd.rules.meaning.words import QUOTED, has_open_quote, split_words, unquote
 from reorderd.rules.model import BUILTIN_CHAINS, TABLE_NAMES, Chain, Family, Rule, Table
-from reorderd.rules.savefile import SaveFile
-from reorderd.rules.syntax import Syntax
-from reorderd.rules.words import QUOTED, has_open_quote, split_words, unquote
 from reorderd.text import NO_BREAK_SPACE_HINT, read_text, shorten, source_name
 
 MAX_FILE_BYTES = 128 << 20

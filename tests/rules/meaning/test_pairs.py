@@ -3,12 +3,12 @@ from dataclasses import replace
 
 import pytest
 
-from reorderd.rules.crossings import suspect_crossings
-from reorderd.rules.extensions import MATCHES, TARGETS, Flow
-from reorderd.rules.index import dependencies
-from reorderd.rules.meaning import Context, interpret
-from reorderd.rules.pairs import commute, example_packet, why_not
-from reorderd.rules.verify import check_chain
+from reorderd.planning.conflicts import dependencies
+from reorderd.rules.check.crossings import suspect_crossings
+from reorderd.rules.check.verify import check_chain
+from reorderd.rules.meaning.extensions import MATCHES, TARGETS, Flow
+from reorderd.rules.meaning.interpret import Context, interpret
+from reorderd.rules.meaning.pairs import commute, example_packet, why_not
 from tests.helpers import FILTER, meanings
 from tests.random_rules import RuleMaker
 
@@ -183,9 +183,9 @@ def test_every_listed_extension_and_option_is_understood():
 
 @pytest.mark.parametrize("seed", range(40))
 def test_the_index_and_the_verifier_agree_with_the_definition(seed, monkeypatch):
-    monkeypatch.setattr("reorderd.rules.index._BLOCK", 23)
-    monkeypatch.setattr("reorderd.rules.crossings._PRINT_BITS", 64)
-    monkeypatch.setattr("reorderd.rules.crossings._ROWS_AT_ONCE", 7)
+    monkeypatch.setattr("reorderd.planning.conflicts._BLOCK", 23)
+    monkeypatch.setattr("reorderd.rules.check.crossings._PRINT_BITS", 64)
+    monkeypatch.setattr("reorderd.rules.check.crossings._ROWS_AT_ONCE", 7)
     rng = random.Random(seed)
     context = replace(FILTER, family=rng.choice(["ipv4", "ipv6"]), table=rng.choice(["filter", "mangle", "raw"]))
     maker = RuleMaker(rng, context.family)

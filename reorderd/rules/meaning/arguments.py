@@ -7,10 +7,10 @@ import re
 import socket
 from collections.abc import Callable, Mapping
 
-from reorderd.rules import fields
-from reorderd.rules.fields import Field
+from reorderd.rules.meaning import fields
+from reorderd.rules.meaning.fields import Field
+from reorderd.rules.meaning.values import Range, Values, of_mask, of_numbers, of_ranges
 from reorderd.rules.model import Family
-from reorderd.rules.values import Range, Values, of_mask, of_numbers, of_ranges
 from reorderd.text import encode
 
 Test = tuple[Field, Values]

@@ -1,9 +1,9 @@
 """The definition of when two rules may change places, one pair at a time."""
 
-from reorderd.rules.extensions import Flow
-from reorderd.rules.fields import ALL_FIELDS, DESTINATION_PORT, SOURCE_PORT, Field
-from reorderd.rules.meaning import Meaning
-from reorderd.rules.values import Values, common_value, intersection
+from reorderd.rules.meaning.extensions import Flow
+from reorderd.rules.meaning.fields import ALL_FIELDS, DESTINATION_PORT, SOURCE_PORT, Field
+from reorderd.rules.meaning.interpret import Meaning
+from reorderd.rules.meaning.values import Values, common_value, intersection
 
 Region = dict[Field, Values]
 

@@ -8,9 +8,9 @@ from dataclasses import dataclass, field
 from enum import Enum
 from typing import NamedTuple
 
-from reorderd.rules import arguments as read
-from reorderd.rules import fields
-from reorderd.rules.fields import Field
+from reorderd.rules.meaning import arguments as read
+from reorderd.rules.meaning import fields
+from reorderd.rules.meaning.fields import Field
 
 
 class State(Enum):

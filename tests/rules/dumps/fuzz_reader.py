@@ -10,8 +10,8 @@ import atheris
 with atheris.instrument_imports(include=["reorderd"]):
     from tests.helpers import dump
     from tests.random_rules import RuleMaker
-    from tests.rules.reader_properties import check_any_bytes
-    from tests.rules.test_reader import VARIANTS
+    from tests.rules.dumps.reader_properties import check_any_bytes
+    from tests.rules.dumps.test_reader import VARIANTS
 
 corpus = Path(tempfile.mkdtemp(prefix="reorderd-fuzz-"))
 seeds = list(VARIANTS.values())

@@ -11,9 +11,9 @@ from operator import or_
 import numpy as np
 from numpy.typing import NDArray
 
-from reorderd.rules.fields import Field
-from reorderd.rules.meaning import Meaning
-from reorderd.rules.values import Values, common_value
+from reorderd.rules.meaning.fields import Field
+from reorderd.rules.meaning.interpret import Meaning
+from reorderd.rules.meaning.values import Values, common_value
 
 _ROWS_AT_ONCE = 64
 _PRINT_BITS = 512

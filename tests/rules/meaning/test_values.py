@@ -3,7 +3,7 @@
 from hypothesis import given
 from hypothesis import strategies as st
 
-from reorderd.rules.values import common_value, complement, intersection, of_mask, of_ranges
+from reorderd.rules.meaning.values import common_value, complement, intersection, of_mask, of_ranges
 
 LARGEST = 63
 EVERYTHING = set(range(LARGEST + 1))

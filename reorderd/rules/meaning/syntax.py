@@ -4,9 +4,9 @@ from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import NamedTuple
 
-from reorderd.rules.arguments import protocol_number
-from reorderd.rules.extensions import HEADER, MATCHES, PROTOCOL_MATCHES, TARGETS, Extension, Option
-from reorderd.rules.words import unquote
+from reorderd.rules.meaning.arguments import protocol_number
+from reorderd.rules.meaning.extensions import HEADER, MATCHES, PROTOCOL_MATCHES, TARGETS, Extension, Option
+from reorderd.rules.meaning.words import unquote
 
 _MATCH_ALIASES = {"icmpv6": "icmp6", "ipv6-icmp": "icmp6"}
 

@@ -2,7 +2,7 @@
 
 from reorderd.errors import InputError
 from reorderd.planning.plan import make_plan
-from reorderd.rules.reader import parse
+from reorderd.rules.dumps.reader import parse
 from reorderd.text import decode
 
 

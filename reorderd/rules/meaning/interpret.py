@@ -7,14 +7,14 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from functools import lru_cache
 
-from reorderd.rules import fields
-from reorderd.rules.arguments import Reader, Test
-from reorderd.rules.extensions import TARGETS, Flow, State, writable_fields
-from reorderd.rules.fields import Field
+from reorderd.rules.meaning import fields
+from reorderd.rules.meaning.arguments import Reader, Test
+from reorderd.rules.meaning.extensions import TARGETS, Flow, State, writable_fields
+from reorderd.rules.meaning.fields import Field
+from reorderd.rules.meaning.syntax import Clause, Part, Syntax
+from reorderd.rules.meaning.values import Values, complement, intersection
+from reorderd.rules.meaning.words import split_words
 from reorderd.rules.model import OPAQUE_PREFIX, Family
-from reorderd.rules.syntax import Clause, Part, Syntax
-from reorderd.rules.values import Values, complement, intersection
-from reorderd.rules.words import split_words
 
 PIN_MARKER = "reorderd:pin"
 _NO_FIELDS: frozenset[Field] = frozenset()

@@ -9,10 +9,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from reorderd.errors import UnsafeOrderError
-from reorderd.rules.crossings import suspect_crossings
-from reorderd.rules.meaning import Context, interpret
+from reorderd.rules.check.crossings import suspect_crossings
+from reorderd.rules.meaning.interpret import Context, interpret
+from reorderd.rules.meaning.pairs import commute, example_packet, why_not
 from reorderd.rules.model import Table
-from reorderd.rules.pairs import commute, example_packet, why_not
 from reorderd.text import printable
 
 

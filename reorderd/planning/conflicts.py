@@ -11,10 +11,10 @@ from itertools import accumulate
 from operator import or_
 
 from reorderd.ordering.bitsets import members
-from reorderd.rules.fields import DESTINATION_PORT, SOURCE_PORT, Field
-from reorderd.rules.meaning import Meaning
-from reorderd.rules.pairs import commute
-from reorderd.rules.values import Values, common_value
+from reorderd.rules.meaning.fields import DESTINATION_PORT, SOURCE_PORT, Field
+from reorderd.rules.meaning.interpret import Meaning
+from reorderd.rules.meaning.pairs import commute
+from reorderd.rules.meaning.values import Values, common_value
 
 # An index takes memory in the square of its size, so long chains are indexed a block at a time.
 _BLOCK = 8192
