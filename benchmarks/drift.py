@@ -15,11 +15,11 @@ from reorderd.demo import firewall
 from reorderd.demo.traffic import zipf_weights
 from reorderd.kernel.backend import Reorder
 from reorderd.rules.model import Chain, Family, Rule, Table
-from reorderd.service.directory import StateDirectory
 from reorderd.service.firewall import Firewall
-from reorderd.service.logs import Notices
-from reorderd.service.report import Report
-from reorderd.service.watcher import TableWatcher
+from reorderd.service.loop.watcher import TableWatcher
+from reorderd.service.memory.directory import StateDirectory
+from reorderd.service.reporting.logs import Notices
+from reorderd.service.reporting.report import Report
 
 _PHASES, _POLLS_PER_PHASE, _PACKETS_PER_POLL = 4, 30, 50_000
 _SPECS = [rule.spec for rule in firewall.generate(RULES)]

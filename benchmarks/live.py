@@ -22,7 +22,7 @@ from reorderd.planning.plan import verify_orders
 from reorderd.planning.planner import TablePlanner
 from reorderd.rules.dumps.reader import read_file
 from reorderd.rules.model import Rule
-from reorderd.service.daemon import Daemon
+from reorderd.service.loop.daemon import Daemon
 
 _ROUNDS = 7
 

@@ -18,7 +18,7 @@ from reorderd.kernel.detect import choose_backend
 from reorderd.rules.check.verify import check_chain, refuse
 from reorderd.rules.meaning.interpret import Context
 from reorderd.rules.model import Rule
-from reorderd.service.directory import StateDirectory
+from reorderd.service.memory.directory import StateDirectory
 
 _RULES = 2000
 _MEASURE_SECONDS = 2.0

@@ -12,9 +12,9 @@ from reorderd.ordering.moves import overtakers
 from reorderd.planning.plan import verify_orders
 from reorderd.planning.planner import TablePlanner
 from reorderd.rules.model import Family, Table
-from reorderd.service.directory import WRITER, StateDirectory
-from reorderd.service.history import ChainHistory
-from reorderd.service.state import CommitRecord, State, TableState
+from reorderd.service.memory.directory import WRITER, StateDirectory
+from reorderd.service.memory.history import ChainHistory
+from reorderd.service.memory.state import CommitRecord, State, TableState
 
 COMMIT_ATTEMPTS = 4
 

@@ -95,7 +95,7 @@ def test_an_upgrade_keeps_the_config_and_a_broken_one_is_rolled_back(container):
     assert "Kept your" in container.sh(INSTALL)
     assert 'version="99.0"' in metrics(container)
     container.sh(
-        "cp -R /root/reorderd /root/broken; echo 'raise SystemExit(3)' > /root/broken/reorderd/service/daemon.py"
+        "cp -R /root/reorderd /root/broken; echo 'raise SystemExit(3)' > /root/broken/reorderd/service/loop/daemon.py"
     )
     assert "the old one is back" in container.sh("/root/broken/deploy/install.sh", 1)
     assert (unit(container, "ActiveState"), container.sh(f"cat {CONFIG}")) == ("active", config)

@@ -13,8 +13,8 @@ from prometheus_client import CollectorRegistry
 
 from reorderd.config import Config
 from reorderd.kernel.detect import choose_backend
-from reorderd.service.daemon import Daemon
-from reorderd.service.metrics import ReportCollector
+from reorderd.service.loop.daemon import Daemon
+from reorderd.service.reporting.metrics import ReportCollector
 from tests.helpers import cannot_run, dump, wait_until
 
 LOOPBACK = {"ipv4": (socket.AF_INET, "127.0.0.1"), "ipv6": (socket.AF_INET6, "::1")}

@@ -11,8 +11,8 @@ import pytest
 
 from reorderd.config import DEFAULT_STATE_DIR
 from reorderd.demo.namespace import enter_new_namespace
-from reorderd.service.directory import StateDirectory
-from reorderd.service.server import health_problem
+from reorderd.service.memory.directory import StateDirectory
+from reorderd.service.reporting.server import health_problem
 from tests.helpers import port, wait_until
 from tests.kernel.host import http, metric, run
 

@@ -11,10 +11,10 @@ from reorderd.cli.views.plan_text import plan_text
 from reorderd.errors import HeldBackError
 from reorderd.kernel.detect import choose_backend
 from reorderd.planning.plan import Plan, plan_table, require_included_chains
-from reorderd.service.directory import StateDirectory
 from reorderd.service.firewall import Firewall, become_writer
-from reorderd.service.logs import set_up_logging
+from reorderd.service.memory.directory import StateDirectory
 from reorderd.service.once import apply_table
+from reorderd.service.reporting.logs import set_up_logging
 
 
 @click.command()

@@ -6,7 +6,7 @@ import click
 from reorderd.cli.commands.status import describe_pause
 from reorderd.cli.options import config_from, settings
 from reorderd.errors import InputError
-from reorderd.service.directory import WRITER, StateDirectory
+from reorderd.service.memory.directory import WRITER, StateDirectory
 from reorderd.text import printable
 
 _UNIT_SECONDS = {"": 1, "s": 1, "m": 60, "h": 3600, "d": 86400}

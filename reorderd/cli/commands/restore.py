@@ -8,10 +8,10 @@ from reorderd.cli.options import config_from, settings
 from reorderd.errors import HeldBackError, KernelError, ReorderdError
 from reorderd.kernel.detect import choose_backend
 from reorderd.rules.model import FAMILIES, TABLE_NAMES
-from reorderd.service.directory import WRITER, StateDirectory
 from reorderd.service.firewall import Firewall, become_writer
-from reorderd.service.logs import set_up_logging
+from reorderd.service.memory.directory import WRITER, StateDirectory
 from reorderd.service.once import restore_table
+from reorderd.service.reporting.logs import set_up_logging
 from reorderd.text import counted, printable
 
 

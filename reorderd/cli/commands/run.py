@@ -3,9 +3,9 @@ from typing import Any
 import click
 
 from reorderd.cli.options import PLANNING, config_from, settings
-from reorderd.service.daemon import Daemon
-from reorderd.service.logs import set_up_logging
-from reorderd.service.supervisor import Supervisor
+from reorderd.service.loop.daemon import Daemon
+from reorderd.service.loop.supervisor import Supervisor
+from reorderd.service.reporting.logs import set_up_logging
 
 
 @click.command()

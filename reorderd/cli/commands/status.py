@@ -9,8 +9,8 @@ import click
 
 from reorderd.cli.options import config_from, json_flag, settings
 from reorderd.errors import ReorderdError, StateError
-from reorderd.service.directory import DRY_RUN, WRITER, StateDirectory
-from reorderd.service.status import cost_summary
+from reorderd.service.memory.directory import DRY_RUN, WRITER, StateDirectory
+from reorderd.service.reporting.status import cost_summary
 from reorderd.text import counted, printable
 
 

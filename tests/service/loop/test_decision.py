@@ -4,7 +4,7 @@ import pytest
 from reorderd.config import Config
 from reorderd.planning.planner import ChainPlan
 from reorderd.planning.traffic import ChainTraffic
-from reorderd.service.decision import Backoff, Proposal, pays_back
+from reorderd.service.loop.decision import Backoff, Proposal, pays_back
 
 CONFIG = Config()
 

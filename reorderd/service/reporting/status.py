@@ -3,7 +3,7 @@
 import os
 from typing import Any
 
-from reorderd.service.report import ORDERS, Costs, Report
+from reorderd.service.reporting.report import ORDERS, Costs, Report
 from reorderd.text import counted, printable
 
 

@@ -11,11 +11,11 @@ from reorderd.ordering.moves import swap_count
 from reorderd.planning.planner import ChainPlan, TablePlanner
 from reorderd.planning.traffic import ChainTraffic, Hits
 from reorderd.rules.model import Family
-from reorderd.service.accounting import account, top_rules
-from reorderd.service.decision import Backoff, Proposal, pays_back
 from reorderd.service.firewall import COMMIT_ATTEMPTS, Firewall, Hold
-from reorderd.service.logs import Notices, journal_fields, log_moves
-from reorderd.service.report import Report, TableReport
+from reorderd.service.loop.decision import Backoff, Proposal, pays_back
+from reorderd.service.reporting.accounting import account, top_rules
+from reorderd.service.reporting.logs import Notices, journal_fields, log_moves
+from reorderd.service.reporting.report import Report, TableReport
 
 _POLLS_BEFORE_FORGETTING = 360
 

@@ -14,15 +14,15 @@ from reorderd import __version__
 from reorderd.config import Config
 from reorderd.errors import HeldBackError, LockTimeoutError, ReorderdError, StateError
 from reorderd.kernel.detect import choose_backend
-from reorderd.service.directory import DRY_RUN, WRITER, StateDirectory
 from reorderd.service.firewall import Firewall, Hold, become_writer
-from reorderd.service.logs import Notices
-from reorderd.service.report import Report
-from reorderd.service.server import serving
-from reorderd.service.state import NewerStateError
-from reorderd.service.status import status_line, status_of
-from reorderd.service.supervisor import Supervisor
-from reorderd.service.watcher import TableWatcher
+from reorderd.service.loop.supervisor import Supervisor
+from reorderd.service.loop.watcher import TableWatcher
+from reorderd.service.memory.directory import DRY_RUN, WRITER, StateDirectory
+from reorderd.service.memory.state import NewerStateError
+from reorderd.service.reporting.logs import Notices
+from reorderd.service.reporting.report import Report
+from reorderd.service.reporting.server import serving
+from reorderd.service.reporting.status import status_line, status_of
 
 _SAVE_EVERY_SECONDS = 300.0
 _NEED_A_RESTART = ("backend", "listen", "state_dir", "lock_timeout", "command_timeout")

@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 
 from reorderd.planning.planner import TablePlanner
 from reorderd.planning.traffic import ChainTraffic, Hits
-from reorderd.service.decision import Proposal
-from reorderd.service.history import ChainHistory
-from reorderd.service.report import ORDERS, ChainReport, TableReport
+from reorderd.service.loop.decision import Proposal
+from reorderd.service.memory.history import ChainHistory
+from reorderd.service.reporting.report import ORDERS, ChainReport, TableReport
 from reorderd.text import shorten
 
 _LABEL_LENGTH = 120

@@ -8,7 +8,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Histo
 from prometheus_client.registry import Collector
 
 from reorderd import __version__
-from reorderd.service.report import (
+from reorderd.service.reporting.report import (
     COMMIT_RESULTS,
     DURATION_BUCKETS,
     HOLD_KINDS,

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from reorderd.service.state import NewerStateError, StateFile
+from reorderd.service.memory.state import NewerStateError, StateFile
 
 VERSION_1 = Path(__file__).with_name("state-v1.json")
 

@@ -24,7 +24,7 @@ from reorderd.config import DEFAULT_STATE_DIR
 from reorderd.errors import LockTimeoutError, StateError
 from reorderd.files import TEMPORARY_SUFFIX, write_atomically
 from reorderd.kernel.locks import lock_file
-from reorderd.service.state import StateFile
+from reorderd.service.memory.state import StateFile
 
 WRITER, DRY_RUN = "apply", "dry-run"
 _SO_NETNS_COOKIE = 71

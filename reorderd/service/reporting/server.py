@@ -14,8 +14,8 @@ from prometheus_client.exposition import choose_encoder
 
 from reorderd.config import Address
 from reorderd.errors import ReorderdError
-from reorderd.service.metrics import ReportCollector
-from reorderd.service.report import Report
+from reorderd.service.reporting.metrics import ReportCollector
+from reorderd.service.reporting.report import Report
 
 _MAX_CLIENTS = 16
 _GRACE_SECONDS = 30.0

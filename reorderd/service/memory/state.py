@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 from reorderd.errors import StateError
 from reorderd.files import write_atomically
 from reorderd.rules.model import FAMILIES, TABLE_NAMES
-from reorderd.service.history import ChainHistory
+from reorderd.service.memory.history import ChainHistory
 
 VERSION = 1
 T = TypeVar("T")

@@ -1,7 +1,7 @@
 import pytest
 
 from reorderd.rules.model import Chain, Rule
-from reorderd.service.history import ChainHistory
+from reorderd.service.memory.history import ChainHistory
 
 
 def chain(specs, counters=None, handles=None):

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 from reorderd.planning.traffic import Hits
 from reorderd.rules.model import Chain
-from reorderd.service.identity import match_rules, original_ranks, undisplaced
+from reorderd.service.memory.identity import match_rules, original_ranks, undisplaced
 from reorderd.text import encode
 
 _OWN_ORDERS_KEPT = 200

@@ -1,0 +1,1 @@
+"""The daemon: when to poll, to plan and to commit."""

@@ -1,0 +1,1 @@
+"""What outlives a process: the administrator's order and the traffic history."""

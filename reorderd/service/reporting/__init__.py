@@ -1,0 +1,1 @@
+"""What the daemon tells: metrics, status and the log."""
