@@ -1,0 +1,79 @@
+"""A change that builds, alters or removes an index: the user's rules change chains, and guards come and go."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from ipaddress import IPv4Network, IPv6Network
+from typing import NamedTuple
+
+from reorderd.rules.model import Chain, Rule, Table
+
+GUARD_PROTOCOLS = {1: "icmp", 6: "tcp", 17: "udp", 58: "ipv6-icmp", 132: "sctp"}
+PORT_PROTOCOLS = (6, 17)
+
+
+class GuardTest(NamedTuple):
+    """All that a guard may test. Nothing is negated, and with no field set every packet passes."""
+
+    source: IPv4Network | IPv6Network | None = None
+    destination: IPv4Network | IPv6Network | None = None
+    in_interface: str = ""
+    """A name, or the start of one and a `+`."""
+    out_interface: str = ""
+    protocol: int = 0
+    """A key of GUARD_PROTOCOLS."""
+    source_ports: tuple[int, int] | None = None
+    """The lowest and the highest. Only with one of PORT_PROTOCOLS, and never all ports."""
+    destination_ports: tuple[int, int] | None = None
+
+    @property
+    def text(self) -> str:
+        """In the order of iptables-save."""
+        protocol = GUARD_PROTOCOLS.get(self.protocol)
+        values = (self.source, self.destination, self.in_interface, self.out_interface, protocol)
+        words = [f"-{flag} {value}" for flag, value in zip("sdiop", values, strict=True) if value]
+        if self.source_ports or self.destination_ports:
+            words.append(f"-m {protocol}")
+        for flag, ports in (("sport", self.source_ports), ("dport", self.destination_ports)):
+            if ports:
+                words.append(f"--{flag} {ports[0]}" + (f":{ports[1]}" if ports[1] > ports[0] else ""))
+        return " ".join(words)
+
+
+class Kept(NamedTuple):
+    """A rule of the present table, which keeps its bytes and its counters."""
+
+    chain: str
+    position: int
+    """From 0."""
+
+
+class NewGuard(NamedTuple):
+    test: GuardTest
+    chain: str
+    goto: bool
+
+    @property
+    def spec(self) -> str:
+        return f"{self.test.text} -{'g' if self.goto else 'j'} {self.chain}".lstrip()
+
+
+@dataclass(frozen=True)
+class Rewrite:
+    """Every `Kept` names a rule of `chains` or `removed`, and at most once. A rule that none names is deleted."""
+
+    chains: Mapping[str, Sequence[Kept | NewGuard]]
+    """All that each chain is to hold. A chain that the table lacks is made."""
+    removed: Sequence[str] = ()
+    """The chains to delete. Only they and `chains` lead to them."""
+
+    def applied_to(self, table: Table) -> Table:
+        """The table as it would be."""
+        gone = set(self.removed)
+        chains = {name: chain for name, chain in table.chains.items() if name not in gone}
+        for name, entries in self.chains.items():
+            rules = [
+                table.chains[entry.chain].rules[entry.position] if isinstance(entry, Kept) else Rule(entry.spec)
+                for entry in entries
+            ]
+            chains[name] = replace(table.chains.get(name) or Chain(name), rules=rules)
+        return replace(table, chains=chains)
