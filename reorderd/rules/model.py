@@ -31,6 +31,8 @@ class Chain:
     rules: list[Rule] = field(default_factory=list)
     unreadable: str | None = None
     """Why the rules of this live chain are unknown for now."""
+    counts_policy: bool | None = None
+    """Whether the kernel keeps a policy counter for this built-in chain. None where that cannot be seen: in a file."""
 
     @property
     def specs(self) -> list[str]:
