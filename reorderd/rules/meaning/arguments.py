@@ -131,6 +131,20 @@ def interface(field: Field) -> Reader:
     return read
 
 
+def bridge_port(field: Field) -> Reader:
+    """Unlike `-i +`, no name matches a packet that has no port. Every negated name may."""
+
+    def read(family: Family, text: str) -> Test:
+        ((low, high),) = interface(field)(family, text)[1].ranges
+        return field, of_ranges([(max(low, 1), high)])
+
+    return read
+
+
+def any_bridge_port(field: Field) -> Reader:
+    return lambda _, __: (field, of_ranges([(1, field.largest)]))
+
+
 def protocol_number(text: str) -> int:
     """0 stands for every protocol."""
     name = text.lower()

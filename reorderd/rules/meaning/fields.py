@@ -74,6 +74,9 @@ def _interface(name: str) -> Field:
 
 IN_INTERFACE = _interface("in")
 OUT_INTERFACE = _interface("out")
+# The bridge ports. 0, the empty name, is a packet that has none.
+PHYSDEV_IN = _interface("physdev-in")
+PHYSDEV_OUT = _interface("physdev-out")
 MAC = Field("mac", 2**48 - 1, lambda number: number.to_bytes(6).hex(":"), (0x020000000001,))
 PROTOCOL = Field("proto", 255, _show_protocol, (socket.IPPROTO_TCP, socket.IPPROTO_UDP))
 SOURCE = {"ipv4": _ipv4("src"), "ipv6": _ipv6("src")}
@@ -94,7 +97,7 @@ UID = Field("uid", NO_SOCKET, _show_owner)
 GID = Field("gid", NO_SOCKET, _show_owner)
 
 ALL_FIELDS = (
-    IN_INTERFACE, OUT_INTERFACE, MAC, PROTOCOL, *SOURCE.values(), *DESTINATION.values(), FRAGMENT,
-    SOURCE_PORT, DESTINATION_PORT, TCP_FLAGS, ICMP, STATE, MARK, CONNMARK, PACKET_TYPE, LENGTH, DSCP,
-    TTL, UID, GID,
+    IN_INTERFACE, OUT_INTERFACE, PHYSDEV_IN, PHYSDEV_OUT, MAC, PROTOCOL, *SOURCE.values(),
+    *DESTINATION.values(), FRAGMENT, SOURCE_PORT, DESTINATION_PORT, TCP_FLAGS, ICMP, STATE, MARK, CONNMARK,
+    PACKET_TYPE, LENGTH, DSCP, TTL, UID, GID,
 )  # fmt: skip

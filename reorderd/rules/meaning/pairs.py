@@ -45,8 +45,8 @@ def _with_either_port(region: Region, wanted: list[Values]) -> Region | None:
 
 
 def example_packet(first: Meaning, second: Meaning) -> str | None:
-    """A packet that passes the modelled tests of both rules."""
-    region = shared_region(first, second)
+    """A packet that passes the modelled tests of both rules. None for a pin, which no packet explains."""
+    region = None if first.pinned or second.pinned else shared_region(first, second)
     if region is None:
         return None
     shown = (f"{tested.name}={_example(tested, region[tested])}" for tested in ALL_FIELDS if tested in region)

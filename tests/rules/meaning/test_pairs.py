@@ -25,6 +25,11 @@ FIELDS = [
     ("-i veth+", "-i vlan7", "-i veth"),
     ("! -o br+", "-o br-1", "-o b+"),
     ("-i eth1", "-i eth10", "-o eth2"),
+    ("-m physdev --physdev-out tap1", "-m physdev --physdev-out tap10", "-m physdev --physdev-in tap2"),
+    ("-m physdev --physdev-in tap+", "-m physdev --physdev-in vnet0", "-i br0 -m physdev --physdev-in tap"),
+    ("-m physdev ! --physdev-in tap+", "-m physdev --physdev-in tap3", "-m physdev ! --physdev-is-in"),
+    ("-m physdev ! --physdev-out +", "-m physdev --physdev-out +", "-m physdev ! --physdev-out tap0"),
+    ("-m physdev ! --physdev-is-bridged", "-m physdev --physdev-is-out", "-m physdev --physdev-is-in"),
     ("-p gre", "-p 50", "-p 47"),
     ("! -p udp", "-p UDP", "-p all"),
     ("-f", "! -f", "-p udp"),
@@ -97,7 +102,7 @@ SWAP = {
     "one verdict": ("-s 192.0.2.0/24 -j DROP", "-p udp -j DROP"),
     "one reply, two spellings": ("-j REJECT", "-p udp -j REJECT --reject-with icmp-port-unreachable"),
     "two returns": ("-p udp -j RETURN", "-i lo -j RETURN"),
-    "a pure match that is not modelled": ("-m physdev --physdev-is-bridged -j ACCEPT", "-j ACCEPT"),
+    "a pure match that is not modelled": ("-m addrtype --dst-type LOCAL -j ACCEPT", "-j ACCEPT"),
     "a set": ("-m set --match-set a src,dst -j DROP", "-j DROP"),
     "the port before the state": ("-p udp --dport 1 -m limit -j LOG", "-p udp --dport 2 -j DROP"),
     "the header before the state": ("-m limit --limit 1/s -s 192.0.2.1 -j LOG", "-s 192.0.2.2 -j DROP"),
@@ -171,6 +176,12 @@ def test_a_chain_named_like_a_target_is_no_verdict():
 def test_the_example_packet_meets_both_rules():
     pair = meanings(["-i eth+ ! -s 10.0.0.0/8 -p tcp --dport 20:25 -j DROP", "-p tcp --syn --dport 25:30 -j ACCEPT"])
     assert example_packet(*pair) == "in=eth0 proto=tcp src=192.0.2.1 dport=25 tcp-flags=SYN"
+
+
+def test_a_pin_needs_no_example_packet():
+    pair = ["-p udp -m comment --comment reorderd:pin -j DROP", "-p udp --dport 5 -j ACCEPT"]
+    assert example_packet(*meanings(pair)) is None
+    assert "example" not in str(check_chain("C", pair, pair[::-1], FILTER))
 
 
 def test_every_listed_extension_and_option_is_understood():
