@@ -84,7 +84,7 @@ def test_stateful_rules_keep_their_order_where_a_move_would_reset_them():
         ("INPUT_direct", "x", "firewalld"),
         ("LIBVIRT_INP", "x", "libvirt"),
         ("ts-input", "x", "Tailscale"),
-        ("LOCALINPUT", "x", "CSF"),
+        ("LOCALINPUT", "x", None),
         ("DOCKER-USER", "x", None),
         ("f2b-sshd", "x", None),
         ("ufw-user-input", "100", None),
