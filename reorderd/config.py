@@ -12,7 +12,7 @@ import yaml
 
 from reorderd.errors import InputError
 from reorderd.rules.model import FAMILIES, TABLE_NAMES, Family
-from reorderd.text import NO_BREAK_SPACE_HINT, printable, read_text, shorten, source_name
+from reorderd.text import INVISIBLE, invisible_hint, printable, read_text, shorten, source_name
 
 DEFAULT_PATH = Path("/etc/reorderd/reorderd.yaml")
 DEFAULT_STATE_DIR = Path("/var/lib/reorderd")
@@ -132,6 +132,16 @@ def load_config(path: Path) -> Config:
 
 def parse_config(text: str, source: str = "the config") -> Config:
     """Values are read from their text, so that YAML's guesses (a chain named `no`) do no harm."""
+    # YAML refuses bytes that are not UTF-8, though in a comment they do no harm.
+    text = re.sub(r"(?m)(?:^|(?<=\s))#.*", lambda comment: printable(comment[0]), text.replace("\r\n", "\n"))
+    try:
+        return _read_settings(text, source)
+    except InputError as error:
+        hints = (invisible_hint(line, f"Line {number}") for number, line in enumerate(text.split("\n"), 1))
+        raise InputError(f"{error}{next(filter(None, hints), '')}".replace("?. ", "? ")) from error
+
+
+def _read_settings(text: str, source: str) -> Config:
     root = _compose(text, source)
     if root is None or _is_null(root):
         return Config()
@@ -159,14 +169,12 @@ def parse_config(text: str, source: str = "the config") -> Config:
 
 
 def _compose(text: str, source: str) -> yaml.Node | None:
-    # YAML refuses bytes that are not UTF-8, though in a comment they do no harm.
-    text = re.sub(r"(?m)(?:^|(?<=\s))#.*", lambda comment: printable(comment[0]), text.replace("\r\n", "\n"))
     try:
         root: yaml.Node | None = yaml.compose(text, yaml.SafeLoader)
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else 1
         hint = ". Put a pattern that starts with * in quotes" if "alias" in str(error) else ""
-        hint = hint or NO_BREAK_SPACE_HINT * ("\xa0" in text)
+        hint = hint or ". Delete the ``` lines that came with the pasted text" * text.lstrip().startswith("```")
         raise InputError(f"{source}, line {line}: not valid YAML: {error.problem}{hint}") from error
     except yaml.reader.ReaderError as error:
         line = text.count("\n", 0, error.position) + 1
@@ -184,9 +192,20 @@ def _value(source: str, name: str, node: yaml.Node) -> Any:
     if not isinstance(node, yaml.ScalarNode):
         raise _error(source, node, f"`{name}` takes {'a list of names' if name in _LISTS else 'one value'}")
     try:
-        return PARSERS[name](node.value)
+        value = PARSERS[name](node.value)
+        if _hides_a_character(value, node):
+            raise ValueError("written without invisible characters")
+        return value
     except ValueError as error:
         raise _error(source, node, f"`{name}` is `{shorten(node.value, 40)}`, but must be {error}") from error
+
+
+def _hides_a_character(value: Any, node: yaml.ScalarNode) -> bool:
+    """A pattern with one would silently match no chain. One that is meant can be written as an escape."""
+    written = (node.start_mark.buffer or "")[node.start_mark.pointer : node.end_mark.pointer].strip("\"'")
+    if isinstance(value, Path):  # Inside a directory's name, it may well be meant.
+        written = written[:1] + written.partition("#")[0][-1:]
+    return isinstance(value, str | Path) and bool(INVISIBLE.search(written))
 
 
 def _error(source: str, node: yaml.Node, problem: str) -> InputError:

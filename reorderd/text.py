@@ -3,11 +3,16 @@
 import codecs
 import re
 import sys
+import unicodedata
 from pathlib import Path
 
 from reorderd.errors import InputError
 
-NO_BREAK_SPACE_HINT = ". Replace the no-break spaces, as from a web page, with plain ones"
+# Spaces other than the plain one, and characters without width. U+DCA0 is Latin-1's no-break space, undecoded.
+INVISIBLE = re.compile(
+    r"[\x85\xa0\xad\u034f\u061c\u115f\u1160\u1680\u180e\u2000-\u200f\u2028-\u202f\u205f-\u206f\u2800\u3000\u3164"
+    r"\ufeff\uffa0\udca0]"
+)
 _UNDECODED_BYTE = re.compile("[\udc80-\udcff]")
 # UTF-32 comes first: its little-endian mark starts with UTF-16's.
 _MARKS = (
@@ -63,6 +68,18 @@ def printable(text: str) -> str:
         return text
     text = _UNDECODED_BYTE.sub(lambda byte: chr(ord(byte[0]) - 0xDC00), text)
     return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
+
+
+def invisible_hint(line: str, where: str = "The line") -> str:
+    """A sentence to add to an error, if the line holds a character that cannot be seen."""
+    found = INVISIBLE.search(line)
+    if not found:
+        return ""
+    char = found[0].replace("\udca0", "\xa0")
+    name = unicodedata.name(char, "line break").lower()
+    cure = "Replace it with a plain space" if char.isspace() else "Delete it"
+    what = f"an invisible {name} (U+{ord(char):04X})"
+    return f". {where} has {what} in column {found.start() + 1}, as from a web page. {cure}"
 
 
 def shorten(text: str, width: int) -> str:

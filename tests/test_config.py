@@ -55,6 +55,7 @@ def test_an_empty_config_is_a_dry_run():
         ("exclude: [*-in]", "line 1: not valid YAML.*in quotes"),
         ("apply: true\n\tinterval: 1", "line 2: not valid YAML"),
         ("\n\nexclude: \x07", "line 3: a control character"),
+        ("```yaml\napply: true\n```", "line 1: not valid YAML.*Delete the ``` lines"),
         ("- apply", "line 1: expected lines like"),
         ("[" * 5000, "not valid YAML"),
     ],
@@ -63,3 +64,35 @@ def test_an_empty_config_is_a_dry_run():
 def test_mistakes_name_their_line(text, message):
     with pytest.raises(InputError, match=message):
         parse_config(text)
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "apply:{}false",
+        "apply{}: false",
+        "{}apply: false",
+        "apply: false{}",
+        "apply: false{}# not yet",
+        "exclude: {}web",
+        "exclude: [web,{}mail]",
+        'exclude: "web{}"',
+        "exclude: web{}# by hand",
+        "state_dir: /srv/state{}",
+        "state_dir: /srv/state{}# a large disk",
+        "{}",
+    ],
+)
+@pytest.mark.parametrize(
+    ("char", "name"),
+    [("\xa0", "no-break space"), ("\udca0", "no-break space"), ("\u200b", "zero width"), ("\u3000", "ideographic")],
+)
+@pytest.mark.parametrize("first", ["# a\xa0comment", "interval: 3"])
+def test_an_invisible_character_is_named_with_its_place(first, line, char, name):
+    with pytest.raises(InputError, match=f"Line 2 has an invisible {name}.* column {line.index('{') + 1},"):
+        parse_config(f"{first}\n{line.format(char)}\n")
+
+
+def test_invisible_characters_that_are_meant_or_harmless():
+    text = 'exclude: "a\\u00a0b" # c\xa0d\nstate_dir: /srv/a\u3000b\ninterval: 3\xa0\n'
+    assert parse_config(text) == Config(exclude=("a\xa0b",), state_dir=Path("/srv/a\u3000b"), interval=3)

@@ -13,6 +13,8 @@ from reorderd.kernel.detect import choose_backend
 from reorderd.ordering.sidney import Progress
 from reorderd.planning.plan import Plan, unknown_chain
 from reorderd.planning.planner import TablePlanner
+from reorderd.rules.dumps.foreign_formats import why_it_stopped
+from reorderd.rules.dumps.misprints import held_back, warnings_about
 from reorderd.rules.dumps.reader import read_file
 from reorderd.rules.dumps.savefile import SaveFile
 from reorderd.rules.model import TABLE_NAMES, Table
@@ -23,6 +25,7 @@ from reorderd.text import shorten, source_name
 class Source:
     name: str
     tables: list[Table]
+    """What to plan on. Unlike in `file`, a rule that may be misprinted is opaque here."""
     file: SaveFile | None = None
     backend: Backend | None = None
     notes: list[str] = field(default_factory=list)
@@ -33,12 +36,17 @@ class Source:
 
     def notes_for(self, plan: Plan) -> list[str]:
         notes = list(self.notes)
+        # Also for the tables that are not planned, since --output writes them too.
+        notes += [warning for table in self.tables for warning in warnings_about(table)]
         planned = {table.table.label for table in plan.tables}
         others = [table for table in self.tables if table.label not in planned and table.has_rules]
         if others:
             notes.append(f"not planned: {', '.join(table.label for table in others)} (see --table and --family)")
+        as_read = {table.label: table for table in self.file.tables} if self.file else {}
         for table in plan.tables:
-            risk = table.planner.commit_risk
+            # A rule that is held back only for its print would not block a live commit.
+            read = as_read.get(table.table.label, table.table)
+            risk = (table.planner if read == table.table else TablePlanner(read, plan.config)).commit_risk
             where = table.table.label + ("" if self.backend else ", if it is on the legacy back end")
             if risk.blocker:
                 notes.append(f"{where}: no live commits: {risk.blocker}")
@@ -50,7 +58,7 @@ class Source:
 def load(path: str | None, config: Config) -> Source:
     if path is not None:
         file = read_file(path)
-        return Source(source_name(path), file.tables, file)
+        return Source(source_name(path), [held_back(table) for table in file.tables], file)
     backend, note, _ = choose_backend(config)
     return live_source(
         backend,
@@ -62,8 +70,9 @@ def load(path: str | None, config: Config) -> Source:
 def live_source(backend: Backend, note: str | None, tables: list[Table]) -> Source:
     unreadable = [chain.unreadable for table in tables for chain in table.chains.values() if chain.unreadable]
     if unreadable and not any(table.has_rules for table in tables):
-        raise KernelError(f"cannot read the rules: {unreadable[0]}")
-    return Source(f"the live firewall ({backend.name})", tables, backend=backend, notes=[note] if note else [])
+        raise KernelError(f"cannot read the rules: {why_it_stopped(unreadable[0]) or unreadable[0]}")
+    notes = dict.fromkeys(filter(None, [note, *map(why_it_stopped, unreadable)]))
+    return Source(f"the live firewall ({backend.name})", tables, backend=backend, notes=list(notes))
 
 
 def planner_with_chain(path: str | None, config: Config, chain: str) -> TablePlanner:
@@ -76,7 +85,7 @@ def planner_with_chain(path: str | None, config: Config, chain: str) -> TablePla
         raise unknown_chain(chain, list(dict.fromkeys(name for table in tables for name in table.chains)))
     table = min(holders, key=lambda table: (not table.chains[chain].rules, names.index(table.name)))
     if reason := table.chains[chain].unreadable:
-        raise KernelError(f"cannot read chain {chain}: {reason}")
+        raise KernelError(f"cannot read chain {chain}: {why_it_stopped(reason) or reason}")
     return TablePlanner(table, config, anchor_stateful=source.anchor_stateful)
 
 

@@ -39,6 +39,14 @@ class Chain:
         return [rule.spec for rule in self.rules]
 
 
+class Printer(NamedTuple):
+    """An iptables that a file names as its maker."""
+
+    version: tuple[int, int, int]
+    may_be_nft: bool
+    """Older headers do not name the back end."""
+
+
 @dataclass
 class Table:
     family: Family
@@ -46,6 +54,8 @@ class Table:
     chains: dict[str, Chain] = field(default_factory=dict)
     generation: int | None = None
     """On nft, a generation in which the kernel held exactly these rules."""
+    printers: frozenset[Printer] = field(default=frozenset(), compare=False)
+    """In a file, each iptables that its headers name."""
 
     @property
     def has_rules(self) -> bool:

@@ -7,6 +7,7 @@ from reorderd.errors import InputError, UnsafeOrderError
 from reorderd.planning.planner import TablePlanner, context_for
 from reorderd.planning.traffic import called_first
 from reorderd.rules.check.verify import check_tables
+from reorderd.rules.dumps.misprints import held_back, warnings_about
 from reorderd.rules.dumps.reader import read_file
 
 
@@ -26,9 +27,14 @@ def verify(before: str, after: str, **flags: Any) -> None:
     if len({table.family for table in old}) == len({table.family for table in new}) == 1:
         for table in new:  # Where only a header told the family, one file may have lost it.
             table.family = old[0].family
+    printers = frozenset(printer for table in old + new for printer in table.printers)
+    for table in old + new:  # One file was made from the other, so it has the same misprints.
+        table.printers = printers
     for table in old:
         called_first(table, TablePlanner(table, config).rules)
+    warnings = "".join(f"\n\nWarning: {warning}." for table in old for warning in warnings_about(table))
+    old, new = list(map(held_back, old)), list(map(held_back, new))
     if violations := check_tables(old, new, lambda table: context_for(table, config)):
-        click.echo("NOT a safe reordering.\n\n" + "\n\n".join(map(str, violations)))
+        click.echo("NOT a safe reordering.\n\n" + "\n\n".join(map(str, violations)) + warnings)
         raise click.exceptions.Exit(UnsafeOrderError.exit_code)
-    click.echo("Safe: the same rules, and every pair that changed places commutes.")
+    click.echo("Safe: the same rules, and every pair that changed places commutes." + warnings)

@@ -5,12 +5,13 @@ from pathlib import Path
 
 from reorderd.errors import InputError
 from reorderd.rules.dumps import foreign_formats
-from reorderd.rules.dumps.foreign_formats import MAKE_A_DUMP
+from reorderd.rules.dumps.foreign_formats import IF_IT_STOPPED, MAKE_A_DUMP
+from reorderd.rules.dumps.misprints import printer_named_in
 from reorderd.rules.dumps.savefile import SaveFile
 from reorderd.rules.meaning.syntax import Syntax
 from reorderd.rules.meaning.words import QUOTED, has_open_quote, split_words, unquote
-from reorderd.rules.model import BUILTIN_CHAINS, TABLE_NAMES, Chain, Family, Rule, Table
-from reorderd.text import NO_BREAK_SPACE_HINT, read_text, shorten, source_name
+from reorderd.rules.model import BUILTIN_CHAINS, TABLE_NAMES, Chain, Family, Printer, Rule, Table
+from reorderd.text import invisible_hint, read_text, shorten, source_name
 
 MAX_FILE_BYTES = 128 << 20
 MAX_LINE_LENGTH = 16_384
@@ -46,6 +47,7 @@ class _Reader:
             raise InputError(f"{source} has more lines than the limit of {_MAX_LINES:,}")
         if text.count("-A ") > MAX_RULES and len(re.findall(r"(?m)^\S* ?-A ", text)) > MAX_RULES:
             raise InputError(f"{source} has more rules than the limit of {MAX_RULES:,}")
+        foreign_formats.refuse_stopped_dump(text, source)
         self._input = text.split("\n")
         self._source = source
         self._family = family
@@ -59,6 +61,7 @@ class _Reader:
         self._is_listing = False  # `iptables -S` has neither *table nor COMMIT.
         self._named_table: str | None = None
         self._named_family: Family | None = None
+        self._printers: set[Printer] = set()
         self._tables: list[tuple[Table, Family | None, dict[str, list[int]]]] = []
 
     def read(self) -> SaveFile:
@@ -68,7 +71,7 @@ class _Reader:
                 self._read_line(line)
         if self._table and not self._is_listing:
             raise InputError(
-                f"{self._source} is a truncated dump: table {self._table.name} has no COMMIT. {MAKE_A_DUMP}"
+                f"{self._source} is a truncated dump: table {self._table.name} has no COMMIT. {IF_IT_STOPPED}"
             )
         self._end_table()
         if not self._tables and not self._family:
@@ -85,10 +88,10 @@ class _Reader:
         return line
 
     def _error(self, problem: str) -> InputError:
-        problem += NO_BREAK_SPACE_HINT * ("\xa0" in self._input[self._number - 1])
+        problem += invisible_hint(self._input[self._number - 1])
         is_last = not any(line.strip() for line in self._input[self._number : self._number + 50])
         if is_last and self._table and not self._is_listing:
-            problem = f"{problem}. This is a truncated dump, without COMMIT. {MAKE_A_DUMP}"
+            problem = f"{problem}. This is a truncated dump, without COMMIT. {IF_IT_STOPPED}"
         return InputError(f"{self._source}, line {self._number}: {problem}")
 
     def _why_empty(self) -> str:
@@ -124,6 +127,8 @@ class _Reader:
 
     def _take_hints(self, line: str) -> None:
         """A header comment or a pasted command may name the family and the table of what follows."""
+        if printer := printer_named_in(line):
+            self._printers.add(printer)
         if command := re.search(r"\bip(6?)tables(?:-nft|-legacy)?(?:-save| .*-v?S)", line[:300]):
             if self._is_listing:
                 self._end_table()
@@ -159,6 +164,7 @@ class _Reader:
         family: Family = next((known for _, known, _ in self._tables if known), "ipv4")
         for table, known, rule_lines in self._tables:
             table.family = family = known or family
+            table.printers = frozenset(self._printers)
             if any(other.label == table.label for other in self._file.tables):
                 raise InputError(f"{self._source} holds the {table.label} table twice; keep one dump to a file")
             self._file.tables.append(table)
