@@ -10,6 +10,7 @@ from reorderd.errors import InputError
 from reorderd.ordering.sidney import Progress
 from reorderd.planning.blockers import CostlyBlocker, costliest_blockers
 from reorderd.planning.planner import ChainPlan, Skip, TablePlanner, context_for
+from reorderd.planning.traffic import Doubt
 from reorderd.rules.check.verify import check_chain, refuse
 from reorderd.rules.dumps.savefile import ChainKey
 from reorderd.rules.model import Table
@@ -75,6 +76,11 @@ class Plan:
         if self.config.algorithm != "sidney":
             return None
         return sum(chain.after if chain.lower_bound is None else chain.lower_bound for _, chain in self.chains)
+
+    @property
+    def doubts(self) -> list[tuple[TablePlan, ChainPlan, Doubt]]:
+        """The chains whose counters leave the figures in doubt."""
+        return [(table, chain, chain.traffic.doubt) for table, chain in self.chains if chain.traffic.doubt]
 
     def verify(self) -> None:
         """Raise UnsafeOrderError unless the independent check passes."""

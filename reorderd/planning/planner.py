@@ -150,7 +150,7 @@ class TablePlanner:
             nodes, bound = sidney(analysis.dag, weights, seconds=seconds, progress=progress)
             bound += traffic.passing * len(specs)
         else:
-            nodes = replay(analysis.dag, weights, bits=self._bits)
+            nodes = replay(analysis.dag, [weight / traffic.scale for weight in weights], bits=self._bits)
         order = analysis.to_positions(nodes)
         # Summed exactly, so that neither a tiny gain is lost nor a rounding error taken for one.
         exits = traffic.exits

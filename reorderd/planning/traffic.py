@@ -2,9 +2,9 @@
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from graphlib import CycleError, TopologicalSorter
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from reorderd.errors import InputError
 from reorderd.ordering.dag import access_cost
@@ -15,6 +15,12 @@ from reorderd.text import shorten
 
 _CALLS = (Flow.JUMP, Flow.GOTO)
 _STAYS = (Flow.CONTINUE, Flow.UNKNOWN)
+# Counters are not all read at one instant, and some listings round them.
+_TOLERATED_SHARE = 0.05
+
+Doubt = Literal["missing", "zero", "reset", "older", "younger"]
+"""A built-in chain's policy counter is `missing`, or `zero` though rules were hit, or `reset`: lower than the rules
+prove. A called chain's counters are `older` or `younger` than its callers'."""
 
 
 class Hits(NamedTuple):
@@ -35,6 +41,14 @@ class ChainTraffic:
     packets: float
     arriving: float
     """Those of the packets that did not come from another chain of the table."""
+    doubt: Doubt | None = None
+    """Why the counters do not tell how many packets there really were."""
+    scale: float = 1.0
+    """What a called chain's counts were multiplied by, because they cover more packets than were sent to it."""
+    returning: float = 0.0
+    """The packets that go back to the caller, or to the policy."""
+    sealed: bool = False
+    """Whether some rule takes every packet that is left."""
 
     def evaluations(self, order: Sequence[int] | None = None) -> float:
         order = range(len(self.exits)) if order is None else order
@@ -58,42 +72,180 @@ def called_first(table: Table, rules: Mapping[str, Sequence[Meaning]]) -> list[s
         raise InputError(f"{table.label} has a jump loop: {loop}. Remove one of these jumps") from error
 
 
+class _Outcome(NamedTuple):
+    """What a caller needs to know about a chain."""
+
+    back: float
+    """The share of its packets that come back."""
+    most_kept: float
+    """No more packets than these can have ended in it."""
+    can_return: bool
+
+
+_UNSEEN = _Outcome(1.0, 0.0, can_return=True)
+
+
+def _exceeds(count: float, other: float) -> bool:
+    return count > other * (1 + _TOLERATED_SHARE) + 1
+
+
+class _Walk:
+    """One chain's counts, made to agree with each other. The chains that it calls have been walked."""
+
+    def __init__(self, rules: Sequence[Meaning], counts: Sequence[float], called: Mapping[str, _Outcome]) -> None:
+        self.exits = list(counts)
+        self.returned = self.passing = 0.0
+        self.seal: int | None = None
+        """The rule that takes every packet left."""
+        self._seal_back = 0.0
+        self._can_return = False
+        self._witnesses: list[tuple[int, float, float]] = []
+        """Of each rule whose hits may go on: its position, its hits, and the most that can have left there."""
+        for at in _unusual(rules):
+            self._visit(at, rules[at], called.get(rules[at].target, _UNSEEN))
+            if self.seal is not None:  # Any hits behind it are from before it was added.
+                self.exits[at + 1 :] = [0.0] * (len(rules) - at - 1)
+                break
+
+    def _visit(self, at: int, rule: Meaning, called: _Outcome) -> None:
+        count = self.exits[at]
+        if rule.flow in _STAYS:
+            self.exits[at] = 0.0
+            may_keep = rule.flow is Flow.UNKNOWN or rule.target == "SYNPROXY"
+            self._witnesses.append((at, count, count * may_keep))
+        elif rule.flow is Flow.JUMP:
+            self.exits[at] = count * (1 - called.back)
+            self._witnesses.append((at, count, min(count, called.most_kept)))
+            if rule.unconditional and not called.can_return:
+                self.seal = at
+        else:
+            back = called.back if rule.flow is Flow.GOTO else float(rule.flow is Flow.RETURN)
+            self.returned += count * back
+            self._can_return |= called.can_return if rule.flow is Flow.GOTO else rule.flow is Flow.RETURN
+            if rule.unconditional:
+                self.seal, self._seal_back = at, back
+
+    def add_unseen(self, packets: float) -> None:
+        """Packets that no rule is known to have taken go as far as a packet can."""
+        if self.seal is None:
+            self.passing += packets
+        else:
+            self.exits[self.seal] += packets
+            self.returned += packets * self._seal_back
+
+    def heed_witnesses(self, *, end_is_counted: bool) -> float:
+        """Each hit proves that a packet got that far. Returns the packets that cannot have left at any rule."""
+        reached, end, proven = self.passing, len(self.exits), 0.0
+        room: list[tuple[int, float]] = []
+        for at, count, most in reversed(self._witnesses):
+            reached, end = reached + sum(self.exits[at:end]), at
+            if most > self.exits[at]:
+                room.append((at, most - self.exits[at]))
+            lacking, reached = count - reached, max(count, reached)
+            unexplained = lacking
+            while room and unexplained > 0:
+                place, free = room.pop()
+                taken = min(free, unexplained)
+                unexplained -= taken
+                if free > taken:
+                    room.append((place, free - taken))
+                if end_is_counted:
+                    self.exits[place] += taken
+            if lacking > 0:
+                self.add_unseen(unexplained if end_is_counted else lacking)
+                proven += unexplained
+        return proven
+
+    def traffic(self, packets: float, arriving: float, doubt: Doubt | None) -> ChainTraffic:
+        returning, sealed = self.returned + self.passing, self.seal is not None
+        return ChainTraffic(self.exits, self.passing, packets, arriving, doubt, returning=returning, sealed=sealed)
+
+    def outcome(self, packets: float, sent: float) -> _Outcome:
+        sealed = self.seal is not None
+        back = (self.returned + self.passing) / packets if packets else self._seal_back if sealed else 1.0
+        unsure = sum(max(0.0, most - self.exits[at]) for at, _, most in self._witnesses)
+        kept = max(packets, sent) * (1 - back) + unsure
+        return _Outcome(min(back, 1.0), kept, self._can_return or not sealed)
+
+
+def _unusual(rules: Sequence[Meaning]) -> list[int]:
+    """The positions of all but the conditional verdicts, which nearly every rule is."""
+    verdict = Flow.VERDICT
+    return [at for at, rule in enumerate(rules) if rule.flow is not verdict or rule.unconditional]
+
+
+def _built_in(walk: _Walk, chain: Chain, policy: float) -> ChainTraffic:
+    if walk.seal is None:
+        walk.passing = max(0.0, policy - walk.returned)
+    sealed = walk.seal is not None
+    proven = walk.heed_witnesses(end_is_counted=sealed or policy > 0)
+    packets = sum(walk.exits) + walk.passing
+    doubt: Doubt | None = None
+    if chain.rules and not sealed:
+        if chain.counts_policy is False:
+            doubt = "missing"
+        elif packets and not policy:
+            doubt = "zero"
+        elif _exceeds(packets, packets - proven - max(0.0, walk.returned - policy)):
+            doubt = "reset"
+    return walk.traffic(packets, packets, doubt)
+
+
+def _called(walk: _Walk, sent: float) -> ChainTraffic:
+    counted = sum(walk.exits)
+    if walk.seal is None or not counted:
+        walk.add_unseen(max(0.0, sent - counted))
+    walk.heed_witnesses(end_is_counted=True)
+    packets = sum(walk.exits) + walk.passing
+    doubt: Doubt | None = None
+    if _exceeds(packets, sent):
+        doubt = "older"
+    elif walk.seal is not None and _exceeds(sent, packets if counted else 0.0):
+        doubt = "younger"
+    return walk.traffic(packets, 0.0 if sent else packets, doubt)
+
+
+def _calls(rules: Sequence[Meaning], counts: Sequence[float], seal: int | None) -> list[tuple[str, float]]:
+    reachable = (at for at in _unusual(rules) if seal is None or at <= seal)
+    return [(rules[at].target, counts[at]) for at in reachable if rules[at].flow in _CALLS and counts[at]]
+
+
 def estimate_traffic(
     table: Table, rules: Mapping[str, Sequence[Meaning]], hits: Mapping[str, Hits]
 ) -> dict[str, ChainTraffic]:
-    """A called chain is taken to send back the same share of every caller's packets."""
+    """A called chain is taken to send back the same share of every caller's packets.
+
+    Counters may have been started at different times. Whatever they say, no rule is hit by more packets than reach
+    it, and a called chain has no more packets than were sent to it.
+    """
     sent: dict[str, float] = defaultdict(float)
     for name, chain in rules.items():
-        for rule, count in zip(chain, hits[name].rules, strict=True):
-            if count and rule.flow in _CALLS:
-                sent[rule.target] += count
-    returning: dict[str, float] = {}
-    traffic = {}
-    verdict = Flow.VERDICT
+        if len(hits[name].rules) != len(chain):
+            raise ValueError(f"chain {name} has {len(chain)} rules, but {len(hits[name].rules)} hit counts")
+        for target, count in _calls(chain, hits[name].rules, None):
+            sent[target] += count
+    outcomes: dict[str, _Outcome] = {}
+    traffic, seals = {}, {}
     for name in called_first(table, rules):
-        exits = []
-        returned = 0.0
-        sealed = False  # By a rule that takes every packet left, whatever rounded counters suggest.
-        for rule, count in zip(rules[name], hits[name].rules, strict=True):
-            if rule.flow is verdict and not rule.unconditional:  # Nearly every rule, so it comes first.
-                exits.append(count)
-                continue
-            if rule.flow in _STAYS:
-                exits.append(0.0)
-                continue
-            back = returning.get(rule.target, 1.0) if rule.flow in _CALLS else float(rule.flow is Flow.RETURN)
-            if rule.flow is Flow.JUMP:
-                exits.append(count * (1 - back))
-                sealed |= rule.unconditional and not back
-            else:
-                exits.append(count)
-                returned += count * back
-                sealed |= rule.unconditional
-        leaving = sum(exits)
-        builtin = table.chains[name].policy is not None
-        unaccounted = hits[name].policy - returned if builtin else sent[name] - leaving
-        passing = 0.0 if sealed else max(0.0, unaccounted)
-        packets = leaving + passing
-        returning[name] = (returned + passing) / packets if packets else float(not sealed)
-        traffic[name] = ChainTraffic(exits, passing, packets, 0.0 if sent[name] else packets)
+        walk = _Walk(rules[name], hits[name].rules, outcomes)
+        if table.chains[name].policy is None:
+            traffic[name] = _called(walk, sent[name])
+        else:
+            traffic[name] = _built_in(walk, table.chains[name], hits[name].policy)
+        outcomes[name], seals[name] = walk.outcome(traffic[name].packets, sent[name]), walk.seal
+    fitted: dict[str, float] = defaultdict(float)
+    for name, own in reversed(list(traffic.items())):
+        if sent[name] and table.chains[name].policy is None:
+            traffic[name] = own = _scaled(own, fitted[name])
+        for target, count in _calls(rules[name], hits[name].rules, seals[name]):
+            fitted[target] += count * own.scale
     return traffic
+
+
+def _scaled(traffic: ChainTraffic, packets: float) -> ChainTraffic:
+    scale = ratio(packets, traffic.packets)
+    if scale > 1 - 1e-9 or not traffic.packets:
+        return traffic
+    exits = [count * scale for count in traffic.exits]
+    passing, returning = traffic.passing * scale, traffic.returning * scale
+    return replace(traffic, exits=exits, passing=passing, packets=packets, scale=scale, returning=returning)

@@ -37,7 +37,7 @@ def apply(as_json: bool, show_all: bool, **flags: Any) -> None:
         with ProgressLine() as progress:
             plan = Plan([plan_table(planner, progress) for planner in planners], config)
         plan.verify()
-        data = plan_data(plan, source.name, source.notes_for(plan))
+        data = plan_data(plan, source.name, source.notes_for(plan), backend.name)
         for table in (table for table in plan.tables if table.orders):
             try:
                 apply_table(firewall, table)

@@ -65,6 +65,9 @@ def _lines(report: dict[str, Any], paused_until: float | None) -> Iterator[str]:
         if costs["original"]:
             saved, possible = (1 - costs[order] / costs["original"] for order in ("live", "proposed"))
             yield f"Saving:      {saved:.1%} against the original order; {possible:.1%} in the proposed one"
+        if unknown := [chain for table in report["tables"] for chain in table.get("fall_through_unknown", ())]:
+            effect = "are estimates" if all(chain["bounded"] for chain in unknown) else "may overstate the saving"
+            yield f"Warning:     a policy counter is missing or was reset, so the figures {effect} (see below)"
     else:
         yield f"Daemon:      {'running, but has published no report' if report['running'] else 'not running'}"
     if paused_until or report.get("mode") != DRY_RUN:
@@ -86,6 +89,8 @@ def _table_lines(table: dict[str, Any]) -> Iterator[str]:
     for kind, reason in table["holds"].items():
         if kind != "paused":
             yield f"  held     {reason}"
+    for chain in table.get("fall_through_unknown", ()):
+        yield f"  warning  {chain['chain']}: {chain['reason']}. {chain['remedy']}"
     for chain in table["managed"]:
         summary = cost_summary(chain["evaluations_per_packet"])
         yield f"  managed  {chain['chain']} ({counted(chain['rules'], 'rule')}): {summary}"

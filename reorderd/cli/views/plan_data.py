@@ -1,12 +1,16 @@
 """A plan as plain data. This is the output of --json, and what the text and HTML views show."""
 
+from collections import defaultdict
+from collections.abc import Iterator
 from typing import Any
 
+from reorderd.planning.doubts import POLICY_DOUBTS, reason_for, remedy_for
 from reorderd.planning.plan import Plan, TablePlan
 from reorderd.planning.traffic import ratio
 from reorderd.text import printable
 
 Data = dict[str, Any]
+_NAMES_IN_A_NOTE = 5
 
 
 def _place(table: TablePlan, chain: str) -> Data:
@@ -23,7 +27,25 @@ def _costs(packets: float, before: float, after: float, lower_bound: float | Non
     }
 
 
-def plan_data(plan: Plan, source: str, notes: list[str]) -> Data:
+def _doubts(plan: Plan, backend: str | None) -> list[Data]:
+    return [
+        _place(table, chain.name)
+        | {"kind": doubt, "reason": reason_for(doubt), "remedy": remedy_for(table.table, doubt, backend)}
+        for table, chain, doubt in plan.doubts
+    ]
+
+
+def _doubt_notes(doubts: list[Data]) -> Iterator[str]:
+    alike = defaultdict(list)
+    for doubt in doubts:
+        alike[doubt["family"], doubt["table"], doubt["reason"], doubt["remedy"]].append(doubt["chain"])
+    for (family, table, reason, remedy), names in alike.items():
+        hidden = len(names) - _NAMES_IN_A_NOTE
+        listed = ", ".join(names[:_NAMES_IN_A_NOTE]) + (f" and {hidden:,} more" if hidden > 0 else "")
+        yield f"{family} {table} {listed}{', each' if len(names) > 1 else ''}: {reason}. {remedy}"
+
+
+def plan_data(plan: Plan, source: str, notes: list[str], backend: str | None = None) -> Data:
     """For a plan that has been verified. Costs are rule evaluations per packet."""
     chains = [
         _place(table, chain.name)
@@ -31,6 +53,7 @@ def plan_data(plan: Plan, source: str, notes: list[str]) -> Data:
         | _costs(chain.traffic.packets, chain.before, chain.after, chain.lower_bound)
         | {
             "saving": ratio(chain.saving, plan.packets),
+            "fall_through_unknown": chain.traffic.doubt in POLICY_DOUBTS,
             "moves": [
                 {"from": move.old, "to": move.new, "share": move.share, "rule": printable(move.spec)}
                 for move in chain.moves
@@ -51,13 +74,17 @@ def plan_data(plan: Plan, source: str, notes: list[str]) -> Data:
         }
         for table, chain, (block, saving, is_barrier) in plan.blockers()
     ]
+    doubts = _doubts(plan, backend)
     return {
         "source": printable(source),
         "algorithm": plan.config.algorithm,
         "verified": True,
         "total": {"rules": sum(len(chain.specs) for _, chain in plan.chains)}
-        | _costs(plan.packets, plan.before, plan.after, plan.lower_bound),
+        | _costs(plan.packets, plan.before, plan.after, plan.lower_bound)
+        | {"fall_through_unknown": any(doubt["kind"] in POLICY_DOUBTS for doubt in doubts)},
+        "tables": list(plan.config.tables),
         "chains": chains,
+        "doubts": doubts,
         "blockers": blockers,
         "skipped": [
             _place(table, name) | {"kind": skip.kind, "reason": printable(skip.reason)}
@@ -67,5 +94,5 @@ def plan_data(plan: Plan, source: str, notes: list[str]) -> Data:
         "not_understood": [
             {"what": printable(thing), "rules": count} for thing, count in plan.not_understood().most_common()
         ],
-        "notes": [printable(note) for note in notes],
+        "notes": [printable(note) for note in (*_doubt_notes(doubts), *notes)],
     }

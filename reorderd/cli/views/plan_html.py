@@ -8,7 +8,7 @@ from importlib.resources import files
 from reorderd import __version__
 from reorderd.cli.views.chart import traffic_chart
 from reorderd.cli.views.plan_data import Data
-from reorderd.cli.views.plan_text import change, fewer, nothing_to_move, percent, skipped_by_reason, where
+from reorderd.cli.views.plan_text import caveat, change, fewer, nothing_to_move, percent, skipped_by_reason, where
 from reorderd.planning.plan import Plan
 from reorderd.text import counted
 
@@ -46,18 +46,23 @@ def _arrow(costs: Data) -> str:
 
 def _summary(data: Data) -> Iterator[str]:
     total = data["total"]
+    warning = f'<p class="warning">{escape(text)}</p>' if (text := caveat(data)) else ""
     if not data["chains"]:
-        yield f'<p class="verified">{nothing_to_move(total)}</p>'
+        yield f'<p class="verified">{nothing_to_move(data)}</p>{warning}'
         return
     moves = sum(len(chain["moves"]) for chain in data["chains"])
     figures = [
-        (f"{fewer(total)} fewer".replace("<", "&lt;"), "rule evaluations"),
+        (
+            f"{fewer(total)} fewer".replace("<", "&lt;"),
+            "rule evaluations" + ", at best" * total["fall_through_unknown"],
+        ),
         (_arrow(total), "rules tested per packet"),
         (counted(moves, "move"), f"in {counted(len(data['chains']), 'chain')}"),
     ]
     if total["lower_bound"]:
         figures.append((f"{total['lower_bound']:,.2f}", "lower bound for any safe order"))
     yield ('<div class="figures">' + "".join(f"<div><b>{big}</b>{small}</div>" for big, small in figures) + "</div>")
+    yield warning
     yield (
         '<p class="verified"><b>Verified.</b> No rule is added, removed or edited. An independent check of '
         "every pair that changes places found the same verdicts and side effects.</p>"
@@ -89,7 +94,8 @@ def _chains(plan: Plan, data: Data) -> Iterator[str]:
         share = escape(percent(chain["saving"] / whole if whole else 0))
         yield (
             f'<details class="chain"{" open" * (rank < _OPEN_CHAINS)}><summary><b>{escape(where(chain))}</b> '
-            f'<span class="soft">&nbsp;{_arrow(chain)} per packet &middot; {counted(chain["rules"], "rule")} '
+            f'<span class="soft">&nbsp;{_arrow(chain)} per packet{", at best" * chain["fall_through_unknown"]} '
+            f"&middot; {counted(chain['rules'], 'rule')} "
             f"&middot; {share} of the saving</span></summary>"
         )
         yield traffic_chart(planned)

@@ -7,6 +7,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 
 from reorderd.cli.views.plan_data import Data
+from reorderd.planning.doubts import POLICY_DOUBTS
 from reorderd.text import counted, shorten
 
 _CHAINS_SHOWN = 5
@@ -33,9 +34,25 @@ def fewer(costs: Data) -> str:
     return percent(1 - 1 / costs["gain"])
 
 
-def nothing_to_move(total: Data) -> str:
+def caveat(data: Data) -> str | None:
+    """What must be read together with the total."""
+    if not data["doubts"]:
+        return None
+    if not data["total"]["fall_through_unknown"]:
+        return "Warning: the counters were not all started together, so this is an estimate (see the notes)."
+    unknown = [doubt for doubt in data["doubts"] if doubt["kind"] in POLICY_DOUBTS]
+    state = "is missing" if all(doubt["kind"] == "missing" for doubt in unknown) else "may be missing or reset"
+    effect = "The true saving may be far smaller" if data["chains"] else "The true cost may be higher"
+    return (
+        f"Warning: the policy counter of {', '.join(map(where, unknown))} {state}, so the packets that fall "
+        f"through are unknown. {effect} (see the notes)."
+    )
+
+
+def nothing_to_move(data: Data) -> str:
+    total, tables = data["total"], data["tables"]
     if not total["rules"]:
-        return "Nothing to move: there are no rules."
+        return f"Nothing to move: the {' and '.join(tables)} {'tables have' if tables[1:] else 'table has'} no rules."
     if not total["packets"]:
         return "Nothing to move: the counters are all zero. Let some traffic pass first."
     return f"Nothing to move: found no safe order cheaper than {total['before']:,.2f} rule evaluations per packet."
@@ -70,6 +87,8 @@ def _moves(data: Data, width: int, show_all: bool) -> Iterator[str]:
             yield f"{move['from']:>7}{move['to']:>7}{percent(move['share']):>8}  {shorten(move['rule'], width - 24)}"
         if hidden := len(chain["moves"]) - len(moves):
             yield f"    ... and {counted(hidden, 'more move')} (--all shows them)"
+        if chain["fall_through_unknown"]:
+            yield "    This is the best case: packets that fall through to the policy may be uncounted."
     if rest := data["chains"][len(chains) :]:
         saving = sum(chain["saving"] for chain in rest)
         yield f"\n... and {counted(len(rest), 'more chain')}, saving {saving:.3g} per packet (--all shows them)"
@@ -78,11 +97,14 @@ def _moves(data: Data, width: int, show_all: bool) -> Iterator[str]:
 def _total(data: Data) -> Iterator[str]:
     total = data["total"]
     if data["chains"]:
-        moves = counted(sum(len(chain["moves"]) for chain in data["chains"]), "move")
         yield f"Total: {change(total)} rule evaluations per packet, {fewer(total)} fewer ({total['gain']:.2f}x)"
-        yield f"{moves} in {counted(len(data['chains']), 'chain')}, verified to keep every verdict and side effect."
     else:
-        yield nothing_to_move(total)
+        yield nothing_to_move(data)
+    if warning := caveat(data):
+        yield warning
+    if data["chains"]:
+        moves = counted(sum(len(chain["moves"]) for chain in data["chains"]), "move")
+        yield f"{moves} in {counted(len(data['chains']), 'chain')}, verified to keep every verdict and side effect."
     if total["lower_bound"]:
         gap = percent(max(0, 1 - total["lower_bound"] / total["after"]))
         yield f"Lower bound: no safe order costs under {total['lower_bound']:,.2f}, so at most {gap} is left."

@@ -43,6 +43,7 @@ class Daemon:
         self._role: str | None = None
         self._report = Report("", "", "", 0.0, time.time())
         self._saved_at = time.monotonic()
+        self._watchers: list[TableWatcher] = []
         self._build_watchers()
         self.latest = self._report.frozen()
 
@@ -180,11 +181,14 @@ class Daemon:
 
     def _build_watchers(self) -> None:
         config, report = self.config, self._report
+        carried = {watcher.label: watcher.fall_through for watcher in self._watchers}
         self._watchers = [
             TableWatcher(self._firewall, family, name, report, self._notices)
             for family in config.families
             for name in config.tables
         ]
+        for watcher in self._watchers:  # The histories go on, so what makes up for their gaps must too.
+            watcher.fall_through = carried.get(watcher.label, watcher.fall_through)
         report.tables = {watcher.label: watcher.report for watcher in self._watchers}
         report.backend, report.note = self._firewall.backend.name, self._choice.note
         report.mode = WRITER if config.apply else DRY_RUN

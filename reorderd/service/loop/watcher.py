@@ -13,11 +13,14 @@ from reorderd.planning.traffic import ChainTraffic, Hits
 from reorderd.rules.model import Family
 from reorderd.service.firewall import COMMIT_ATTEMPTS, Firewall, Hold
 from reorderd.service.loop.decision import Backoff, Proposal, pays_back
+from reorderd.service.loop.fall_through import FallThrough, Readings
+from reorderd.service.loop.ip_counts import read_ip_counts
 from reorderd.service.reporting.accounting import account, top_rules
 from reorderd.service.reporting.logs import Notices, journal_fields, log_moves
 from reorderd.service.reporting.report import Report, TableReport
 
 _POLLS_BEFORE_FORGETTING = 360
+_HOLDS_OF_ONE_CHAIN = {"backoff", "uncounted"}
 
 log = logging.getLogger(__name__)
 
@@ -42,6 +45,7 @@ class TableWatcher:
         self.report = report.tables.setdefault(self.label, TableReport(family=family, name=name))
         self._proposals: dict[str, Proposal] = {}
         self._backoffs: dict[str, Backoff] = defaultdict(Backoff)
+        self.fall_through = FallThrough()
         self._polls = 0
         self._last_action = -float("inf")
         self._halted: str | None = None
@@ -49,12 +53,15 @@ class TableWatcher:
     def poll(self, deadline: float, permit: Permit | None) -> None:
         """Without `permit` this is a dry run. `deadline`, on the clock, bounds the planning."""
         self._polls += 1
+        before = read_ip_counts(self._family)
         planner = self._firewall.look(self._family, self._name)
-        fresh = planner.traffic(self._count(planner))
+        readings = Readings(before, read_ip_counts(self._family))
+        memory = self._firewall.memory_of(planner.table)
+        fresh = self.fall_through.make_up(planner, readings, memory.chains, self._count(planner), planner.config.decay)
         hits = self._recent_hits(planner)
         recent = planner.traffic(hits)
+        self.report.uncounted = self.fall_through.uncounted(planner, recent)
         self._propose(planner, recent, deadline)
-        memory = self._firewall.memory_of(planner.table)
         account(self.report, planner, memory.chains, self._proposals, recent, fresh)
         self.report.top_rules = top_rules(planner, hits, self._firewall.config.top_rules)
         self._note_undos(planner)
@@ -62,7 +69,7 @@ class TableWatcher:
         if self._clock() - self._last_action >= self._firewall.config.commit_spacing:
             if permit is None:
                 self._announce(planner)
-            elif not self.report.holds.keys() - {"backoff"}:
+            elif not self.report.holds.keys() - _HOLDS_OF_ONE_CHAIN:
                 self._commit(planner, deadline, permit)
         last_commit = self._firewall.memory_of(planner.table).last_commit
         self.report.last_commit = last_commit.time if last_commit else None
@@ -111,17 +118,22 @@ class TableWatcher:
             proposal
             for name, proposal in self._proposals.items()
             if proposal.is_worthwhile(planner.config)
+            and not self._may_gain_nothing(name)
             and not (name in self._backoffs and self._backoffs[name].polls_left(self._polls))
         ]
         rules = sum(map(len, planner.rules.values()))
         return chosen if chosen and pays_back(chosen, rules, planner.config) else []
+
+    def _may_gain_nothing(self, name: str) -> bool:
+        return name in self.report.uncounted and not self.report.uncounted[name].bounded
 
     def _announce(self, planner: TablePlanner) -> None:
         if all(proposal.announced for proposal in self._proposals.values()):
             return
         for proposal in self._worthwhile(planner):
             if not proposal.announced:
-                log_moves(planner.table, proposal.plan, committed=False)
+                uncounted = proposal.plan.name in self.report.uncounted
+                log_moves(planner.table, proposal.plan, committed=False, uncounted=uncounted)
                 proposal.announced, self._last_action = True, self._clock()
 
     def _commit(self, planner: TablePlanner, deadline: float, permit: Permit) -> None:
@@ -166,7 +178,7 @@ class TableWatcher:
         return result
 
     def _note_commit(self, planner: TablePlanner, plan: ChainPlan) -> None:
-        log_moves(planner.table, plan, committed=True)
+        log_moves(planner.table, plan, committed=True, uncounted=plan.name in self.report.uncounted)
         self._last_action = self._clock()
         self._backoffs[plan.name].note_commit(self._polls)
         del self._proposals[plan.name]
@@ -195,12 +207,20 @@ class TableWatcher:
             holds[hold.kind] = str(hold)
         if waiting := [name for name, backoff in self._backoffs.items() if backoff.polls_left(self._polls)]:
             holds["backoff"] = f"somebody keeps undoing the order of {', '.join(waiting)}"
+        if unsure := [
+            name
+            for name, proposal in self._proposals.items()
+            if self._may_gain_nothing(name) and proposal.is_worthwhile(planner.config)
+        ]:
+            holds["uncounted"] = f"without a policy counter, the saving in {', '.join(unsure)} may not be there"
         self.report.commit_spacing = max(planner.commit_risk.spacing, planner.config.commit_spacing)
 
     def _log_conditions(self) -> None:
         for kind, reason in self.report.holds.items():
             level = logging.INFO if kind in ("paused", "limit_spacing") else logging.WARNING
             self._notices.say(level, reason if kind == "paused" else f"{self.label}: holding back: {reason}")
+        for name, why in self.report.uncounted.items():
+            self._notices.say(logging.WARNING, f"{self.label} {name}: {why.reason}. {why.remedy}")
         by_reason = defaultdict(list)
         for name, skip in self.report.skipped.items():
             by_reason[skip].append(name)

@@ -4,6 +4,7 @@ import hashlib
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Literal
 
 from reorderd.planning.traffic import Hits
 from reorderd.rules.model import Chain
@@ -40,6 +41,8 @@ class ChainHistory:
         self._policy_counter: int | None = None
         self._departed: dict[str, tuple[float, int]] = {}
         self.polls_unseen = 0
+        self.last_count: Literal["blind", "policy_reset", "partial", "whole"] = "blind"
+        """How much of the traffic the last count saw. It is `partial` if some rules were new."""
 
     @property
     def original_order(self) -> list[int]:
@@ -86,12 +89,16 @@ class ChainHistory:
         """Take in the counters of a chain that has been followed, and return their increases."""
         counters = [rule.packets for rule in chain.rules]
         increases = [0 if last is None else now - last for now, last in zip(counters, self._counters, strict=True)]
-        policy = 0 if self._policy_counter is None else max(0, chain.policy_packets - self._policy_counter)
+        policy = 0 if self._policy_counter is None else chain.policy_packets - self._policy_counter
+        self.last_count = "partial" if None in self._counters else "whole"
+        if policy < 0:
+            policy, self.last_count = chain.policy_packets, "policy_reset"
         # One counter that fell means a reset or a reload, which may have raised others.
         blind = min(increases, default=0) < 0 or self._counters.count(None) == len(counters) > 0
         self._counters, self._policy_counter = list(counters), chain.policy_packets
         self._departed = {spec: (hits, polls - 1) for spec, (hits, polls) in self._departed.items() if polls}
         if blind:
+            self.last_count = "blind"
             return Hits([0] * len(counters))
         self.hits = [
             (hits * decay if hits > _FORGOTTEN_HITS else 0.0) + increase
@@ -104,6 +111,7 @@ class ChainHistory:
         """The chain is empty, gone or unreadable. The history waits for it to come back."""
         self._counters = [None] * len(self.specs)
         self._policy_counter = None
+        self.last_count = "blind"
 
     def reorder(self, order: Sequence[int]) -> None:
         """Follow a commit of our own."""

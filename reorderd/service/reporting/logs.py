@@ -53,13 +53,14 @@ def journal_fields(event: str, table: Table, **more: object) -> Mapping[str, str
     return {f"REORDERD_{name.upper()}": printable(str(value)) for name, value in values.items()}
 
 
-def log_moves(table: Table, plan: ChainPlan, *, committed: bool) -> None:
+def log_moves(table: Table, plan: ChainPlan, *, committed: bool, uncounted: bool = False) -> None:
     event, verb = ("commit", "committed") if committed else ("proposal", "dry run: would commit")
     before, after = (f"{ratio(cost, plan.traffic.packets):.2f}" for cost in (plan.before, plan.after))
     where, unlisted = f"{table.label} {plan.name}", len(plan.moves) - _MOVES_LOGGED
     log.info(
-        "%s %s in %s: %s -> %s rule evaluations per packet%s",
+        "%s %s in %s: %s -> %s rule evaluations per packet%s%s",
         *(verb, counted(len(plan.moves), "move"), where, before, after),
+        " (an estimate: the policy counter is missing or was reset)" * uncounted,
         f" (--verbose lists the last {unlisted:,} moves too)" if unlisted > 0 else "",
         extra=journal_fields(event, table, chain=plan.name, moves=len(plan.moves), before=before, after=after),
     )

@@ -14,6 +14,7 @@ from reorderd.service.reporting.report import (
     HOLD_KINDS,
     ORDERS,
     SKIP_KINDS,
+    UNCOUNTED_KINDS,
     Costs,
     Durations,
     Report,
@@ -110,6 +111,13 @@ def _table_metrics(report: Report) -> Iterator[Metric]:
     yield _gauge("skipped_chains", "Chains that are left alone.", (*_TABLE, "reason"), skipped)
     held: Rows = {(*key, kind): kind in table.holds for key, table in tables.items() for kind in HOLD_KINDS}
     yield _gauge("commits_held", "1 while commits are held back for this reason.", (*_TABLE, "reason"), held)
+    uncounted: Rows = {
+        (*key, kind): sum(chain.kind == kind for chain in table.uncounted.values())
+        for key, table in tables.items()
+        for kind in UNCOUNTED_KINDS
+    }
+    description = "Chains whose policy counter is missing or was reset, so that packets fall through uncounted."
+    yield _gauge("unknown_policy_counters", description, (*_TABLE, "reason"), uncounted)
     unknown: Rows = {key: table.not_understood for key, table in tables.items()}
     yield _gauge("rules_not_understood", "Rules that hold something unknown.", _TABLE, unknown)
     spacing: Rows = {key: table.commit_spacing for key, table in tables.items()}

@@ -3,12 +3,14 @@
 import copy
 from collections import Counter
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from reorderd.planning.planner import Skip
 
 ORDERS = ("original", "live", "proposed")
 COMMIT_RESULTS = ("success", "conflict", "lock_timeout", "unsafe", "error")
-HOLD_KINDS = ("paused", "state_reset", "limit_spacing", "state_dir", "backoff", "halted")
+HOLD_KINDS = ("paused", "state_reset", "limit_spacing", "state_dir", "backoff", "halted", "uncounted")
+UNCOUNTED_KINDS = ("missing", "reset")
 SKIP_KINDS = ("excluded", "owned", "unreadable", "too_long")
 DURATION_BUCKETS = (0.005, 0.025, 0.1, 0.25, 1.0, 2.5, 10.0)
 
@@ -23,6 +25,20 @@ class Durations:
         self.seconds += seconds
         for at, bound in enumerate((*DURATION_BUCKETS, seconds)):
             self.counts[at] += seconds <= bound
+
+
+class Uncounted(NamedTuple):
+    """Why the packets that fall through a built-in chain are unknown."""
+
+    kind: str
+    cause: str
+    remedy: str
+    bounded: bool
+    """Whether the figures include the most that there can have been."""
+
+    @property
+    def reason(self) -> str:
+        return f"{self.cause}, so the packets that fall through it are unknown"
 
 
 def _per_order() -> dict[str, float]:
@@ -57,6 +73,7 @@ class TableReport(Costs):
     skipped: dict[str, Skip] = field(default_factory=dict)
     holds: dict[str, str] = field(default_factory=dict)
     """What holds commits back, by kind."""
+    uncounted: dict[str, Uncounted] = field(default_factory=dict)
     not_understood: int = 0
     commit_spacing: float = 0.0
     last_commit: float | None = None

@@ -23,6 +23,10 @@ def status_of(report: Report) -> dict[str, Any]:
                 {"chain": printable(name), "rules": chain.rules, "evaluations_per_packet": _per_packet(chain)}
                 for name, chain in table.chains.items()
             ],
+            "fall_through_unknown": [
+                {"chain": name, "kind": why.kind, "reason": why.reason, "remedy": why.remedy, "bounded": why.bounded}
+                for name, why in table.uncounted.items()
+            ],
             "skipped": [
                 {"chain": printable(name), "kind": skip.kind, "reason": printable(skip.reason)}
                 for name, skip in table.skipped.items()
@@ -52,7 +56,8 @@ def cost_summary(per_packet: dict[str, float]) -> str:
 
 def status_line(report: Report) -> str:
     held = sorted({kind for table in report.tables.values() for kind in table.holds})
+    doubt = ", policy counter missing or reset" * any(table.uncounted for table in report.tables.values())
     return (
-        f"{report.mode} on {report.backend}: {cost_summary(_per_packet(report))}, "
+        f"{report.mode} on {report.backend}: {cost_summary(_per_packet(report))}{doubt}, "
         f"{counted(report.commits['success'], 'commit')}{'; held: ' + ', '.join(held) if held else ''}"
     )

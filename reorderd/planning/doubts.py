@@ -1,0 +1,33 @@
+"""What to tell the user where the counters leave a figure in doubt."""
+
+from reorderd.planning.traffic import Doubt
+from reorderd.rules.model import Table
+
+POLICY_DOUBTS: tuple[Doubt, ...] = ("missing", "zero", "reset")
+"""These leave packets out that pass every rule. No order helps those, so the saving shown is the most there can be."""
+
+_UNKNOWN = "so the packets that fall through it are unknown"
+_REASONS: dict[Doubt, str] = {
+    "missing": f"it has no policy counter, {_UNKNOWN}",
+    "zero": f"its policy counter is 0 and may be missing (iptables-nft) or reset (-P), {_UNKNOWN}",
+    "reset": f"its policy counter is lower than the other counters prove, as after a reset (-P), {_UNKNOWN}",
+    "older": "its counters are older than those of its callers, so its share of the traffic is an estimate",
+    "younger": "its counters were reset later than those of its callers, so some of its cost is left out",
+}
+
+
+def iptables_command(table: Table, backend: str | None, arguments: str) -> str:
+    """It names the back end where that is known, since plain `iptables` may drive the other one."""
+    tool = ("iptables" if table.family == "ipv4" else "ip6tables") + (f"-{backend}" if backend else "")
+    return f"{tool}{'' if table.name == 'filter' else ' -t ' + table.name} {arguments}"
+
+
+def reason_for(doubt: Doubt) -> str:
+    return _REASONS[doubt]
+
+
+def remedy_for(table: Table, doubt: Doubt, backend: str | None) -> str:
+    """For a plan, which needs counters of one age. Setting the policy would start only its own."""
+    also = ", the policy counter included" if doubt in POLICY_DOUBTS else ""
+    command = iptables_command(table, backend, "-Z")
+    return f"`{command}` starts all the table's counters from zero{also}; let traffic pass, then plan again"
