@@ -10,6 +10,7 @@ LENGTHS = (80, 81, 200)
 TTLS = (63, 64, 65)
 DSCPS = (0, 10)
 LOG_GROUP = 7
+SETS = ("low", "odd")
 
 
 def address(family, subnet, host):
@@ -17,9 +18,12 @@ def address(family, subnet, host):
 
 
 class RuleMaker:
-    """Names of stateful matches end in @, which a test may replace to start from fresh state."""
+    """Names of stateful matches end in @, which a test may replace to start from fresh state.
 
-    def __init__(self, rng, family="ipv4"):
+    With `shared_state`, rules also share names, and use the ipsets of SETS, which the test has to make.
+    """
+
+    def __init__(self, rng, family="ipv4", *, shared_state=False):
         self.rng, self.family = rng, family
         self.v4 = family == "ipv4"
         self.serial = 0
@@ -27,6 +31,9 @@ class RuleMaker:
         tests = [self.source, self.destination, self.interface, self.transport, self.transport, self.mark, self.mark]
         tests += [self.state, self.iprange, self.rare]
         self.tests = rng.sample(tests, rng.randint(2, 5))
+        kinds = [self.shared_hashlimit, self.masked_recent, self.set_lookup, self.connlabel, self.rateest]
+        self.shared = rng.sample(kinds, rng.randint(1, 2)) if shared_state else []
+        self.estimators = []
 
     def maybe_not(self):
         return "! " if self.rng.random() < 0.2 else ""
@@ -107,6 +114,40 @@ class RuleMaker:
             ]
         )
 
+    def shared_hashlimit(self):
+        rng = self.rng
+        return (
+            f"-m hashlimit --hashlimit-{rng.choice(['upto', 'above'])} 1/hour --hashlimit-burst {rng.choice([2, 9])} "
+            f"--hashlimit-mode {rng.choice(['srcip', 'srcip', 'dstip'])} --hashlimit-name {rng.choice('aab')}@"
+        )
+
+    def masked_recent(self):
+        mask = self.rng.choice(["", " --mask 255.255.255.0" if self.v4 else " --mask ffff::ff00"])
+        return f"-m recent --{self.rng.choice(['set', 'set', 'rcheck --hitcount 6'])} --name net@{mask}"
+
+    def set_lookup(self):
+        rng = self.rng
+        counters = ["", "", " ! --update-counters", f" --packets-{rng.choice(['gt', 'lt'])} {rng.choice([3, 12])}"]
+        return f"-m set {self.maybe_not()}--match-set {rng.choice(SETS)} src{rng.choice(counters)}"
+
+    def connlabel(self):
+        return f"-m connlabel {self.maybe_not()}--label {self.rng.randint(1, 2)}{self.rng.choice(['', ' --set'])}"
+
+    def rateest(self):
+        """Only of an estimator that an earlier rule makes. No test comes near the rate, so time plays no part."""
+        if not self.estimators:
+            return ""
+        name, comparison = self.rng.choice(self.estimators), self.rng.choice(["lt", "gt"])
+        return f"-m rateest --rateest {name} --rateest-{comparison} --rateest-pps 100000000"
+
+    def shared_target(self):
+        if self.rateest in self.shared:
+            self.estimators.append(f"e{len(self.estimators)}@")
+            return f"-j RATEEST --rateest-name {self.estimators[-1]} --rateest-interval 250ms --rateest-ewmalog 500ms"
+        if self.set_lookup in self.shared:
+            return f"-j SET --{self.rng.choice(['add', 'del'])}-set {self.rng.choice(SETS)} src"
+        return ""
+
     def target(self, table, callable_chains):
         rng = self.rng
         self.serial += 1
@@ -134,4 +175,7 @@ class RuleMaker:
             matches += [f"-m {match}"] if found else []
         if self.rng.random() < 0.15:
             matches.insert(self.rng.randint(0, len(matches)), self.stateful())
-        return " ".join(filter(None, [*header, *matches, self.target(table, callable_chains)]))
+        if self.shared and self.rng.random() < 0.35:
+            matches.insert(self.rng.randint(0, len(matches)), self.rng.choice(self.shared)())
+        target = self.shared_target() if self.shared and self.rng.random() < 0.12 else ""
+        return " ".join(filter(None, [*header, *matches, target or self.target(table, callable_chains)]))

@@ -10,10 +10,11 @@ from collections.abc import Sequence
 from itertools import accumulate
 from operator import or_
 
-from reorderd.ordering.bitsets import members
+from reorderd.ordering.bitsets import bitset, members
 from reorderd.rules.meaning.fields import DESTINATION_PORT, SOURCE_PORT, Field
 from reorderd.rules.meaning.interpret import Meaning
-from reorderd.rules.meaning.pairs import commute
+from reorderd.rules.meaning.names import ANY_NAME, Claim
+from reorderd.rules.meaning.pairs import effects_commute
 from reorderd.rules.meaning.values import Values, common_value
 
 # An index takes memory in the square of its size, so long chains are indexed a block at a time.
@@ -22,6 +23,41 @@ _BLOCK = 8192
 
 def dependencies(rules: Sequence[Meaning]) -> list[int]:
     """For each rule, the bitset of the earlier rules that it may not pass."""
+    rows = _by_effects(rules)
+    _add_load_order(rules, rows)
+    _add_fragments(rules, rows)
+    return rows
+
+
+def _add_load_order(rules: Sequence[Meaning], rows: list[int]) -> None:
+    holders: dict[Claim, int] = defaultdict(int)
+    by_name: dict[tuple[str, bytes], int] = defaultdict(int)
+    everyone = 0
+    for position, rule in enumerate(rules):
+        if not rule.claims:
+            continue
+        bit, settings = 1 << position, Counter(claim.name for claim in set(rule.claims))
+        for claim in rule.claims:
+            rivals = everyone if claim.name == ANY_NAME else by_name[claim.name] | by_name[ANY_NAME]
+            rows[position] |= rivals & ~holders[claim]
+        for claim in rule.claims:
+            by_name[claim.name] |= bit
+            if settings[claim.name] == 1:  # With two settings for a name, a rule agrees with no other.
+                holders[claim] |= bit
+        everyone |= bit
+
+
+def _add_fragments(rules: Sequence[Meaning], rows: list[int]) -> None:
+    kinds = {rule.on_fragments and rule.on_fragments.verdict for rule in rules if rule.meets_fragments}
+    if kinds == {"DROP"} or not any(rule.on_fragments for rule in rules):
+        return
+    meeting = bitset(position for position, rule in enumerate(rules) if rule.meets_fragments)
+    for position, row in enumerate(_by_effects([rule.on_fragments or rule for rule in rules])):
+        if rules[position].meets_fragments:
+            rows[position] |= row & meeting
+
+
+def _by_effects(rules: Sequence[Meaning]) -> list[int]:
     evidence = [_evidence(rule) for rule in rules]
     uses = Counter(values for region in evidence for values in region.values())
     repeated = {values for values, count in uses.items() if count > 3}
@@ -74,7 +110,7 @@ class _Block:
                     return 0
         if rule.either_port or self._either_port:
             for position in members(row & self._doubtful(rule, evidence)):
-                if commute(self._rules[position], rule):
+                if effects_commute(self._rules[position], rule):
                     row ^= 1 << position
         return row
 

@@ -1,4 +1,5 @@
 import random
+from dataclasses import replace
 
 import pytest
 
@@ -16,8 +17,8 @@ def edges(analysis):
 
 @pytest.mark.parametrize("seed", range(15))
 def test_following_changes_gives_the_dag_of_a_fresh_analysis(seed):
-    rng, interpreter = random.Random(seed), Interpreter(FILTER)
-    maker = RuleMaker(rng)
+    rng, interpreter = random.Random(seed), Interpreter(replace(FILTER, family="ipv4" if seed % 3 else "ipv6"))
+    maker = RuleMaker(rng, interpreter.context.family, shared_state=True)
     specs = [maker.rule() for _ in range(40)]
     following = ChainAnalysis(anchor_stateful=seed % 2)
     for _ in range(30):

@@ -1,7 +1,8 @@
 """For the independent check: the pairs of rules that changed places, less those that plainly commute.
 
 A long chain has millions of crossing pairs, so they are sifted in arrays. A pair is dropped only for
-one pure verdict, or for one field in which the two rules share no value.
+one pure verdict, or for one field in which the two rules share no value. Pairs that contest a name are
+found apart from that, and so are those that differ for IPv6 fragments.
 """
 
 from collections.abc import Iterator, Sequence
@@ -13,6 +14,7 @@ from numpy.typing import NDArray
 
 from reorderd.rules.meaning.fields import Field
 from reorderd.rules.meaning.interpret import Meaning
+from reorderd.rules.meaning.names import ANY_NAME
 from reorderd.rules.meaning.values import Values, common_value
 
 _ROWS_AT_ONCE = 64
@@ -88,6 +90,34 @@ class _Column:
 
 def suspect_crossings(rules: Sequence[Meaning], new_positions: Sequence[int]) -> Iterator[tuple[int, int]]:
     """Old positions (earlier, later) of crossing pairs, among them all that do not commute."""
+    yield from _effect_crossings(rules, new_positions)
+    yield from name_crossings(rules, new_positions)
+    if any(rule.on_fragments for rule in rules):
+        met = [position for position, rule in enumerate(rules) if rule.meets_fragments]
+        seen = [rules[position].on_fragments or rules[position] for position in met]
+        for earlier, later in _effect_crossings(seen, [new_positions[position] for position in met]):
+            yield met[earlier], met[later]
+
+
+def name_crossings(rules: Sequence[Meaning], new_positions: Sequence[int]) -> Iterator[tuple[int, int]]:
+    """Old positions (earlier, later) of the crossing pairs that may give one name different settings."""
+    numbers: dict[object, int] = {ANY_NAME: 0}
+    claims = [
+        (old, new_positions[old], *(numbers.setdefault(part, len(numbers)) for part in claim))
+        for old, rule in enumerate(rules)
+        for claim in rule.claims
+    ]
+    old, new, name, settings = np.array(claims, np.int32).reshape(-1, 4).T.copy()
+    for start in range(0, len(claims), _ROWS_AT_ONCE):
+        rows, later = slice(start, start + _ROWS_AT_ONCE), slice(start, None)
+        suspect = (old[rows, None] < old[later]) & (new[rows, None] > new[later])
+        suspect &= (name[rows, None] == name[later]) | (name[rows, None] == 0) | (name[later] == 0)
+        suspect &= settings[rows, None] != settings[later]
+        row, other = np.nonzero(suspect)
+        yield from zip(old[row + start].tolist(), old[other + start].tolist(), strict=True)
+
+
+def _effect_crossings(rules: Sequence[Meaning], new_positions: Sequence[int]) -> Iterator[tuple[int, int]]:
     count = len(rules)
     tested = dict.fromkeys(field for rule in rules for field in rule.region)
     columns = sorted((_Column(field, rules) for field in tested), key=lambda column: column.overlaps)

@@ -6,12 +6,14 @@ It reads the rules' text again and finds every pair that changed places. It shar
 
 from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from reorderd.errors import UnsafeOrderError
 from reorderd.rules.check.crossings import suspect_crossings
+from reorderd.rules.check.loading import crossed_in_loading
 from reorderd.rules.meaning.interpret import Context, interpret
-from reorderd.rules.meaning.pairs import commute, example_packet, why_not
+from reorderd.rules.meaning.lookups import any_tests_set_counters
+from reorderd.rules.meaning.pairs import commute, example_packet, why_contested, why_not
 from reorderd.rules.model import Table
 from reorderd.text import printable
 
@@ -41,6 +43,8 @@ def check_chain(name: str, before: Sequence[str], after: Sequence[str], context:
     for position, spec in enumerate(after):
         places[spec].append(position)
     new_positions = [places[spec].popleft() for spec in before]
+    if any_tests_set_counters(before):
+        context = replace(context, set_counters_tested=True)
     rules = [interpret(spec, context) for spec in before]
     for earlier, later in suspect_crossings(rules, new_positions):
         first, second = rules[earlier], rules[later]
@@ -63,8 +67,10 @@ def check_tables(
     """At most one violation for each chain. None means that `after` is a safe reordering of `before`."""
     old, new = ({table.label: table for table in tables} for tables in (before, after))
     violations = [Violation(label, "the table is in only one of the two") for label in sorted(old.keys() ^ new)]
+    tested = any_tests_set_counters(spec for table in before for chain in table.chains.values() for spec in chain.specs)
+    contexts = {label: replace(context_of(table), set_counters_tested=tested) for label, table in old.items()}
     for label in (label for label in old if label in new):
-        context = context_of(old[label])
+        context = contexts[label]
         old_chains, new_chains = old[label].chains, new[label].chains
         for name in old_chains | new_chains:
             if name not in old_chains or name not in new_chains:
@@ -75,6 +81,12 @@ def check_tables(
                 violations.append(Violation(f"{label} {name}", f"policy {was.policy} became {now.policy}"))
             elif violation := check_chain(name, was.specs, now.specs, context):
                 violations.append(violation)
+    if not violations and (pair := crossed_in_loading(before, after, contexts)):
+        first, second = pair
+        details = [f"{rule.name}: -A {rule.chain} {rule.meaning.spec}" for rule in pair]
+        details.append(f"why: {why_contested(first.meaning, second.meaning, (first.name, second.name))}")
+        problem = f"{second.name} may not be loaded before {first.name}"
+        violations.append(Violation(f"{second.label} {second.chain}", problem, tuple(details)))
     return violations
 
 

@@ -3,18 +3,22 @@
 Everything here errs one way: a region may hold packets that the rule ignores, never the reverse.
 """
 
-from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Collection
 from functools import lru_cache
 
 from reorderd.rules.meaning import fields
 from reorderd.rules.meaning.arguments import Reader, Test
 from reorderd.rules.meaning.extensions import TARGETS, Flow, State, writable_fields
 from reorderd.rules.meaning.fields import Field
+from reorderd.rules.meaning.lookups import hidden_effect, is_blocklist
+from reorderd.rules.meaning.names import ANY_NAME, Claim, claims_of, unknown_claim
+from reorderd.rules.meaning.summary import Context, Meaning
 from reorderd.rules.meaning.syntax import Clause, Part, Syntax
 from reorderd.rules.meaning.values import Values, complement, intersection
 from reorderd.rules.meaning.words import split_words
 from reorderd.rules.model import OPAQUE_PREFIX, Family
+
+__all__ = ["PIN_MARKER", "Context", "Interpreter", "Meaning", "interpret"]
 
 PIN_MARKER = "reorderd:pin"
 _NO_FIELDS: frozenset[Field] = frozenset()
@@ -25,60 +29,23 @@ _REJECT_ALIASES = {
 }  # fmt: skip
 
 
-@dataclass(frozen=True)
-class Context:
-    """All that a rule's meaning depends on, beside its text. Never what a called chain holds."""
-
-    family: Family = "ipv4"
-    table: str = "filter"
-    chains: frozenset[str] = frozenset()
-    """The user's chains of the table."""
-    owners: Mapping[str, str] = field(default_factory=dict)
-    """The chains that belong to another manager, and its name."""
-    preserve_accounting: bool = False
-
-
-@dataclass(slots=True, eq=False)
-class Meaning:
-    spec: str
-    target: str = ""
-    flow: Flow = Flow.UNKNOWN
-    region: dict[Field, Values] = field(default_factory=dict)
-    """The packets that reach the rule's first effect. A missing field takes any value."""
-    either_port: Values | None = None
-    """The region is narrowed to packets that have one of these as source or as destination port."""
-    writes: frozenset[Field] = _NO_FIELDS
-    verdict: str | None = None
-    """Set when the rule does nothing but give this verdict, so that its like may pass it."""
-    pinned: str | None = None
-    """Why nothing may pass the rule."""
-    stateful: tuple[Part, ...] = ()
-    unknown: str | None = None
-    """The extension or option that may do anything."""
-    unread: tuple[str, ...] = ()
-    """Pure tests whose arguments were not understood."""
-    unmodelled: tuple[str, ...] = ()
-    """Pure tests that are known, but are no evidence."""
-    comments: tuple[str, ...] = ()
-    unconditional: bool = False
-
-    @property
-    def keeps_state(self) -> bool:
-        return bool(self.stateful or self.unknown)
-
-
 def interpret(spec: str, context: Context) -> Meaning:
     if spec.startswith(OPAQUE_PREFIX):
         reason = "a kernel expression that its text does not show"
-        return Meaning(spec, unknown=reason, pinned=f"it holds {reason}")
+        return Meaning(spec, unknown=reason, pinned=f"it holds {reason}", claims=(Claim(ANY_NAME, (spec,)),))
     syntax = Syntax(split_words(spec))
     meaning = Meaning(spec, syntax.target_name, comments=tuple(syntax.comments))
     meaning.unknown = syntax.unknown or None
     _read_target(meaning, syntax, context)
-    _read_tests(meaning, syntax, context.family)
+    _read_tests(meaning, syntax, context)
     if meaning.unknown:
         meaning.writes |= _writable(context.family, context.table, unknown=True)
-    if meaning.keeps_state or context.preserve_accounting:
+        meaning.claims = (unknown_claim(syntax, spec),)
+    elif meaning.stateful:
+        meaning.claims = claims_of(syntax, spec)
+    if context.family == "ipv6":
+        _read_fragments(meaning, syntax, context.table)
+    if meaning.keeps_state or meaning.hidden_effect or context.preserve_accounting:
         meaning.verdict = None
     if any(PIN_MARKER in comment for comment in meaning.comments):
         meaning.pinned = f"its comment holds {PIN_MARKER}"
@@ -119,7 +86,8 @@ def _verdict(target: Part) -> str:
     return f"REJECT with {_REJECT_ALIASES.get(reply, reply)}"
 
 
-def _read_tests(meaning: Meaning, syntax: Syntax, family: Family) -> None:
+def _read_tests(meaning: Meaning, syntax: Syntax, context: Context) -> None:
+    family = context.family
     for clause in syntax.header.clauses:
         if clause.option.reader:
             _narrow(meaning, clause, clause.option.reader, family)
@@ -131,11 +99,44 @@ def _read_tests(meaning: Meaning, syntax: Syntax, family: Family) -> None:
             trusted = False
             meaning.stateful += (part,)
             meaning.writes |= frozenset(part.extension.writes)
+        elif (effect := hidden_effect(part, syntax)) and (
+            context.set_counters_tested or not is_blocklist(part, syntax)
+        ):
+            trusted = False
+            meaning.hidden_effect = meaning.hidden_effect or effect
+            meaning.unmodelled += (f"-m {part.name}",)
         elif trusted and part.name != "comment":
             _read_match(meaning, part, family)
     meaning.unconditional = not (
         meaning.region or meaning.either_port or meaning.unread or meaning.unmodelled or meaning.keeps_state
     )
+
+
+def _read_fragments(meaning: Meaning, syntax: Syntax, table: str) -> None:
+    """Legacy ip6tables drops a later fragment that starts with an extension header at the first rule that has `-p`.
+
+    It does so once the addresses and interfaces fit. A file may be loaded on either back end, so both are treated so.
+    """
+    if table != "raw" and any(part.name in ("conntrack", "state") for part in syntax.matches):
+        return  # While this rule stands, packets are reassembled first.
+    meaning.meets_fragments = True
+    if (protocol := syntax.header.argument("protocol")) is not None:
+        tests = tuple(
+            (clause.option.reader, clause.argument, clause.negated)
+            for clause in syntax.header.clauses
+            if clause.option.reader and clause.option.name != "protocol"
+        )
+        meaning.on_fragments = _fragment_rule(tests, protocol.lower() not in ("all", "ip", "0"))
+
+
+@lru_cache(4096)
+def _fragment_rule(tests: tuple[tuple[Reader, str, bool], ...], only_drops: bool) -> Meaning:
+    """With `-p all`, nft applies the rule's own target instead."""
+    rule = Meaning("", "DROP", Flow.VERDICT, verdict="DROP" if only_drops else None)
+    for reader, argument, negated in tests:
+        if test := _test(reader, "ipv6", argument, negated):
+            _intersect(rule, *test)
+    return rule
 
 
 def _read_match(meaning: Meaning, part: Part, family: Family) -> None:
@@ -214,7 +215,9 @@ class Interpreter:
         """Take on the same table's new set of chains."""
         owners = set(self.context.owners.items()) ^ set(context.owners.items())
         changed = (self.context.chains ^ context.chains) | {chain for chain, _ in owners}
-        if changed:
+        if context.set_counters_tested != self.context.set_counters_tested:
+            self._known = {}
+        elif changed:
             self._known = {spec: known for spec, known in self._known.items() if known.target not in changed}
         self.context = context
 

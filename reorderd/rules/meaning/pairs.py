@@ -3,12 +3,33 @@
 from reorderd.rules.meaning.extensions import Flow
 from reorderd.rules.meaning.fields import ALL_FIELDS, DESTINATION_PORT, SOURCE_PORT, Field
 from reorderd.rules.meaning.interpret import Meaning
+from reorderd.rules.meaning.names import ANY_NAME, Claim
 from reorderd.rules.meaning.values import Values, common_value, intersection
 
 Region = dict[Field, Values]
 
 
 def commute(first: Meaning, second: Meaning) -> bool:
+    return effects_commute(first, second) and not contested_name(first, second) and _fragments_commute(first, second)
+
+
+def contested_name(first: Meaning, second: Meaning) -> Claim | None:
+    """Named state that depends on which of the two is loaded first, whatever packets they match."""
+    for one in first.claims:
+        for other in second.claims:
+            if one.settings != other.settings and (one.name == other.name or ANY_NAME in (one.name, other.name)):
+                return other if other.name == ANY_NAME else one
+    return None
+
+
+def _fragments_commute(first: Meaning, second: Meaning) -> bool:
+    if not (first.meets_fragments and second.meets_fragments and (first.on_fragments or second.on_fragments)):
+        return True
+    return effects_commute(first.on_fragments or first, second.on_fragments or second)
+
+
+def effects_commute(first: Meaning, second: Meaning) -> bool:
+    """The part of `commute` that follows from regions and verdicts."""
     if first.pinned or second.pinned:
         return False
     if first.verdict is not None and first.verdict == second.verdict:
@@ -46,7 +67,11 @@ def _with_either_port(region: Region, wanted: list[Values]) -> Region | None:
 
 def example_packet(first: Meaning, second: Meaning) -> str | None:
     """A packet that passes the modelled tests of both rules. None for a pin, which no packet explains."""
-    region = None if first.pinned or second.pinned else shared_region(first, second)
+    if first.pinned or second.pinned:
+        return None
+    if effects_commute(first, second) and not _fragments_commute(first, second):
+        return None
+    region = shared_region(first, second)
     if region is None:
         return None
     shown = (f"{tested.name}={_example(tested, region[tested])}" for tested in ALL_FIELDS if tested in region)
@@ -64,14 +89,42 @@ def why_not(first: Meaning, second: Meaning, names: tuple[str, str]) -> str:
     for name, rule in rules:
         if rule.pinned:
             return f"{name} is pinned: {rule.pinned}"
+    if effects_commute(first, second):
+        return why_contested(first, second, names) or _why_fragments(*(names if first.on_fragments else names[::-1]))
     reason = "a packet can meet both: " + ", and ".join(f"{name} {_effect(rule)}" for name, rule in rules)
     rewritten = (first.writes | second.writes) & first.region.keys() & second.region.keys()
     if rewritten:
         reason += f"; {', '.join(sorted(tested.name for tested in rewritten))} may be rewritten between them"
     if first.flow is Flow.VERDICT and first.target == second.target and first.verdict == second.verdict:
-        reason += "" if first.keeps_state or second.keeps_state else "; preserve_accounting is on"
+        acts = any(rule.keeps_state or rule.hidden_effect for rule in (first, second))
+        reason += "" if acts else "; preserve_accounting is on"
     ignored = dict.fromkeys(first.unmodelled + first.unread + second.unmodelled + second.unread)
     return reason + (f" (not taken as evidence: {', '.join(ignored)})" if ignored else "")
+
+
+def _why_fragments(dropper: str, other: str) -> str:
+    return (
+        f"{dropper} has -p, so legacy ip6tables drops some valid fragments there, and {other} can meet them too "
+        "(a conntrack match in either rule prevents that)"
+    )
+
+
+def why_contested(first: Meaning, second: Meaning, names: tuple[str, str]) -> str | None:
+    """Why the two must be loaded in their order, if they must."""
+    claim = contested_name(first, second)
+    if claim is None:
+        return None
+    if claim.name == ANY_NAME:
+        name, rule = (names[0], first) if first.unknown else (names[1], second)
+        return (
+            f"{name} holds {rule.unknown}, which is not understood, so the two may share state by name "
+            "that the first one loaded sets up"
+        )
+    extension, label = claim.name
+    state = f"{extension} `{label.decode(errors='replace')}`" if label else extension
+    if extension == "rateest":
+        return f"both name {state}, whose target must be loaded before its match"
+    return f"both name {state} with different settings, and the order of loading decides which apply"
 
 
 def _effect(rule: Meaning) -> str:
@@ -79,6 +132,8 @@ def _effect(rule: Meaning) -> str:
         return f"holds {rule.unknown}, which is not understood"
     if rule.stateful:
         return f"keeps state in `{rule.stateful[0].name}` for every packet that gets that far"
+    if rule.hidden_effect:
+        return rule.hidden_effect
     if rule.flow in (Flow.JUMP, Flow.GOTO):
         return f"sends it to {rule.target}, which may hold anything a second from now"
     if rule.flow is Flow.CONTINUE:

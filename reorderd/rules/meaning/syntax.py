@@ -21,7 +21,7 @@ class Clause(NamedTuple):
     """Written `-s ! address`, which iptables no longer loads."""
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False)
 class Part:
     """One use of an extension in a rule."""
 
@@ -140,6 +140,10 @@ class Syntax:
             elif word in ("-j", "--jump", "-g", "--goto") and not following.startswith("-"):
                 self.target_name, self.goto = unquote(following), word in ("-g", "--goto")
                 self.target = None
+
+    @property
+    def unread_words(self) -> tuple[str, ...]:
+        return tuple(self._words[self._at :])
 
     def clauses(self) -> list[Clause]:
         return [clause for part in (self.header, *self.matches) for clause in part.clauses]

@@ -199,8 +199,12 @@ def test_the_index_and_the_verifier_agree_with_the_definition(seed, monkeypatch)
     monkeypatch.setattr("reorderd.rules.check.crossings._ROWS_AT_ONCE", 7)
     rng = random.Random(seed)
     context = replace(FILTER, family=rng.choice(["ipv4", "ipv6"]), table=rng.choice(["filter", "mangle", "raw"]))
-    maker = RuleMaker(rng, context.family)
-    rules = meanings([maker.rule(context.table, ["SUB"]) for _ in range(70)], context)
+    maker = RuleMaker(rng, context.family, shared_state=seed % 4 > 0)
+    specs = [maker.rule(context.table, ["SUB"]) for _ in range(70)]
+    for at in rng.sample(range(70), 12):
+        specs[at] += rng.choice([" -m novel --name a", " -m novel --name b", f" {maker.shared_hashlimit()}" * 2, ""])
+        specs[at] = "-p all " * ("-p " not in specs[at] and rng.random() < 0.2) + specs[at]
+    rules = meanings(specs, context)
     bound = {(a, b) for b in range(70) for a in range(b) if not commute(rules[a], rules[b])}
     assert {(a, b) for b, row in enumerate(dependencies(rules)) for a in range(70) if row >> a & 1} == bound
     new = rng.sample(range(70), 70)

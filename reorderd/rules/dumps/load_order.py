@@ -1,0 +1,53 @@
+"""Keeping a file loadable, and its names' meaning, when the lines of its chains are mixed."""
+
+import heapq
+from collections.abc import Mapping, Sequence
+from graphlib import CycleError, TopologicalSorter
+from itertools import combinations, pairwise
+
+from reorderd.errors import InputError
+from reorderd.rules.meaning.interpret import Context, interpret
+from reorderd.rules.meaning.pairs import contested_name
+from reorderd.rules.model import Table
+
+
+def are_interleaved(places: Mapping[str, Sequence[int]]) -> bool:
+    spans = sorted((lines[0], lines[-1]) for lines in places.values() if lines)
+    return any(start < end for (_, end), (start, _) in pairwise(spans))
+
+
+def merged(table: Table, places: Mapping[str, Sequence[int]], wanted: Mapping[str, Sequence[int]]) -> list[int]:
+    """The table's rule lines as they are to stand. `places` has each chain's lines now, and `wanted` in its new order.
+
+    Each line goes as near to its own chain's place as the load order across chains allows.
+    """
+    place_of = {line: place for name in places for line, place in zip(wanted[name], places[name], strict=True)}
+    sorter: TopologicalSorter[int] = TopologicalSorter(dict.fromkeys(place_of, ()))
+    for lines in wanted.values():
+        for earlier, later in pairwise(lines):
+            sorter.add(later, earlier)
+    context = Context(table.family, table.name, frozenset(n for n, c in table.chains.items() if c.policy is None))
+    rules = {
+        line: rule
+        for name, lines in places.items()
+        for line, spec in zip(lines, table.chains[name].specs, strict=True)
+        if (rule := interpret(spec, context)).load_order_matters
+    }
+    for earlier, later in combinations(sorted(rules), 2):
+        if contested_name(rules[earlier], rules[later]):
+            sorter.add(later, earlier)
+    try:
+        sorter.prepare()
+    except CycleError as error:
+        raise InputError(
+            f"the chains of {table.label} share named state and their lines are mixed, so the new order cannot be "
+            "written without changing which rule is loaded first. Put each chain's lines together, and plan again"
+        ) from error
+    ready: list[tuple[int, int]] = []
+    result = []
+    while sorter.is_active():
+        for line in sorter.get_ready():
+            heapq.heappush(ready, (place_of[line], line))
+        result.append(heapq.heappop(ready)[1])
+        sorter.done(result[-1])
+    return result

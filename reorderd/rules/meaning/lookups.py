@@ -1,0 +1,36 @@
+"""Matches that look like pure tests, but can act on a packet that the rule does not match."""
+
+from collections.abc import Iterable
+
+from reorderd.rules.meaning.syntax import Part, Syntax
+from reorderd.rules.meaning.words import split_words
+
+COUNTS_IN_SET = "counts it in an ipset, where any rule may test the count (`! --update-counters` prevents that)"
+
+
+def hidden_effect(part: Part, syntax: Syntax) -> str | None:
+    """What the match does to every packet that gets as far as it."""
+    if part.name == "set":
+        counts = not any(clause.option.name == "update-counters" and clause.negated for clause in part.clauses)
+        return COUNTS_IN_SET if counts else None
+    if part.name == "tcpmss":  # It takes the data of a later fragment for a header, unless `tcp` turns that away.
+        earlier = syntax.matches[: syntax.matches.index(part)]
+        return None if any(other.name == "tcp" for other in earlier) else "may drop a fragment in `tcpmss`"
+    return "may drop it in `eui64`" if part.name == "eui64" else None
+
+
+def is_blocklist(part: Part, syntax: Syntax) -> bool:
+    """Whether the rule drops every packet that this lookup counts, so that the set's counts are the rule's hits."""
+    last = next(other for other in reversed(syntax.matches) if other is part or other.name != "comment")
+    plain = not any(clause.negated or clause.option.name == "return-nomatch" for clause in part.clauses)
+    return part.name == "set" and last is part and plain and syntax.target_name == "DROP"
+
+
+def any_tests_set_counters(specs: Iterable[str]) -> bool:
+    """Of whichever set: a list of sets, or a swap, gives one set's counters another's name."""
+    return any(
+        word.startswith(("--packets-", "--bytes-"))
+        for spec in specs
+        if "--packets-" in spec or "--bytes-" in spec
+        for word in split_words(spec)
+    )

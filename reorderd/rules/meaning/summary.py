@@ -1,0 +1,68 @@
+"""What `interpret` needs to know about a table, and what it says about a rule."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from reorderd.rules.meaning.extensions import Flow
+from reorderd.rules.meaning.fields import Field
+from reorderd.rules.meaning.names import Claim
+from reorderd.rules.meaning.syntax import Part
+from reorderd.rules.meaning.values import Values
+from reorderd.rules.model import Family
+
+
+@dataclass(frozen=True)
+class Context:
+    """All that a rule's meaning depends on, beside its text. Never what a called chain holds."""
+
+    family: Family = "ipv4"
+    table: str = "filter"
+    chains: frozenset[str] = frozenset()
+    """The user's chains of the table."""
+    owners: Mapping[str, str] = field(default_factory=dict)
+    """The chains that belong to another manager, and its name."""
+    preserve_accounting: bool = False
+    set_counters_tested: bool = False
+    """Some rule is known to test the counters of an ipset, so that not even a blocklist's are mere accounting."""
+
+
+@dataclass(slots=True, eq=False)
+class Meaning:
+    spec: str
+    target: str = ""
+    flow: Flow = Flow.UNKNOWN
+    region: dict[Field, Values] = field(default_factory=dict)
+    """The packets that reach the rule's first effect. A missing field takes any value."""
+    either_port: Values | None = None
+    """The region is narrowed to packets that have one of these as source or as destination port."""
+    writes: frozenset[Field] = frozenset()
+    verdict: str | None = None
+    """Set when the rule does nothing but give this verdict, so that its like may pass it."""
+    pinned: str | None = None
+    """Why nothing may pass the rule."""
+    stateful: tuple[Part, ...] = ()
+    unknown: str | None = None
+    """The extension or option that may do anything."""
+    unread: tuple[str, ...] = ()
+    """Pure tests whose arguments were not understood."""
+    unmodelled: tuple[str, ...] = ()
+    """Pure tests that are known, but are no evidence."""
+    comments: tuple[str, ...] = ()
+    unconditional: bool = False
+    hidden_effect: str | None = None
+    """What a match that keeps no state of its own does to every packet of the region."""
+    claims: tuple[Claim, ...] = ()
+    """The named state that the rule sets up or needs when it is loaded."""
+    on_fragments: "Meaning | None" = None
+    """What the rule means instead for an IPv6 fragment that hides its protocol."""
+    meets_fragments: bool = False
+    """Whether such a fragment can come to the rule at all."""
+
+    @property
+    def load_order_matters(self) -> bool:
+        """Whether loading the rule earlier or later, as in another chain, can change what any rule does."""
+        return bool(self.claims)
+
+    @property
+    def keeps_state(self) -> bool:
+        return bool(self.stateful or self.unknown)
