@@ -12,6 +12,7 @@ from reorderd.ordering.moves import overtakers, positions_in
 from reorderd.ordering.replay import replay
 from reorderd.ordering.sidney import Progress, sidney
 from reorderd.planning.analysis import ChainAnalysis
+from reorderd.planning.layout import Layout, layout_of
 from reorderd.planning.resets import ResetRisk, reset_risk
 from reorderd.planning.traffic import ChainTraffic, Hits, estimate_traffic, ratio
 from reorderd.rules.meaning.interpret import Context, Interpreter, Meaning
@@ -71,6 +72,11 @@ def context_for(table: Table, config: Config) -> Context:
     return context_of(table, manage=config.manage, preserve_accounting=config.preserve_accounting)
 
 
+def _outline(table: Table) -> object:
+    """All that the planner takes from a table, but for its counters."""
+    return [(name, chain.policy, chain.unreadable, chain.specs) for name, chain in table.chains.items()]
+
+
 class TablePlanner:
     """Keeps what it has worked out, so that following a live table costs only what changed."""
 
@@ -83,7 +89,10 @@ class TablePlanner:
         self._interpret(table)
 
     def follow(self, table: Table) -> None:
-        """Take on a newer snapshot of the same table."""
+        """Take on a newer snapshot of the same table. If only counters have changed, `rules` stays the same object."""
+        if _outline(table) == self._outline:
+            self.table = table
+            return
         self._interpreter.follow(context_for(table, self.config))
         self._interpret(table)
         self._interpreter.keep_only(self.rules.values())
@@ -91,7 +100,10 @@ class TablePlanner:
 
     def _interpret(self, table: Table) -> None:
         self.table = table
+        self._outline: object = _outline(table)
         self._risk: ResetRisk | None = None
+        self._layout: Layout | None = None
+        self._skipped: dict[str, Skip] | None = None
         self.rules: dict[str, list[Meaning]] = {
             name: [self._interpreter(rule.spec) for rule in chain.rules] for name, chain in table.chains.items()
         }
@@ -106,7 +118,9 @@ class TablePlanner:
 
     @property
     def skipped(self) -> dict[str, Skip]:
-        return {name: skip for name in self.table.chains if (skip := self.skip(name))}
+        if self._skipped is None:
+            self._skipped = {name: skip for name in self.table.chains if (skip := self.skip(name))}
+        return self._skipped
 
     def skip(self, name: str) -> Skip | None:
         """Why the chain is left alone, if it is."""
@@ -133,7 +147,8 @@ class TablePlanner:
         """Without `hits`, the table's own counters are used."""
         if hits is None:
             hits = {name: Hits.counted_in(chain) for name, chain in self.table.chains.items()}
-        return estimate_traffic(self.table, self.rules, hits)
+        self._layout = self._layout or layout_of(self.table, self.rules)
+        return estimate_traffic(self.table, self.rules, hits, self._layout)
 
     def plan_chain(
         self, name: str, traffic: ChainTraffic, *, seconds: float = math.inf, progress: Progress | None = None

@@ -3,18 +3,16 @@
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from graphlib import CycleError, TopologicalSorter
+from itertools import compress
 from typing import Literal, NamedTuple
 
-from reorderd.errors import InputError
 from reorderd.ordering.dag import access_cost
+from reorderd.planning.layout import STAYS, Layout, layout_of
+from reorderd.planning.layout import called_first as called_first
 from reorderd.rules.meaning.extensions import Flow
 from reorderd.rules.meaning.interpret import Meaning
 from reorderd.rules.model import Chain, Table
-from reorderd.text import shorten
 
-_CALLS = (Flow.JUMP, Flow.GOTO)
-_STAYS = (Flow.CONTINUE, Flow.UNKNOWN)
 # Counters are not all read at one instant, and some listings round them.
 _TOLERATED_SHARE = 0.05
 
@@ -59,19 +57,6 @@ def ratio(part: float, whole: float) -> float:
     return part / whole if whole else 0.0
 
 
-def called_first(table: Table, rules: Mapping[str, Sequence[Meaning]]) -> list[str]:
-    """The chains, each after those that it calls."""
-    calls = {
-        name: {rule.target for rule in chain if rule.flow in _CALLS and rule.target in rules}
-        for name, chain in rules.items()
-    }
-    try:
-        return list(TopologicalSorter(calls).static_order())
-    except CycleError as error:
-        loop = shorten(" -> ".join(reversed(error.args[1])), 200)
-        raise InputError(f"{table.label} has a jump loop: {loop}. Remove one of these jumps") from error
-
-
 class _Outcome(NamedTuple):
     """What a caller needs to know about a chain."""
 
@@ -79,10 +64,9 @@ class _Outcome(NamedTuple):
     """The share of its packets that come back."""
     most_kept: float
     """No more packets than these can have ended in it."""
-    can_return: bool
 
 
-_UNSEEN = _Outcome(1.0, 0.0, can_return=True)
+_UNSEEN = _Outcome(1.0, 0.0)
 
 
 def _exceeds(count: float, other: float) -> bool:
@@ -92,38 +76,35 @@ def _exceeds(count: float, other: float) -> bool:
 class _Walk:
     """One chain's counts, made to agree with each other. The chains that it calls have been walked."""
 
-    def __init__(self, rules: Sequence[Meaning], counts: Sequence[float], called: Mapping[str, _Outcome]) -> None:
-        self.exits = list(counts)
-        self.returned = self.passing = 0.0
-        self.seal: int | None = None
-        """The rule that takes every packet left."""
-        self._seal_back = 0.0
-        self._can_return = False
+    def __init__(
+        self, rules: Sequence[Meaning], seal: int | None, counts: Sequence[float], called: Mapping[str, _Outcome]
+    ) -> None:
+        self.exits, self.seal = list(counts), seal
+        self.returned = self.passing = self._seal_back = 0.0
         self._witnesses: list[tuple[int, float, float]] = []
         """Of each rule whose hits may go on: its position, its hits, and the most that can have left there."""
-        for at in _unusual(rules):
-            self._visit(at, rules[at], called.get(rules[at].target, _UNSEEN))
-            if self.seal is not None:  # Any hits behind it are from before it was added.
-                self.exits[at + 1 :] = [0.0] * (len(rules) - at - 1)
-                break
+        verdict = Flow.VERDICT
+        for at in compress(range(len(rules) if seal is None else seal), counts):
+            if rules[at].flow is not verdict:
+                self._visit(at, rules[at], called.get(rules[at].target, _UNSEEN))
+        if seal is not None:
+            self._visit(seal, rules[seal], called.get(rules[seal].target, _UNSEEN))
+            self.exits[seal + 1 :] = [0.0] * (len(rules) - seal - 1)  # Any hits there are from before it was added.
 
     def _visit(self, at: int, rule: Meaning, called: _Outcome) -> None:
         count = self.exits[at]
-        if rule.flow in _STAYS:
+        if rule.flow in STAYS:
             self.exits[at] = 0.0
             may_keep = rule.flow is Flow.UNKNOWN or rule.target == "SYNPROXY"
             self._witnesses.append((at, count, count * may_keep))
         elif rule.flow is Flow.JUMP:
             self.exits[at] = count * (1 - called.back)
             self._witnesses.append((at, count, min(count, called.most_kept)))
-            if rule.unconditional and not called.can_return:
-                self.seal = at
         else:
             back = called.back if rule.flow is Flow.GOTO else float(rule.flow is Flow.RETURN)
             self.returned += count * back
-            self._can_return |= called.can_return if rule.flow is Flow.GOTO else rule.flow is Flow.RETURN
-            if rule.unconditional:
-                self.seal, self._seal_back = at, back
+            if at == self.seal:
+                self._seal_back = back
 
     def add_unseen(self, packets: float) -> None:
         """Packets that no rule is known to have taken go as far as a packet can."""
@@ -165,13 +146,7 @@ class _Walk:
         back = (self.returned + self.passing) / packets if packets else self._seal_back if sealed else 1.0
         unsure = sum(max(0.0, most - self.exits[at]) for at, _, most in self._witnesses)
         kept = max(packets, sent) * (1 - back) + unsure
-        return _Outcome(min(back, 1.0), kept, self._can_return or not sealed)
-
-
-def _unusual(rules: Sequence[Meaning]) -> list[int]:
-    """The positions of all but the conditional verdicts, which nearly every rule is."""
-    verdict = Flow.VERDICT
-    return [at for at, rule in enumerate(rules) if rule.flow is not verdict or rule.unconditional]
+        return _Outcome(min(back, 1.0), kept)
 
 
 def _built_in(walk: _Walk, chain: Chain, policy: float) -> ChainTraffic:
@@ -205,40 +180,38 @@ def _called(walk: _Walk, sent: float) -> ChainTraffic:
     return walk.traffic(packets, 0.0 if sent else packets, doubt)
 
 
-def _calls(rules: Sequence[Meaning], counts: Sequence[float], seal: int | None) -> list[tuple[str, float]]:
-    reachable = (at for at in _unusual(rules) if seal is None or at <= seal)
-    return [(rules[at].target, counts[at]) for at in reachable if rules[at].flow in _CALLS and counts[at]]
-
-
 def estimate_traffic(
-    table: Table, rules: Mapping[str, Sequence[Meaning]], hits: Mapping[str, Hits]
+    table: Table, rules: Mapping[str, Sequence[Meaning]], hits: Mapping[str, Hits], layout: Layout | None = None
 ) -> dict[str, ChainTraffic]:
     """A called chain is taken to send back the same share of every caller's packets.
 
     Counters may have been started at different times. Whatever they say, no rule is hit by more packets than reach
     it, and a called chain has no more packets than were sent to it.
     """
+    layout = layout or layout_of(table, rules)
     sent: dict[str, float] = defaultdict(float)
     for name, chain in rules.items():
         if len(hits[name].rules) != len(chain):
             raise ValueError(f"chain {name} has {len(chain)} rules, but {len(hits[name].rules)} hit counts")
-        for target, count in _calls(chain, hits[name].rules, None):
-            sent[target] += count
+        for at, target in layout[name].calls:
+            sent[target] += hits[name].rules[at]
     outcomes: dict[str, _Outcome] = {}
-    traffic, seals = {}, {}
-    for name in called_first(table, rules):
-        walk = _Walk(rules[name], hits[name].rules, outcomes)
+    traffic = {}
+    for name, (seal, _, _) in layout.items():
+        walk = _Walk(rules[name], seal, hits[name].rules, outcomes)
         if table.chains[name].policy is None:
             traffic[name] = _called(walk, sent[name])
         else:
             traffic[name] = _built_in(walk, table.chains[name], hits[name].policy)
-        outcomes[name], seals[name] = walk.outcome(traffic[name].packets, sent[name]), walk.seal
+        outcomes[name] = walk.outcome(traffic[name].packets, sent[name])
     fitted: dict[str, float] = defaultdict(float)
     for name, own in reversed(list(traffic.items())):
         if sent[name] and table.chains[name].policy is None:
             traffic[name] = own = _scaled(own, fitted[name])
-        for target, count in _calls(rules[name], hits[name].rules, seals[name]):
-            fitted[target] += count * own.scale
+        seal, _, calls = layout[name]
+        for at, target in calls:
+            if seal is None or at <= seal:
+                fitted[target] += hits[name].rules[at] * own.scale
     return traffic
 
 
