@@ -33,6 +33,7 @@ class RuleMaker:
         self.tests = rng.sample(tests, rng.randint(2, 5))
         kinds = [self.shared_hashlimit, self.masked_recent, self.set_lookup, self.connlabel, self.rateest]
         self.shared = rng.sample(kinds, rng.randint(1, 2)) if shared_state else []
+        self.tests_counts = shared_state and rng.random() < 0.8
         self.estimators = []
 
     def maybe_not(self):
@@ -127,7 +128,8 @@ class RuleMaker:
 
     def set_lookup(self):
         rng = self.rng
-        counters = ["", "", " ! --update-counters", f" --packets-{rng.choice(['gt', 'lt'])} {rng.choice([3, 12])}"]
+        counters = ["", "", " ! --update-counters"]
+        counters += [f" --packets-{rng.choice(['gt', 'lt'])} {rng.choice([3, 12])}"] * self.tests_counts
         return f"-m set {self.maybe_not()}--match-set {rng.choice(SETS)} src{rng.choice(counters)}"
 
     def connlabel(self):
@@ -178,4 +180,7 @@ class RuleMaker:
         if self.shared and self.rng.random() < 0.35:
             matches.insert(self.rng.randint(0, len(matches)), self.rng.choice(self.shared)())
         target = self.shared_target() if self.shared and self.rng.random() < 0.12 else ""
-        return " ".join(filter(None, [*header, *matches, target or self.target(table, callable_chains)]))
+        target = target or self.target(table, callable_chains)
+        if target == "-j DROP" and self.tests_counts and any("--match-set" in match for match in matches):
+            target = "-j RETURN"  # A blocklist's counts may shift unless they are tested in its own table.
+        return " ".join(filter(None, [*header, *matches, target]))

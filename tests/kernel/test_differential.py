@@ -2,6 +2,7 @@
 
 import itertools
 import random
+import re
 from collections import Counter
 from dataclasses import replace
 
@@ -11,20 +12,25 @@ from reorderd.config import Config
 from reorderd.kernel.backend import Reorder
 from reorderd.planning.plan import verify_orders
 from reorderd.planning.planner import TablePlanner
-from reorderd.rules.meaning import extensions
+from reorderd.rules.meaning import extensions, names
 from reorderd.rules.meaning import interpret as meaning
 from reorderd.rules.meaning.extensions import State
 from tests.helpers import LONG, dump
-from tests.kernel.lab import Lab, boundary_packet, observers
-from tests.random_rules import RuleMaker
+from tests.kernel.lab import Lab, boundary_packet, fill_sets, ipset, observers, reload
+from tests.random_rules import LOG_GROUP, RuleMaker
 
 RULE_SETS, PACKETS = (500, 1000) if LONG else (12, 400)
 ENTRY = {"raw": "PREROUTING", "mangle": "PREROUTING", "nat": "PREROUTING", "filter": "INPUT"}
+SHARED_KINDS = ("--hashlimit-name a", "--mask", "-m rateest", "--packets-", "connlabel ! ")
 _runs = itertools.count()
 
 
-def rule_set(rng, family):
-    maker, tables = RuleMaker(rng, family), observers(family)
+def rule_set(rng, family, *, shared_state=False):
+    """With `shared_state`, it loads only after `fill_sets`."""
+    maker, tables = RuleMaker(rng, family, shared_state=shared_state), observers(family)
+    if shared_state:
+        log = f"-j NFLOG --nflog-group {LOG_GROUP} --nflog-prefix"
+        tables["security"][:0] = [f"INPUT -m connlabel --label {label} {log} label{label}" for label in (1, 2)]
     for table, entry in ENTRY.items():
         size = 12 if table == "filter" else rng.choice([0, 0, 6])
         for chain, callable_chains, count in ((entry, "AB", size), ("A", "B", size // 3), ("B", "", size // 3)):
@@ -36,10 +42,10 @@ def rule_set(rng, family):
     )
 
 
-def reorder(host, backend, rng, config):
+def reorder(host, backend, rng, config, tables=ENTRY):
     """Commit a random valid order of every chain, which goes further than any plan. Returns the moves."""
     moved = 0
-    for name in ENTRY:
+    for name in tables:
         planner = TablePlanner(backend.snapshot(host.family, name), config)
         assert not any(rule.unknown for rules in planner.rules.values() for rule in rules)
         orders = {}
@@ -56,33 +62,60 @@ def reorder(host, backend, rng, config):
     return moved
 
 
-def differs(host, lab, seed, tally):
-    """The first packet that is treated differently, or else the counters that differ."""
+def saved_like(host, text):
+    """The live rules without counters. The tables stand as in `text`, since theirs is not an order of ours."""
+    saved = re.sub(r"(?m)^\[\d+:\d+\] ", "", host.save())
+    sections = {found[1]: found[0] for found in re.finditer(r"(?ms)^\*(\w+)$.*?^COMMIT\n", saved)}
+    return "".join(sections[name] for name in re.findall(r"(?m)^\*(\w+)$", text))
+
+
+def outcome(host, lab, packets, config, sets):
+    """Each packet's fate, then the counters that may not shift, then what the `sets` hold."""
+    fates = lab.fates(packets)
+    # LOG is silent in a namespace, so its hits stand in for its lines. Only pure verdicts may trade hits.
+    counted = [
+        re.sub(r"run\d+", "", line)
+        for line in host.save().splitlines()
+        if line.startswith("[")
+        and "-A OUTPUT" not in line  # The observer there also counts the kernel's own multicast reports.
+        and (config.preserve_accounting or not any(f"-j {v}" in line for v in ("ACCEPT", "DROP", "REJECT", "RETURN")))
+    ]
+    members = [line for line in ipset("save").splitlines() if line.startswith("add ")] if sets else []
+    return [*fates, sorted(counted), sorted(members)]
+
+
+def differs(host, lab, seed, tally, *, shared_state=False):
+    """The first packet that is treated differently, or else the counters that differ.
+
+    The new order is judged twice: as it was committed, and after it was saved, flushed and loaded.
+    """
     rng, backend = random.Random(seed), host.backend()
-    text = rule_set(rng, host.family)
+    text = rule_set(rng, host.family, shared_state=shared_state)
     packets = [boundary_packet(rng, host.family) for _ in range(PACKETS)]
     config = Config(preserve_accounting=seed % 5 == 0)
-    outcomes = []
-    for reordered in (False, True):
-        suffix = f"run{next(_runs)}"
-        host.restore(text.replace("@", suffix))
-        if reordered:
+    has_sets = "-m set " in text or "-j SET " in text
+    compares_sets = has_sets and (config.preserve_accounting or not re.search("--match-set .* -j DROP", text))
+    outcomes = {}
+    for stage in ("original", "committed", "reloaded"):
+        if has_sets:
+            fill_sets(host.family)
+        if stage == "reloaded":
+            try:
+                reload(host, re.sub(r"run\d+", f"run{next(_runs)}", saved_like(host, text)))
+            except AssertionError as error:
+                return seed, stage, "the saved rules do not load", str(error)
+        else:
+            host.restore(text.replace("@", f"run{next(_runs)}"))
+        if stage == "committed":
             tally["moved rules"] += reorder(host, backend, rng, config)
-        fates = lab.fates(packets)
-        # LOG is silent in a namespace, so its hits stand in for its lines. Only pure verdicts may trade hits.
-        counted = [
-            line.replace(suffix, "")
-            for line in host.save().splitlines()
-            if line.startswith("[")
-            and "-A OUTPUT" not in line  # The observer there also counts the kernel's own multicast reports.
-            and (
-                config.preserve_accounting or not any(f"-j {v}" in line for v in ("ACCEPT", "DROP", "REJECT", "RETURN"))
-            )
-        ]
-        outcomes.append([*fates, sorted(counted)])
+        outcomes[stage] = outcome(host, lab, packets, config, compares_sets)
+        for before, after in zip(outcomes["original"], outcomes[stage], strict=True):
+            if before != after:
+                return seed, stage, before, after
     tally.update({"rule sets": 1, "packets": PACKETS})
-    tally.update(event[0] for fate in fates for event in fate if event[0] in ("accepted", "reply"))
-    return next(((seed, before, after) for before, after in zip(*outcomes, strict=True) if before != after), None)
+    tally.update(kind for kind in SHARED_KINDS if kind in text)
+    tally.update(e[0] for fate in outcomes["original"][:PACKETS] for e in fate if e[0] in ("accepted", "reply"))
+    return None
 
 
 @pytest.mark.parametrize("family", ["ipv4", "ipv6"])
@@ -91,7 +124,7 @@ def test_reordering_changes_no_verdict_and_no_side_effect(host, family):
     lab, tally = Lab(host), Counter()
     first = 0 if family == "ipv4" else RULE_SETS
     for seed in range(first, first + RULE_SETS):
-        assert differs(host, lab, seed, tally) is None
+        assert differs(host, lab, seed, tally, shared_state=seed % 3 > 0) is None
     print(host.name, family, dict(tally))
     assert tally["moved rules"] > 2 * RULE_SETS
     assert 0 < tally["reply"] < tally["accepted"] < tally["packets"]
@@ -110,12 +143,44 @@ FAULTS = {
     "a called chain writes nothing": lambda patch: patch.setattr(meaning, "_writable", lambda *_, **__: frozenset()),
     "all replies are alike": lambda patch: patch.setattr(meaning, "_verdict", lambda target: target.name),
 }
+# The quick run starts its search where the long one has found the fault.
+FIRST_SEEDS = {"MARK writes nothing": 111, "a called chain writes nothing": 67, "all replies are alike": 17}
+FIRST_SEEDS = {} if LONG else FIRST_SEEDS | {"recent": 213, "set": 2083}
 
 
 @pytest.mark.parametrize("fault", FAULTS)
 def test_a_dependency_rule_that_is_broken_on_purpose_is_caught(host, monkeypatch, fault):
     FAULTS[fault](monkeypatch)
     lab = Lab(host)
-    found = next(filter(None, (differs(host, lab, seed, Counter()) for seed in range(300))), None)
+    seeds = range(FIRST_SEEDS.get(fault, 0), 400)
+    found = next(filter(None, (differs(host, lab, seed, Counter()) for seed in seeds)), None)
     print(fault, found and found[0])
     assert found
+
+
+def forget_names(patch, extension):
+    claims = names._claims
+    patch.setattr(names, "_claims", lambda part, spec: () if part.name == extension else claims(part, spec))
+
+
+# (the fault, the stage that shows it, what a rule set needs to have a chance)
+SHARED_FAULTS = {
+    "hashlimit": (lambda patch: forget_names(patch, "hashlimit"), "reloaded", "--hashlimit-name a"),
+    "recent": (lambda patch: forget_names(patch, "recent"), "reloaded", "--mask"),
+    "rateest": (lambda patch: forget_names(patch, "rateest"), "reloaded", "-m rateest"),
+    "set": (lambda patch: patch.setattr(meaning, "hidden_effect", lambda *_: None), "committed", "--packets-"),
+}
+
+
+@pytest.mark.parametrize("fault", SHARED_FAULTS)
+def test_shared_state_that_is_ignored_on_purpose_is_caught(legacy, monkeypatch, fault):
+    """Not on nft, where stateful rules keep their order anyway."""
+    plant, stage, needed = SHARED_FAULTS[fault]
+    plant(monkeypatch)
+    lab = Lab(legacy)
+    seeds = range(FIRST_SEEDS.get(fault, 0), 6000)
+    seeds = (seed for seed in seeds if rule_set(random.Random(seed), "ipv4", shared_state=True).count(needed) > 4)
+    found = next(filter(None, (differs(legacy, lab, seed, Counter(), shared_state=True) for seed in seeds)), None)
+    print(fault, found and found[:2])
+    assert found
+    assert found[1] == stage

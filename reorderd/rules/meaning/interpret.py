@@ -99,9 +99,7 @@ def _read_tests(meaning: Meaning, syntax: Syntax, context: Context) -> None:
             trusted = False
             meaning.stateful += (part,)
             meaning.writes |= frozenset(part.extension.writes)
-        elif (effect := hidden_effect(part, syntax)) and (
-            context.set_counters_tested or not is_blocklist(part, syntax)
-        ):
+        elif (effect := hidden_effect(part)) and (context.set_counters_tested or not is_blocklist(part, syntax)):
             trusted = False
             meaning.hidden_effect = meaning.hidden_effect or effect
             meaning.unmodelled += (f"-m {part.name}",)

@@ -8,15 +8,13 @@ from reorderd.rules.meaning.words import split_words
 COUNTS_IN_SET = "counts it in an ipset, where any rule may test the count (`! --update-counters` prevents that)"
 
 
-def hidden_effect(part: Part, syntax: Syntax) -> str | None:
+def hidden_effect(part: Part) -> str | None:
     """What the match does to every packet that gets as far as it."""
     if part.name == "set":
         counts = not any(clause.option.name == "update-counters" and clause.negated for clause in part.clauses)
         return COUNTS_IN_SET if counts else None
-    if part.name == "tcpmss":  # It takes the data of a later fragment for a header, unless `tcp` turns that away.
-        earlier = syntax.matches[: syntax.matches.index(part)]
-        return None if any(other.name == "tcp" for other in earlier) else "may drop a fragment in `tcpmss`"
-    return "may drop it in `eui64`" if part.name == "eui64" else None
+    # tcpmss takes a later fragment's data for a header, even behind nft's `tcp`. eui64 needs a MAC header.
+    return f"may drop it in `{part.name}` without matching" if part.name in ("tcpmss", "eui64") else None
 
 
 def is_blocklist(part: Part, syntax: Syntax) -> bool:

@@ -88,7 +88,7 @@ def test_only_a_blocklist_passes_its_own_verdict_and_only_while_no_rule_tests_co
 
 def test_matches_that_drop_valid_packets_are_not_pure():
     assert not judge("-p tcp -m tcpmss --mss 1:500 -j ACCEPT", "-s 192.0.2.1 -j ACCEPT")
-    assert judge("-p tcp --syn -m tcpmss --mss 1:500 -j ACCEPT", "-s 192.0.2.1 -j ACCEPT")
+    assert judge("-p tcp --dport 1 -m tcpmss --mss 1:500 -j ACCEPT", "-p tcp --dport 2 -j DROP")
     assert not judge("-m eui64 -j ACCEPT", "-s 2001:db8::1 -j ACCEPT", IPV6)
 
 
@@ -163,3 +163,11 @@ def test_whatever_is_written_from_mixed_lines_passes_the_check(seed):
     assert not problems(text, written)
     for name, chain in parse(written).tables[0].chains.items():
         assert chain.specs == [file.tables[0].chains[name].specs[old] for old in orders["ipv4 filter", name]]
+
+
+def test_no_command_offers_a_packet_for_a_pin(cli):
+    text = dump("INPUT -p udp -m comment --comment reorderd:pin -j DROP", (900, f"INPUT {port(53)}"))
+    for command in (("explain", "INPUT", 2, "--file", "-"), ("plan", "-"), ("plan", "--json", "-")):
+        output = cli(*command, stdin=text).output
+        assert "is pinned" in output
+        assert "dport=53" not in output
