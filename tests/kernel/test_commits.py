@@ -271,3 +271,12 @@ def test_a_missing_prerequisite_gets_one_clear_line(host):
     for advice, output in outputs.items():
         assert advice in output
         assert len(output.splitlines()) == 1
+
+
+def test_a_snapshot_says_whether_the_policy_is_counted(host):
+    host.iptables("-N SUB")
+    host.iptables("-A INPUT -j SUB")
+    chains = host.backend().snapshot("ipv4", "filter").chains
+    assert (chains["INPUT"].counts_policy, chains["SUB"].counts_policy) == (host.name == "legacy", None)
+    host.load("INPUT -j DROP", policy="ACCEPT [1:60]")
+    assert host.backend().snapshot("ipv4", "filter").chains["INPUT"].counts_policy

@@ -54,7 +54,7 @@ class LegacyTable:
         if self._library.iptc_builtin(name, self._handle):
             counters = (ctypes.c_uint64 * 2)()
             chain.policy = self._library.iptc_get_policy(name, counters, self._handle).decode()
-            chain.policy_packets = counters[0]
+            chain.policy_packets, chain.counts_policy = counters[0], True
         chain.rules = [
             Rule("", packets, 0, head[: self._address_bytes] + body) for head, body, packets in self._entries(name)
         ]

@@ -71,6 +71,7 @@ def read_chains(link: Netlink, family: Family) -> Iterator[tuple[str, Chain]]:
         chain = Chain(string(found[CHAIN_NAME]))
         if _CHAIN_HOOK in found:
             chain.policy = "ACCEPT" if int.from_bytes(found.get(_CHAIN_POLICY, b"\1")) else "DROP"
+            chain.counts_policy = _CHAIN_COUNTERS in found
             counters = attributes(found.get(_CHAIN_COUNTERS, b""))
             chain.policy_packets = int.from_bytes(counters.get(_COUNTER_PACKETS, b""))
         yield string(found[TABLE]), chain
