@@ -1,0 +1,80 @@
+"""Hand-made rewrites, and committing them on either back end."""
+
+import itertools
+from ipaddress import ip_network
+
+from reorderd.kernel.legacy import rewrite as legacy_rewrite
+from reorderd.kernel.netlink import Netlink
+from reorderd.kernel.nft import rewrite as nft_rewrite
+from reorderd.kernel.nft.writers import Courtesy
+from reorderd.rules.rewrite import GuardTest, Kept, NewGuard, Rewrite
+
+
+def snapshot(host, table="filter"):
+    return host.backend().snapshot(host.family, table)
+
+
+def commit(host, planned, rewrite, stateful=(), courtesy=None, **options):
+    if host.name == "legacy":
+        return legacy_rewrite.commit_rewrite(planned, rewrite, 5)
+    with Netlink() as link:
+        return nft_rewrite.commit_rewrite(link, courtesy or Courtesy(), planned, rewrite, stateful, **options)
+
+
+def kept(chain, *positions):
+    return [Kept(chain, position) for position in positions]
+
+
+def guard(chain, goto=False, **test):
+    return NewGuard(GuardTest(**test), chain, goto)
+
+
+def block_list(count):
+    return [f"INPUT -s 10.{n >> 16}.{n >> 8 & 255}.{n & 255}/32 -j DROP" for n in range(count)]
+
+
+def block_list_index(count, first=0):
+    """Eight rules to a leaf, and a tree of eight guards to a chain above them. Returns INPUT's part apart."""
+    chains, level, bits = {}, kept("INPUT", *range(first, first + count)), 3
+    while len(level) > 15:
+        groups, level = [level[at : at + 8] for at in range(0, len(level), 8)], []
+        for n, group in enumerate(groups):
+            chains[f"RD-{bits}-{n}"] = group
+            level.append(guard(f"RD-{bits}-{n}", source=ip_network(((10 << 24) + (n << bits), 32 - bits))))
+        bits += 3
+    return level, chains
+
+
+def flattening(table, root="INPUT"):
+    removed = []
+
+    def rules_of(name):
+        for position, rule in enumerate(table.chains[name].rules):
+            if (target := rule.spec.split()[-1]).startswith("RD-"):
+                removed.append(target)
+                yield from rules_of(target)
+            else:
+                yield Kept(name, position)
+
+    return Rewrite({root: list(rules_of(root))}, removed)
+
+
+def every_kind_of_guard(family):
+    bits = 32 if family == "ipv4" else 128
+    networks = [ip_network((2**bits - 1, length), strict=False) for length in range(1, bits + 1)]
+    networks += [ip_network((bytes(bits // 8), length)) for length in (1, 8, bits)]
+    ranges = [None, (0, 0), (0, 1023), (1, 65535), (53, 53), (1024, 2047), (65535, 65535)]
+    tests = [{field: network} for field in ("source", "destination") for network in networks]
+    names = ["e", "eth0", "e+", "a+b", "fifteen-letters", "fourteen-bytes+"]
+    tests += [{field: name} for field in ("in_interface", "out_interface") for name in names]
+    tests += [{"protocol": number} for number in (1, 6, 17, 58, 132)]
+    tests += [
+        {"protocol": protocol, "source_ports": source, "destination_ports": destination}
+        for protocol, source, destination in itertools.product((6, 17), ranges, ranges)
+        if source or destination
+    ]
+    parts = [{"source": networks[20]}, {"destination": networks[23]}, {"in_interface": "eth+"}, {"out_interface": "lo"}]
+    parts.append({"protocol": 6, "source_ports": (5, 9), "destination_ports": (22, 22)})
+    for chosen in itertools.product((False, True), repeat=len(parts)):
+        tests.append({key: value for part in itertools.compress(parts, chosen) for key, value in part.items()})
+    return [guard("RD-" + "x" * 25, goto=n % 3 == 0, **test) for n, test in enumerate(tests)]
