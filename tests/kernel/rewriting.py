@@ -8,6 +8,7 @@ from reorderd.kernel.netlink import Netlink
 from reorderd.kernel.nft import rewrite as nft_rewrite
 from reorderd.kernel.nft.writers import Courtesy
 from reorderd.rules.rewrite import GuardTest, Kept, NewGuard, Rewrite
+from tests.helpers import port
 
 
 def snapshot(host, table="filter"):
@@ -78,3 +79,23 @@ def every_kind_of_guard(family):
     for chosen in itertools.product((False, True), repeat=len(parts)):
         tests.append({key: value for part in itertools.compress(parts, chosen) for key, value in part.items()})
     return [guard("RD-" + "x" * 25, goto=n % 3 == 0, **test) for n, test in enumerate(tests)]
+
+
+RULES = [
+    port(7000),
+    '-p udp -m udp --dport 7001 -m comment --comment "a b" -j DROP',
+    "-p udp -m multiport --dports 7002,7003 -j SUB",
+    "-p tcp -m tcp --dport 7004 -j REJECT --reject-with tcp-reset",
+    "-p udp -m udp --dport 7005",
+    port(7006),
+]
+UDP_GUARD = guard("RD-a", protocol=17, destination_ports=(7001, 7003))
+INDEX = Rewrite({"INPUT": [Kept("INPUT", 0), UDP_GUARD, *kept("INPUT", 3, 4, 5)], "RD-a": kept("INPUT", 1, 2)})
+
+
+def load(host):
+    host.load(*(f"INPUT {spec}" for spec in RULES), chains=["SUB"])
+
+
+def saved(host):
+    return [line for line in host.save().splitlines() if not line.startswith("#")]

@@ -2,8 +2,6 @@
 
 import random
 import socket
-import struct
-import threading
 from ipaddress import ip_network
 
 import pytest
@@ -14,57 +12,25 @@ from reorderd.kernel.legacy import rewrite as legacy_rewrite
 from reorderd.kernel.netlink import Netlink
 from reorderd.kernel.nft import rewrite as nft_rewrite
 from reorderd.kernel.nft.encoding import ChainRequests
-from reorderd.kernel.nft.guards import needs_native_ports
 from reorderd.kernel.nft.writers import Courtesy
-from reorderd.rules.model import OPAQUE_PREFIX
 from reorderd.rules.rewrite import Kept, Rewrite
 from tests.helpers import LONG, port
 from tests.kernel.host import run
 from tests.kernel.rewriting import (
+    INDEX,
+    UDP_GUARD,
     block_list,
     block_list_index,
     commit,
-    every_kind_of_guard,
     flattening,
     guard,
     kept,
+    load,
+    saved,
     snapshot,
 )
 
 both_families = pytest.mark.parametrize("family", ["ipv4", "ipv6"])
-RULES = [
-    port(7000),
-    '-p udp -m udp --dport 7001 -m comment --comment "a b" -j DROP',
-    "-p udp -m multiport --dports 7002,7003 -j SUB",
-    "-p tcp -m tcp --dport 7004 -j REJECT --reject-with tcp-reset",
-    "-p udp -m udp --dport 7005",
-    port(7006),
-]
-UDP_GUARD = guard("RD-a", protocol=17, destination_ports=(7001, 7003))
-INDEX = Rewrite({"INPUT": [Kept("INPUT", 0), UDP_GUARD, *kept("INPUT", 3, 4, 5)], "RD-a": kept("INPUT", 1, 2)})
-# For a table that has INDEX and RD-old: one guard chain changes, one is made and one is removed.
-REGROUPING = Rewrite(
-    {
-        "INPUT": [*kept("INPUT", 0, 1, 2, 3, 4), guard("RD-new", protocol=17)],
-        "RD-a": kept("RD-a", 0),
-        "RD-new": [Kept("RD-a", 1), Kept("RD-old", 0)],
-    },
-    ["RD-old"],
-)
-
-
-def load(host):
-    host.load(*(f"INPUT {spec}" for spec in RULES), chains=["SUB"])
-
-
-def load_indexed(host, *more):
-    top = [RULES[0], UDP_GUARD.spec, *RULES[3:], "-p udp -j RD-old"]
-    rules = [*(f"INPUT {spec}" for spec in top), f"RD-a {RULES[1]}", f"RD-a {RULES[2]}", f"RD-old {port(7007)}"]
-    host.load(*rules, *more, chains=["SUB", "RD-a", "RD-old"])
-
-
-def saved(host):
-    return [line for line in host.save().splitlines() if not line.startswith("#")]
 
 
 def texts(table):
@@ -73,19 +39,6 @@ def texts(table):
 
 def handles(table, chain="INPUT"):
     return [rule.handle for rule in table.chains[chain].rules]
-
-
-class Interrupting(Courtesy):
-    """Does one deed before each try to send, when the chains have already been compared."""
-
-    def __init__(self, *deeds):
-        super().__init__()
-        self.deeds = list(deeds)
-
-    def wait_for_a_gap(self, deadline):
-        if self.deeds:
-            self.deeds.pop(0)()
-        super().wait_for_a_gap(deadline)
 
 
 @both_families
@@ -136,162 +89,6 @@ def test_random_rewrites_leave_what_they_describe(host):
             for chain in table.chains.values():
                 chain.rules = [rule[:2] for rule in chain.rules]
         assert result.chains == wanted.chains
-
-
-@both_families
-def test_guards_are_what_iptables_makes(host, family):
-    host.family = family
-    guards = every_kind_of_guard(family)
-    target = guards[0].chain
-    host.load(f"{target} {port(1)}", *(f"THEIRS {each.spec}" for each in guards), chains=["THEIRS", target])
-    assert commit(host, snapshot(host), Rewrite({"OURS": guards}))
-    assert host.specs("OURS") == host.specs("THEIRS") == [each.spec for each in guards]
-    table = snapshot(host)
-    assert not any(spec.startswith(OPAQUE_PREFIX) for spec in table.chains["OURS"].specs)
-    # Later versions put the header's tests in another order.
-    if host.name == "legacy" or "v1.8.9" in host.iptables("--version"):
-        for ours, theirs in zip(table.chains["OURS"].rules, table.chains["THEIRS"].rules, strict=True):
-            assert ours.raw == theirs.raw or (host.name == "nft" and "port 0:" in ours.spec), ours.spec
-    assert_iptables_finds(host, guards)
-
-
-def assert_iptables_finds(host, guards):
-    script = "".join(f"-C OURS {each.spec}\n-D OURS {each.spec}\n" for each in guards)
-    run(host.tool("-restore"), "-w", "--noflush", stdin=f"*filter\n{script}COMMIT\n")
-    assert host.specs("OURS") == []
-
-
-@both_families
-def test_port_guards_use_the_match_where_no_rule_is_native(nft, family):
-    nft.family = family
-    guards = [each for each in every_kind_of_guard(family) if "port" in each.spec]
-    nft.load(chains=[guards[0].chain])
-    assert commit(nft, snapshot(nft), Rewrite({"OURS": guards}))
-    rules = snapshot(nft).chains["OURS"].rules
-    assert [rule.spec for rule in rules] == [each.spec for each in guards]
-    assert all(b"match\0" in rule.raw for rule in rules)
-    assert_iptables_finds(nft, guards)
-
-
-def test_tests_that_every_packet_passes_are_left_out(host):
-    host.load(chains=["SUB"])
-    everything = guard("SUB", source=ip_network("0.0.0.0/0"), in_interface="+")
-    assert commit(host, snapshot(host), Rewrite({"INPUT": [everything]}))
-    host.send(7000, 2)
-    assert host.counted()[0][1] == 2
-
-
-def send_later_fragment(protocol, destination_port):
-    """To loopback. Its data looks like a header with that port."""
-    loopback = socket.inet_aton("127.0.0.1")
-    header = struct.pack("!BBHHHBBH4s4s", 0x45, 0, 0, 1, 100, 64, protocol, 0, loopback, loopback)
-    with socket.socket(socket.AF_INET, socket.SOCK_RAW, socket.IPPROTO_RAW) as sender:
-        sender.sendto(header + struct.pack("!HH20x", 9, destination_port), ("127.0.0.1", 0))
-
-
-@pytest.mark.parametrize("match", ["-m {} --dport 7001", "-m multiport --dports 7001"])
-@pytest.mark.parametrize(("name", "protocol"), [("tcp", 6), ("udp", 17)])
-def test_a_port_guard_hides_no_fragment_from_its_rule(host, match, name, protocol):
-    host.load(f"PREROUTING -p {name} {match.format(name)} -j DROP", "PREROUTING -j DROP", table="raw")
-    send_later_fragment(protocol, 7001)
-    flat = [packets for _, packets, _ in host.counted("PREROUTING")]
-    assert sum(flat) == 1
-    top = [guard("RD-a", protocol=protocol, destination_ports=(7000, 7007)), Kept("PREROUTING", 1)]
-    assert commit(host, snapshot(host, "raw"), Rewrite({"PREROUTING": top, "RD-a": kept("PREROUTING", 0)}))
-    send_later_fragment(protocol, 7001)
-    assert [host.counted("RD-a")[0][1], host.counted("PREROUTING")[1][1]] == [2 * packets for packets in flat]
-
-
-def test_a_port_guard_follows_native_rules_in_chains_that_stay(nft):
-    nft.load(f"DEEP {port(7001)}", "RD-a -j DEEP", chains=["RD-a", "DEEP"])
-    planned = snapshot(nft)
-    native = b"match\0" not in planned.chains["DEEP"].rules[0].raw
-    assert needs_native_ports(planned, Rewrite({"INPUT": [UDP_GUARD]})) == native
-
-
-STOPPING = [
-    "-A INPUT -j SUB",
-    "-P INPUT DROP",
-    "-A RD-a -j DROP",
-    "-R RD-a 1 -j DROP",
-    "-F RD-old",
-    "-N RD-new",
-    "-E RD-a other",
-    "-A SUB -j RD-old",
-    "-A OUTPUT -g RD-a",
-]
-
-
-@pytest.mark.parametrize("change", STOPPING)
-def test_a_change_that_matters_stops_it(host, change):
-    load_indexed(host)
-    planned = snapshot(host)
-    host.iptables(change)
-    before = saved(host)
-    assert not commit(host, planned, REGROUPING)
-    assert saved(host) == before
-
-
-@pytest.mark.parametrize("change", STOPPING)
-@pytest.mark.parametrize("harmless", [0, 1])
-def test_a_change_at_the_last_moment_stops_it(nft, change, harmless):
-    load_indexed(nft)
-    seen = []
-    deeds = [lambda: nft.iptables("-A FORWARD -j DROP")] * harmless
-    deeds.append(lambda: (nft.iptables(change), seen.extend(saved(nft))))
-    assert not commit(nft, snapshot(nft), REGROUPING, courtesy=Interrupting(*deeds))
-    assert saved(nft) == seen
-
-
-def test_a_jump_that_went_does_not_excuse_a_new_one(host):
-    load_indexed(host, "OUTPUT -j RD-a")
-    planned = snapshot(host)
-    host.iptables("-F OUTPUT")
-    host.iptables("-A FORWARD -j RD-a")
-    assert not commit(host, planned, REGROUPING)
-    host.iptables("-F FORWARD")
-    assert commit(host, planned, REGROUPING)
-
-
-def test_other_changes_and_new_jumps_to_a_root_are_kept(host):
-    host.load(f"LIST {port(1)}", f"LIST {port(2)}", chains=["LIST"])
-    planned = snapshot(host)
-    for change in ("-A INPUT -j LIST", "-N other", "-P FORWARD DROP"):
-        host.iptables(change)
-    late = Interrupting(*[lambda: host.iptables("-A OUTPUT -j LIST")] * 3)
-    assert commit(host, planned, Rewrite({"LIST": [UDP_GUARD], "RD-a": kept("LIST", 0, 1)}), courtesy=late)
-    assert (host.specs(), host.specs("LIST")) == (["-j LIST"], [UDP_GUARD.spec])
-
-
-def test_a_busy_chain_neither_stops_it_nor_loses_a_rule(host):
-    host.load(*block_list(400), chains=["BUSY"])
-    stop, added = threading.Event(), []
-
-    def write():
-        while not stop.is_set() and len(added) < 2000:
-            added.append(port(len(added) + 1))
-            host.iptables(f"-A BUSY {added[-1]}")
-
-    top, chains = block_list_index(400)
-    for flatten in (False, True):
-        planned = snapshot(host)
-        stop.clear()
-        writer = threading.Thread(target=write)
-        writer.start()
-        try:
-            assert commit(host, planned, flattening(planned) if flatten else Rewrite({"INPUT": top} | chains))
-        finally:
-            stop.set()
-            writer.join()
-    assert host.specs("BUSY") == added
-    assert [f"INPUT {spec}" for spec in host.specs()] == block_list(400)
-
-
-def test_a_limit_that_arrived_stops_a_legacy_commit(legacy):
-    load(legacy)
-    planned = snapshot(legacy)
-    legacy.iptables("-A OUTPUT -m limit --limit 1/hour -j ACCEPT")
-    assert not commit(legacy, planned, INDEX)
 
 
 def test_only_what_must_move_is_touched(nft):

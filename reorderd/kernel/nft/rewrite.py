@@ -4,6 +4,7 @@ import errno
 import os
 import time
 from collections.abc import Collection, Iterator, Mapping
+from functools import cached_property
 
 from reorderd.errors import KernelError, ReadBackError
 from reorderd.kernel.edits import STEPS_PER_RULE, Edit, edits_of, guarded_chains, new_guards, relied_on
@@ -56,11 +57,14 @@ class _Commit:
             for edit in edits_of(planned, rewrite, stateful)
         ]
         self._relied_on = relied_on(rewrite)
-        self._guarded = guarded_chains(planned, rewrite, self._edits, jump_target)
         native = needs_native_ports(planned, rewrite)
         self._guards = {
             guard: guard_expressions(guard, planned.family, native_ports=native) for guard in new_guards(rewrite)
         }
+
+    @cached_property
+    def _guarded(self) -> set[str]:
+        return guarded_chains(self._planned, self._rewrite, self._edits, jump_target)
 
     def run(self) -> bool:
         # While anybody listens, the kernel holds a page for each rule of a batch. So the first try is unwatched.
