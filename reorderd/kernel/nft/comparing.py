@@ -46,9 +46,12 @@ def _dump(link: Netlink, table: Table, chain: str | None) -> dict[str, list[Live
     scope = attribute(nft.TABLE, encode(table.name) + b"\0")
     if chain is not None:
         scope += attribute(nft.RULE_CHAIN, encode(chain) + b"\0")
+    return _by_chain(link.request(message(_GET_RULE, NLM_F_DUMP, nft.PROTOCOL_FAMILY[table.family], scope)))
+
+
+def _by_chain(replies: list[bytes]) -> dict[str, list[LiveRule]]:
     rules = defaultdict(list)
-    for reply in link.request(message(_GET_RULE, NLM_F_DUMP, nft.PROTOCOL_FAMILY[table.family], scope)):
-        found = message_attributes(reply)
+    for found in map(message_attributes, replies):
         rule = LiveRule(int.from_bytes(found[HANDLE]), found.get(EXPRESSIONS, b""), found.get(USERDATA, b""))
         rules[found[nft.RULE_CHAIN]].append(rule)
     return {string(name): found for name, found in rules.items()}
@@ -75,14 +78,22 @@ def read_matching(
     return found
 
 
-def read_as_planned(link: Netlink, planned: Table, chains: Collection[str]) -> dict[str, list[LiveRule]] | None:
+def read_as_planned(
+    link: Netlink, planned: Table, of_known_length: Collection[str], others: Collection[str] = ()
+) -> dict[str, list[LiveRule]] | None:
+    """A quick dump may lose a rule that was appended, so it serves only where the length is vouched for."""
+
     def matches(name: str, live: list[LiveRule]) -> bool:
         rules = planned.chains[name].rules
         return len(live) == len(rules) and all(
             now.handle == then.handle and now.has_bytes(then.raw) for now, then in zip(live, rules, strict=True)
         )
 
-    return read_matching(link, planned, chains, matches)
+    found = {name: _by_chain(nft.dump_rules(link, nft.ChainAddress.of(planned, name))).get(name, []) for name in others}
+    if not all(matches(name, rules) for name, rules in found.items()):
+        return None
+    rest = read_matching(link, planned, of_known_length, matches)
+    return None if rest is None else found | rest
 
 
 def chains_satisfy(link: Netlink, table: Table, test: Callable[[Mapping[str, LiveChain]], bool]) -> bool:

@@ -129,16 +129,11 @@ class _Commit:
         if generation == planned.generation:
             added = (entry for edit in self._edits for entry in edit.entries if not edit.stays(entry))
             live = read_as_planned(link, planned, {entry.chain for entry in added if isinstance(entry, Kept)})
+        elif chains_are_as_planned(link, planned, self._relied_on, self._guarded):
+            others = (self._relied_on - self._guarded) & planned.chains.keys()
+            live = read_as_planned(link, planned, self._guarded, others)
         else:
-            if not chains_are_as_planned(link, planned, self._relied_on, self._guarded):
-                return None
-            # A dump of many chains may lose the end of one. Only a guarded chain's length is vouched for above.
-            roots = (self._relied_on - self._guarded) & planned.chains.keys()
-            live = {}
-            for group in (self._guarded, *([name] for name in roots)):
-                if (found := read_as_planned(link, planned, group)) is None:
-                    return None
-                live |= found
+            return None
         return None if live is None else list(self._requests(live))
 
     def _requests(self, live: Mapping[str, list[LiveRule]]) -> Iterator[bytes]:
