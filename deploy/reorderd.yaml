@@ -31,10 +31,12 @@ apply: false
 # mrf, rand or sidney. `seed` makes rand repeatable.
 #algorithm: mrf
 #seed:
-# Seconds between polls, and at least between commits (three polls if not set).
+# Seconds between polls. If not set, the daemon slows to 45 while nothing changes.
+# If set, even to 10, it keeps to that.
 #interval: 10
+# The least seconds between commits; three intervals if not set.
 #min_commit_interval:
-# Traffic counts half as much after this many polls.
+# Traffic counts half as much after this many intervals.
 #half_life_polls: 2
 # A chain is reordered only to save at least this share of its cost...
 #min_saving: 0.05

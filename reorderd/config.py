@@ -33,6 +33,10 @@ class Address(NamedTuple):
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
 
 
+class _Unset(float):
+    """A default that can be told from the same number given by the user."""
+
+
 def _did_you_mean(word: str, choices: Collection[str], cutoff: float = 0.6) -> str:
     nearest = difflib.get_close_matches(word.lower(), choices, 1, cutoff)
     return f"; did you mean `{nearest[0]}`?" if nearest else ""
@@ -100,7 +104,7 @@ class Config:
     allow_state_reset: bool = _setting(False, _flag)
     algorithm: str = _setting("mrf", _one_of(*ALGORITHMS))
     seed: int | None = _setting(None, _number(0, 2**64, int))
-    interval: float = _setting(10.0, _number(0.001, 86400))
+    interval: float = _setting(_Unset(10.0), _number(0.001, 86400))
     min_commit_interval: float | None = _setting(None, _number(0, _YEAR))
     half_life_polls: float = _setting(2.0, _number(0.1, 100_000))
     min_saving: float = _setting(0.05, _number(0, 1))
@@ -113,12 +117,17 @@ class Config:
     state_dir: Path = _setting(DEFAULT_STATE_DIR, _path)  # noqa: RUF009
 
     @property
+    def slows_down(self) -> bool:
+        """Whether the daemon may poll less often while nothing changes: only if nobody has set `interval`."""
+        return isinstance(self.interval, _Unset)
+
+    @property
     def commit_spacing(self) -> float:
         return 3 * self.interval if self.min_commit_interval is None else self.min_commit_interval
 
     @property
     def decay(self) -> float:
-        """What is left of the traffic history after one poll."""
+        """What is left of the traffic history after one interval."""
         return math.pow(0.5, 1 / self.half_life_polls)
 
 

@@ -30,10 +30,13 @@ _FLAGS: dict[str, tuple[str, dict[str, Any]]] = {
         "--allow-state-reset",
         {"is_flag": True, "help": "Let a legacy commit refill quotas and limits."},
     ),
-    "interval": ("--interval", {"metavar": "SECONDS", "help": "Between polls; 10 by default."}),
+    "interval": (
+        "--interval",
+        {"metavar": "SECONDS", "help": "Between polls; by default 10, or 45 while nothing changes."},
+    ),
     "min_commit_interval": (
         "--min-commit-interval",
-        {"metavar": "SECONDS", "help": "Between commits; 3 polls by default."},
+        {"metavar": "SECONDS", "help": "Between commits; 3 intervals by default."},
     ),
     "listen": ("--listen", {"metavar": "HOST:PORT", "help": "For /metrics; 127.0.0.1:9877 by default, or off."}),
     "state_dir": ("--state-dir", {"metavar": "DIR", "help": "/var/lib/reorderd by default."}),

@@ -55,16 +55,28 @@ def _last_commit(directory: StateDirectory) -> dict[str, Any] | None:
     return max(commits, key=lambda commit: commit["time"], default=None)
 
 
+def _cpu_summary(recent: dict[str, float]) -> str:
+    seconds = recent["seconds"]
+    saved, possible, used = (f"{recent[key] / seconds:.3%}" for key in ("saved", "possible", "used"))
+    period = f"{seconds / 60:.0f} min" if seconds >= 120 else f"{seconds:.0f} s"
+    proposed = f" ({possible} in the proposed order)" if possible != saved else ""
+    return f"saved an estimated {saved} of a core{proposed} and used {used}, over the last {period}"
+
+
 def _lines(report: dict[str, Any], paused_until: float | None) -> Iterator[str]:
     if "mode" in report:
         costs = report["evaluations_per_packet"]
-        yield f"Daemon:      running, pid {report['pid']}"
+        yield f"Daemon:      running, pid {report['pid']}" + (
+            f", polling every {report['poll_interval']:g} s" if "poll_interval" in report else ""
+        )
         yield f"Back end:    {report['backend']}" + (f" ({report['note']})" if report["note"] else "")
         yield f"Mode:        {report['mode']}, algorithm {report['algorithm']}"
         yield f"Cost:        {cost_summary(costs)}"
         if costs["original"]:
             saved, possible = (1 - costs[order] / costs["original"] for order in ("live", "proposed"))
             yield f"Saving:      {saved:.1%} against the original order; {possible:.1%} in the proposed one"
+        if (recent := report.get("cpu", {}).get("recent")) and recent["seconds"]:
+            yield f"CPU:         {_cpu_summary(recent)}"
         if unknown := [chain for table in report["tables"] for chain in table.get("fall_through_unknown", ())]:
             effect = "are estimates" if all(chain["bounded"] for chain in unknown) else "may overstate the saving"
             yield f"Warning:     a policy counter is missing or was reset, so the figures {effect} (see below)"

@@ -15,10 +15,12 @@ from reorderd.config import Config
 from reorderd.errors import HeldBackError, LockTimeoutError, ReorderdError, StateError
 from reorderd.kernel.detect import choose_backend
 from reorderd.service.firewall import Firewall, Hold, become_writer
+from reorderd.service.loop.pace import SETTLED_SECONDS, Pace
 from reorderd.service.loop.supervisor import Supervisor
 from reorderd.service.loop.watcher import TableWatcher
 from reorderd.service.memory.directory import DRY_RUN, WRITER, StateDirectory
 from reorderd.service.memory.state import NewerStateError
+from reorderd.service.reporting.cpu import CpuMeter
 from reorderd.service.reporting.logs import Notices
 from reorderd.service.reporting.report import Report
 from reorderd.service.reporting.server import serving
@@ -38,7 +40,8 @@ class Daemon:
         self._choice = choose_backend(self.config)
         self._directory = StateDirectory(self.config.state_dir)
         self._firewall = Firewall(self._choice.backend, self.config, self._directory)
-        self._notices = Notices()
+        self._notices, self._pace, self._cpu = Notices(), Pace(), CpuMeter()
+        self._pause_stamp: object = None
         self._claims = contextlib.ExitStack()
         self._role: str | None = None
         self._report = Report("", "", "", 0.0, time.time())
@@ -69,20 +72,32 @@ class Daemon:
             if self.config.listen:
                 address = stack.enter_context(serving(self.config.listen, lambda: self.latest))
                 metrics = f"metrics on http://{address}/metrics"
+            slower = f" ({SETTLED_SECONDS:g} s while nothing changes)" if self.config.slows_down else ""
             log.info(
-                "reorderd %s: %s, %s back end, polling every %g s, %s",
-                *(__version__, self._report.mode, self._report.backend, self.config.interval, metrics),
+                "reorderd %s: %s, %s back end, polling every %g s%s, %s",
+                *(__version__, self._report.mode, self._report.backend, self.config.interval, slower, metrics),
             )
-            due = time.monotonic()
+            due = polled_at = time.monotonic()
             self.poll()
             self._supervisor.notify("READY=1")
             while True:
-                due = max(due + self.config.interval, time.monotonic() + self.config.interval / 10)
-                self._sleep_until(due)
+                due = self._wait(due)
                 if self._supervisor.reload_wanted:
                     self._supervisor.reload_wanted, due = False, time.monotonic()
                     self.reload()
-                self.poll()
+                previous, polled_at = polled_at, time.monotonic()
+                self.poll((polled_at - previous) / self.config.interval if self.config.slows_down else 1.0)
+
+    def _wait(self, last_due: float) -> float:
+        """Sleep until the next poll, and return when that was due. A long wait ends early for `resume`."""
+        interval = self.config.interval
+        due = max(last_due + self._report.interval, time.monotonic() + interval / 10)
+        while (look := time.monotonic() + interval) < due - interval / 10:
+            self._sleep_until(look)
+            if self._supervisor.reload_wanted or self._directory.pause_stamp() != self._pause_stamp:
+                return time.monotonic()
+        self._sleep_until(due)
+        return due
 
     def _sleep_until(self, due: float) -> None:
         try:
@@ -93,12 +108,17 @@ class Daemon:
             self._save_history()
             raise
 
-    def poll(self) -> None:
+    def poll(self, intervals: float = 1.0) -> None:
+        """`intervals` is the time since the last poll, in intervals of the config."""
         started = time.monotonic()
+        last_stamp, self._pause_stamp = self._pause_stamp, self._directory.pause_stamp()
         self._follow_backend()
         if self._choice.note:
             self._notices.say(logging.WARNING, self._choice.note)
-        sound = [self._poll_table(watcher, started + self.config.plan_budget) for watcher in self._watchers]
+        sound = [self._poll_table(watcher, started + self.config.plan_budget, intervals) for watcher in self._watchers]
+        quiet = all(sound) and all(watcher.quiet for watcher in self._watchers) and last_stamp == self._pause_stamp
+        self._pace.note_poll(quiet=quiet)
+        self._report.interval = self._pace.wait(self.config)
         self._report.polls["success" if all(sound) else "error"] += 1
         if all(sound):
             self._report.last_good_poll = time.time()
@@ -108,10 +128,10 @@ class Daemon:
         self._publish()
         self._notices.end_poll()
 
-    def _poll_table(self, watcher: TableWatcher, deadline: float) -> bool:
+    def _poll_table(self, watcher: TableWatcher, deadline: float, intervals: float) -> bool:
         self._supervisor.feed_watchdog()
         try:
-            watcher.poll(deadline, self._permit if self.config.apply else None)
+            watcher.poll(deadline, self._permit if self.config.apply else None, intervals)
         except ReorderdError as error:
             self._report.lock_timeouts += isinstance(error, LockTimeoutError)
             watcher.report.error = str(error)
@@ -150,6 +170,7 @@ class Daemon:
 
     def reload(self) -> None:
         self._supervisor.notify("RELOADING=1", f"MONOTONIC_USEC={time.monotonic_ns() // 1000}")
+        self._pace.quicken()
         try:
             wanted = self._read_config()
             config = replace(wanted, **{key: getattr(self.config, key) for key in _NEED_A_RESTART})
@@ -203,6 +224,8 @@ class Daemon:
                 log.warning("the traffic history was not saved: %s", error)
 
     def _publish(self) -> None:
+        evaluations = {label: table.evaluations for label, table in self._report.tables.items()}
+        self._report.cpu = self._cpu.read(self._report.backend, evaluations)
         self.latest = self._report.frozen()
         self._supervisor.feed_watchdog()
         self._supervisor.notify(f"STATUS={status_line(self.latest)}")

@@ -1,9 +1,11 @@
 """When to plan again, and when a plan is worth a commit."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from reorderd.config import Config
 from reorderd.ordering.moves import fewest_moves
@@ -18,13 +20,22 @@ _EVALUATIONS_PER_MOVE = 20_000
 _STANDARD_DEVIATIONS = 1.5
 
 
+def drift(then: NDArray[np.float64], now: NDArray[np.float64]) -> float:
+    """How far the rules' shares have moved beyond chance, in evaluations of the packets in `now`."""
+    scale = now.sum() / then.sum() if then.any() else 0.0
+    chance = np.sqrt(now + then * scale**2)
+    return float(np.maximum(0, np.abs(now - then * scale) - 3 * chance) @ np.arange(1, len(now) + 1))
+
+
 class Proposal:
     """A chain's planned order, which stands for as long as the traffic looks the same."""
 
     def __init__(self, plan: ChainPlan, rules: list[Meaning], previous: "Proposal | None" = None) -> None:
         self.plan, self.rules = plan, rules
         self._planned_for = np.array(plan.traffic.exits, float)
-        self._advance = np.arange(len(plan.order)) - np.argsort(plan.order)
+        self.positions = np.argsort(plan.order)
+        self._advance = np.arange(len(plan.order)) - self.positions
+        self._moves_any = bool(self._advance.any())
         self.announced: bool = previous is not None and previous.announced and previous.plan.order == plan.order
 
     def reweigh(self, traffic: ChainTraffic) -> None:
@@ -37,11 +48,7 @@ class Proposal:
             return False
         if now.sum() > 2 * then.sum():  # A larger sample tells more.
             return True
-        scale = now.sum() / then.sum()
-        chance = np.sqrt(now + then * scale**2)
-        drift = np.maximum(0, np.abs(now - then * scale) - 3 * chance)
-        positions = np.arange(1, len(now) + 1)
-        return bool(drift @ positions > config.min_saving / 2 * (now @ positions))
+        return bool(drift(then, now) > config.min_saving / 2 * (now @ np.arange(1, len(now) + 1)))
 
     def sure_saving(self) -> float:
         """The saving less what chance alone would promise: sorting noise always looks like a gain."""
@@ -49,7 +56,7 @@ class Proposal:
         return float(exits @ self._advance - _STANDARD_DEVIATIONS * np.sqrt(exits) @ np.abs(self._advance))
 
     def is_worthwhile(self, config: Config) -> bool:
-        return self.sure_saving() > config.min_saving * self.plan.before
+        return self._moves_any and self.sure_saving() > config.min_saving * self.plan.before
 
 
 def pays_back(proposals: Sequence[Proposal], table_rules: int, config: Config) -> bool:
@@ -61,7 +68,7 @@ def pays_back(proposals: Sequence[Proposal], table_rules: int, config: Config) -
 
 
 class Backoff:
-    """Stops a tug of war with somebody who keeps putting a chain's order back. Time is counted in polls."""
+    """Stops a tug of war with somebody who keeps putting a chain's order back. Time is counted in intervals."""
 
     _TOLERATED = 2
     _FIRST_WAIT = 30
@@ -70,14 +77,14 @@ class Backoff:
 
     def __init__(self) -> None:
         self._undos = 0
-        self._committed_at: int | None = None
-        self._resume_at = 0
+        self._committed_at: float | None = None
+        self._resume_at = 0.0
 
-    def note_commit(self, poll: int) -> None:
+    def note_commit(self, poll: float) -> None:
         self._committed_at = poll
 
-    def note_undo(self, poll: int) -> int:
-        """Returns the polls to wait."""
+    def note_undo(self, poll: float) -> int:
+        """Returns the intervals to wait."""
         if self._committed_at is None:
             return 0
         self._undos = self._undos + 1 if poll - self._committed_at <= self._MEMORY else 1
@@ -86,5 +93,5 @@ class Backoff:
             self._resume_at = poll + min(self._FIRST_WAIT << self._undos - self._TOLERATED - 1, self._LONGEST_WAIT)
         return self.polls_left(poll)
 
-    def polls_left(self, poll: int) -> int:
-        return max(0, self._resume_at - poll)
+    def polls_left(self, poll: float) -> int:
+        return max(0, math.ceil(self._resume_at - poll - 1e-9))

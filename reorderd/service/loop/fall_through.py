@@ -15,7 +15,7 @@ from reorderd.planning.traffic import ChainTraffic, Hits
 from reorderd.rules.meaning.extensions import Flow
 from reorderd.rules.model import Chain
 from reorderd.service.loop.ip_counts import IpCounts
-from reorderd.service.memory.history import ChainHistory
+from reorderd.service.memory.history import ChainHistory, aging
 from reorderd.service.reporting.report import Uncounted
 
 _NEGLIGIBLE_SHARE = 0.05
@@ -54,27 +54,28 @@ class FallThrough:
         readings: Readings,
         histories: Mapping[str, ChainHistory],
         increases: dict[str, Hits],
-        decay: float,
+        intervals: float,
     ) -> dict[str, ChainTraffic]:
         """Add what the policy counters missed to this poll's `increases` and to the histories. Returns its traffic."""
         self._last, self._now = self._now, readings
+        kept, weight = aging(planner.config.decay, intervals)
         fresh, amended = planner.traffic(increases), False
         for name, chain in planner.table.chains.items():
             history = histories.get(name)
             if chain.policy is None or not chain.rules or history is None or history.last_count == "blind":
                 continue
             guesswork = self._guesswork.setdefault(name, _Guesswork())
-            guesswork.estimated *= decay
-            guesswork.unbounded *= decay
+            guesswork.estimated *= kept
+            guesswork.unbounded *= kept
             if not self._missed_some(planner, chain, history, increases[name], fresh[name]):
                 continue
             entered = self._most_entered(planner, name, fresh[name].packets)
             if entered is None:
-                guesswork.unbounded += fresh[name].packets
+                guesswork.unbounded += fresh[name].packets * weight
             elif (unseen := entered - fresh[name].packets) > 0:
-                guesswork.estimated += unseen
+                guesswork.estimated += unseen * weight
                 policy = fresh[name].returning + unseen
-                history.policy_hits += policy - increases[name].policy
+                history.policy_hits += (policy - increases[name].policy) * weight
                 increases[name], amended = increases[name]._replace(policy=policy), True
         return planner.traffic(increases) if amended else fresh
 

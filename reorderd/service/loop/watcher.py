@@ -15,7 +15,8 @@ from reorderd.service.firewall import COMMIT_ATTEMPTS, Firewall, Hold
 from reorderd.service.loop.decision import Backoff, Proposal, pays_back
 from reorderd.service.loop.fall_through import FallThrough, Readings
 from reorderd.service.loop.ip_counts import read_ip_counts
-from reorderd.service.reporting.accounting import account, top_rules
+from reorderd.service.loop.pace import SETTLED_SECONDS, Lookout
+from reorderd.service.reporting.accounting import account, count_not_understood, top_rules
 from reorderd.service.reporting.logs import Notices, journal_fields, log_moves
 from reorderd.service.reporting.report import Report, TableReport
 
@@ -46,45 +47,67 @@ class TableWatcher:
         self._proposals: dict[str, Proposal] = {}
         self._backoffs: dict[str, Backoff] = defaultdict(Backoff)
         self.fall_through = FallThrough()
-        self._polls = 0
+        self._polls = self._counted_at = 0.0
+        """In intervals."""
+        self._lookout = Lookout()
+        self.quiet = False
+        """Whether the last poll found nothing that calls for another one soon."""
         self._last_action = -float("inf")
         self._halted: str | None = None
 
-    def poll(self, deadline: float, permit: Permit | None) -> None:
-        """Without `permit` this is a dry run. `deadline`, on the clock, bounds the planning."""
-        self._polls += 1
+    def poll(self, deadline: float, permit: Permit | None, intervals: float = 1.0) -> None:
+        """Without `permit` this is a dry run. `deadline`, on the clock, bounds the planning.
+
+        `intervals` is the time since the last poll.
+        """
+        self._polls += intervals
+        self.quiet = False
         before = read_ip_counts(self._family)
         planner = self._firewall.look(self._family, self._name)
         readings = Readings(before, read_ip_counts(self._family))
-        memory = self._firewall.memory_of(planner.table)
-        fresh = self.fall_through.make_up(planner, readings, memory.chains, self._count(planner), planner.config.decay)
+        intervals, self._counted_at = self._polls - self._counted_at, self._polls  # Earlier reads may have failed.
+        histories = self._firewall.memory_of(planner.table).chains
+        fresh = self.fall_through.make_up(planner, readings, histories, self._count(planner, intervals), intervals)
         hits = self._recent_hits(planner)
         recent = planner.traffic(hits)
         self.report.uncounted = self.fall_through.uncounted(planner, recent)
         self._propose(planner, recent, deadline)
-        account(self.report, planner, memory.chains, self._proposals, recent, fresh)
-        self.report.top_rules = top_rules(planner, hits, self._firewall.config.top_rules)
+        account(self.report, planner, histories, self._proposals, recent, fresh)
+        if planner.rules is not self._lookout.rules:
+            self.report.not_understood = count_not_understood(planner)
+        self.report.top_rules = top_rules(planner, hits, planner.config.top_rules)
         self._note_undos(planner)
         self._note_holds(planner)
-        if self._clock() - self._last_action >= self._firewall.config.commit_spacing:
-            if permit is None:
-                self._announce(planner)
-            elif not self.report.holds.keys() - _HOLDS_OF_ONE_CHAIN:
-                self._commit(planner, deadline, permit)
+        self.quiet = planner.config.slows_down and not self._lookout.sees_change(planner, histories, fresh)
+        self._lookout.rules, self._lookout.recent = planner.rules, recent
+        self._act(planner, deadline, permit)
         last_commit = self._firewall.memory_of(planner.table).last_commit
         self.report.last_commit = last_commit.time if last_commit else None
         self._log_conditions()
 
-    def _count(self, planner: TablePlanner) -> dict[str, Hits]:
+    def _act(self, planner: TablePlanner, deadline: float, permit: Permit | None) -> None:
+        wait = self._last_action + planner.config.commit_spacing - self._clock()
+        if permit is None:
+            if wait <= 0:
+                self._announce(planner)
+        elif not self.report.holds.keys() - _HOLDS_OF_ONE_CHAIN:
+            if wait <= 0:
+                self._commit(planner, deadline, permit)
+            elif self.quiet and wait < SETTLED_SECONDS and self._worthwhile(planner):
+                self.quiet = False
+
+    def _count(self, planner: TablePlanner, intervals: float) -> dict[str, Hits]:
         histories, chains = self._firewall.memory_of(planner.table).chains, planner.table.chains
         increases = {name: Hits([0] * len(chain.rules)) for name, chain in chains.items()}
         for name, history in list(histories.items()):
             chain = chains.get(name)
             if chain and not chain.unreadable and len(chain.rules) == len(history.specs):
-                increases[name] = history.count(chain, self._firewall.config.decay)
+                increases[name] = history.count(chain, planner.config.decay, intervals)
                 continue
             history.lose_sight()
-            history.polls_unseen += not (chain and chain.unreadable)
+            if not (chain and chain.unreadable):
+                # It may have gone only just before the first poll that misses it.
+                history.polls_unseen += intervals if history.polls_unseen else min(intervals, 1.0)
             # A chain that we never reordered has no original order worth waiting long for.
             if history.polls_unseen > (_POLLS_BEFORE_FORGETTING if history.own_orders else 10):
                 del histories[name]
@@ -103,7 +126,7 @@ class TableWatcher:
     def _propose(self, planner: TablePlanner, recent: Mapping[str, ChainTraffic], deadline: float) -> None:
         standing, self._proposals = self._proposals, {}
         # The costliest chains come first, and so get the time budget.
-        busy = [name for name, traffic in recent.items() if any(traffic.exits) and not planner.skip(name)]
+        busy = [name for name, traffic in recent.items() if any(traffic.exits) and name not in planner.skipped]
         for name in sorted(busy, key=lambda name: -recent[name].packets * len(recent[name].exits)):
             proposal, traffic = standing.get(name), recent[name]
             if not proposal or proposal.rules != planner.rules[name] or proposal.is_outdated(traffic, planner.config):
@@ -147,7 +170,7 @@ class TableWatcher:
         log.info("%s: other writers kept changing the rules; trying again at the next poll", self.label)
 
     def _try_commit(self, planner: TablePlanner, plans: Mapping[str, ChainPlan], permit: Permit) -> str | None:
-        started = self._clock()
+        started, self.quiet = self._clock(), False
         try:
             with permit():
                 landed = self._firewall.commit(planner, {name: plan.order for name, plan in plans.items()})
@@ -182,6 +205,7 @@ class TableWatcher:
         self._last_action = self._clock()
         self._backoffs[plan.name].note_commit(self._polls)
         del self._proposals[plan.name]
+        self._lookout.note_commit(plan.name, plan.order)
         if chain := self.report.chains.get(plan.name):
             chain.moves += len(plan.moves)
             chain.swaps += swap_count(plan.order)
@@ -194,10 +218,11 @@ class TableWatcher:
             if name in self._backoffs:
                 self._totals.undos += 1
                 wait = self._backoffs[name].note_undo(self._polls)
+                backing_off = f" again; backing off for {wait} polls ({wait * planner.config.interval:,.6g} s)"
                 log.log(
                     logging.WARNING if wait else logging.INFO,
                     "%s %s: somebody has undone our order%s",
-                    *(label, name, f" again; backing off for {wait} polls" if wait else ""),
+                    *(label, name, backing_off if wait else ""),
                     extra=journal_fields("undo", planner.table, chain=name),
                 )
 

@@ -5,6 +5,7 @@ There is no control socket. Whoever may write here may control reorderd, and nob
     state.json              see `state`
     commit.lock             held for each commit, and for each change to state.json or pause.json
     pause.json              no commits while it exists, or until the time in it
+    resumed                 touched by `resume`, so that a settled daemon polls again
     apply.lock, .json       held by the one writer; the daemon's latest report
     dry-run.lock, .json     the same for a dry run
 """
@@ -156,3 +157,13 @@ class StateDirectory:
     def resume(self) -> None:
         with self.commit_lock(), self._explained():
             (self.path / "pause.json").unlink(missing_ok=True)
+            with contextlib.suppress(OSError):
+                (self.path / "resumed").touch(0o600)
+
+    def pause_stamp(self) -> object:
+        """Changes when a pause begins or ends, even if both happen between two looks."""
+        try:
+            resumed = (self.path / "resumed").stat().st_mtime_ns
+        except OSError:
+            resumed = None
+        return self.paused_until(), resumed

@@ -1,6 +1,7 @@
 """What is remembered about a chain: each rule's traffic, and its place in the administrator's order."""
 
 import hashlib
+import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -21,6 +22,15 @@ def _digest(specs: Sequence[str]) -> str:
     return hashlib.blake2b(encode("\0".join(specs)), digest_size=8).hexdigest()
 
 
+def aging(decay: float, intervals: float) -> tuple[float, float]:
+    """What is left of the history after so many intervals, and of the hits that were spread over them.
+
+    Steady traffic thus gives the same sums however the polls are spaced.
+    """
+    left = math.pow(decay, intervals)
+    return left, (1 - left) / (intervals * (1 - decay)) if intervals > 0 and decay < 1 else 1.0
+
+
 @dataclass
 class ChainHistory:
     """The lists go by the rules' live positions."""
@@ -39,8 +49,8 @@ class ChainHistory:
         self._counters: list[int | None] = [None] * len(self.specs)
         self._handles = [0] * len(self.specs)
         self._policy_counter: int | None = None
-        self._departed: dict[str, tuple[float, int]] = {}
-        self.polls_unseen = 0
+        self._departed: dict[str, tuple[float, float]] = {}
+        self.polls_unseen = 0.0
         self.last_count: Literal["blind", "policy_reset", "partial", "whole"] = "blind"
         """How much of the traffic the last count saw. It is `partial` if some rules were new."""
 
@@ -85,26 +95,31 @@ class ChainHistory:
     def _cost(self, order: Sequence[int]) -> float:
         return sum(self.hits[at] * position for position, at in enumerate(order, 1))
 
-    def count(self, chain: Chain, decay: float) -> Hits:
-        """Take in the counters of a chain that has been followed, and return their increases."""
+    def count(self, chain: Chain, decay: float, intervals: float = 1.0) -> Hits:
+        """Take in the counters of a chain that has been followed, and return their increases over `intervals`."""
         counters = [rule.packets for rule in chain.rules]
-        increases = [0 if last is None else now - last for now, last in zip(counters, self._counters, strict=True)]
+        idle = counters == self._counters
+        pairs = zip(counters, self._counters, strict=True)
+        increases = [0] * len(counters) if idle else [0 if last is None else now - last for now, last in pairs]
+        unseen = 0 if idle else self._counters.count(None)
         policy = 0 if self._policy_counter is None else chain.policy_packets - self._policy_counter
-        self.last_count = "partial" if None in self._counters else "whole"
+        self.last_count = "partial" if unseen else "whole"
         if policy < 0:
             policy, self.last_count = chain.policy_packets, "policy_reset"
         # One counter that fell means a reset or a reload, which may have raised others.
-        blind = min(increases, default=0) < 0 or self._counters.count(None) == len(counters) > 0
+        blind = not idle and (min(increases) < 0 or unseen == len(counters))
         self._counters, self._policy_counter = list(counters), chain.policy_packets
-        self._departed = {spec: (hits, polls - 1) for spec, (hits, polls) in self._departed.items() if polls}
+        self._departed = {spec: (hits, left - intervals) for spec, (hits, left) in self._departed.items() if left > 0}
         if blind:
             self.last_count = "blind"
             return Hits([0] * len(counters))
-        self.hits = [
-            (hits * decay if hits > _FORGOTTEN_HITS else 0.0) + increase
-            for hits, increase in zip(self.hits, increases, strict=True)
-        ]
-        self.policy_hits = (self.policy_hits * decay if self.policy_hits > _FORGOTTEN_HITS else 0.0) + policy
+        kept, weight = aging(decay, intervals)
+        if not idle or any(self.hits):
+            self.hits = [
+                (hits * kept if hits > _FORGOTTEN_HITS else 0.0) + increase * weight
+                for hits, increase in zip(self.hits, increases, strict=True)
+            ]
+        self.policy_hits = (self.policy_hits * kept if self.policy_hits > _FORGOTTEN_HITS else 0.0) + policy * weight
         return Hits(increases, policy)
 
     def lose_sight(self) -> None:

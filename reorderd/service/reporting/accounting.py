@@ -34,29 +34,32 @@ def account(
     report.skipped = planner.skipped
     managed = [name for name in planner.rules if name not in report.skipped]
     report.chains = {name: report.chains.get(name) or ChainReport() for name in managed}
-    report.not_understood = sum(bool(rule.unknown or rule.unread) for rules in planner.rules.values() for rule in rules)
     report.recent_packets = sum(traffic.arriving for traffic in recent.values())
     report.packets += sum(traffic.arriving for traffic in fresh.values())
     report.recent_evaluations = dict.fromkeys(ORDERS, 0.0)
     for name, rules in planner.rules.items():
+        chain = report.chains.get(name) or ChainReport()
+        chain.rules, chain.recent_packets = len(rules), recent[name].packets
+        if not recent[name].packets and not fresh[name].packets:
+            chain.recent_evaluations = dict.fromkeys(ORDERS, 0.0)
+            continue
         live = np.arange(len(rules))
         positions = {
             "original": np.array(histories[name].original) if rules else live,
             "live": live,
-            "proposed": np.argsort(proposals[name].plan.order) if name in proposals else live,
+            "proposed": proposals[name].positions if name in proposals else live,
         }
         recent_cost, fresh_cost = _evaluations(recent[name], positions), _evaluations(fresh[name], positions)
-        chain = report.chains.get(name) or ChainReport()
-        chain.rules, chain.recent_packets, chain.recent_evaluations = (
-            len(rules),
-            recent[name].packets,
-            recent_cost,
-        )
+        chain.recent_evaluations = recent_cost
         chain.packets += fresh[name].packets
         for order in ORDERS:
             chain.evaluations[order] += fresh_cost[order]
             report.evaluations[order] += fresh_cost[order]
             report.recent_evaluations[order] += recent_cost[order]
+
+
+def count_not_understood(planner: TablePlanner) -> int:
+    return sum(bool(rule.unknown or rule.unread) for rules in planner.rules.values() for rule in rules)
 
 
 def top_rules(planner: TablePlanner, hits: Mapping[str, Hits], limit: int) -> list[tuple[str, str, float]]:

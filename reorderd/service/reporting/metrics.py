@@ -8,6 +8,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Histo
 from prometheus_client.registry import Collector
 
 from reorderd import __version__
+from reorderd.service.reporting.cpu import SECONDS_PER_EVALUATION
 from reorderd.service.reporting.report import (
     COMMIT_RESULTS,
     DURATION_BUCKETS,
@@ -133,6 +134,7 @@ def _daemon_metrics(report: Report) -> Iterator[Metric]:
     yield _counter("conflicts", "Plans that another writer overtook.", (), {(): report.commits["conflict"]})
     yield _counter("lock_timeouts", "Waits for a lock that timed out.", (), {(): report.lock_timeouts})
     yield _counter("undos", "Times that somebody undid a committed order.", (), {(): report.undos})
+    yield _counter("cpu_seconds", "CPU time of the daemon and the commands it ran.", (), {(): report.cpu.total.used})
     yield _histogram("poll_duration_seconds", "Time for a poll, with its commits.", report.poll_durations)
     yield _histogram("commit_duration_seconds", "Time to verify, record and commit.", report.commit_durations)
     for name, description, value in (
@@ -141,7 +143,13 @@ def _daemon_metrics(report: Report) -> Iterator[Metric]:
             "When every table was last read, or 0.",
             report.last_good_poll or 0,
         ),
-        ("poll_interval_seconds", "The time between polls.", report.interval),
+        ("poll_interval_seconds", "The time from the last poll to the next.", report.interval),
+        ("estimated_cpu_saved_seconds", "CPU time that the live order has saved the kernel.", report.cpu.total.saved),
+        (
+            "estimated_rule_evaluation_seconds",
+            "The CPU time that one rule evaluation is taken to cost.",
+            SECONDS_PER_EVALUATION.get(report.backend, 0.0),
+        ),
         ("config_last_reload_successful", "0 if the config on disk was refused.", report.config_is_current),
     ):
         yield _gauge(name, description, (), {(): value})

@@ -1,11 +1,11 @@
 """What the daemon knows after a poll. The metrics and `status` read a copy, never the loop's own."""
 
-import copy
 from collections import Counter
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from reorderd.planning.planner import Skip
+from reorderd.service.reporting.cpu import CpuBalance
 
 ORDERS = ("original", "live", "proposed")
 COMMIT_RESULTS = ("success", "conflict", "lock_timeout", "unsafe", "error")
@@ -13,6 +13,16 @@ HOLD_KINDS = ("paused", "state_reset", "limit_spacing", "state_dir", "backoff", 
 UNCOUNTED_KINDS = ("missing", "reset")
 SKIP_KINDS = ("excluded", "owned", "unreadable", "too_long")
 DURATION_BUCKETS = (0.005, 0.025, 0.1, 0.25, 1.0, 2.5, 10.0)
+T = TypeVar("T")
+
+
+def _detached(record: T) -> T:
+    """A copy with lists and dicts of its own. Several times faster than deepcopy."""
+    twin = object.__new__(type(record))
+    vars(twin).update(
+        {name: value.copy() if isinstance(value, dict | list) else value for name, value in vars(record).items()}
+    )
+    return twin
 
 
 @dataclass
@@ -88,6 +98,7 @@ class Report:
     mode: str
     algorithm: str
     interval: float
+    """The seconds until the next poll."""
     started: float
     note: str | None = None
     tables: dict[str, TableReport] = field(default_factory=dict)
@@ -99,9 +110,15 @@ class Report:
     last_good_poll: float | None = None
     poll_durations: Durations = field(default_factory=Durations)
     commit_durations: Durations = field(default_factory=Durations)
+    cpu: CpuBalance = field(default_factory=CpuBalance)
 
     def frozen(self) -> "Report":
-        return copy.deepcopy(self)
+        twin = _detached(self)
+        twin.poll_durations, twin.commit_durations = _detached(self.poll_durations), _detached(self.commit_durations)
+        twin.tables = {label: _detached(table) for label, table in self.tables.items()}
+        for table in twin.tables.values():
+            table.chains = {name: _detached(chain) for name, chain in table.chains.items()}
+        return twin
 
     def per_packet(self, order: str) -> float:
         packets = sum(table.recent_packets for table in self.tables.values())

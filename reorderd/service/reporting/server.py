@@ -19,6 +19,7 @@ from reorderd.service.reporting.report import Report
 
 _MAX_CLIENTS = 16
 _GRACE_SECONDS = 30.0
+_OPENMETRICS_END = b"# EOF\n"
 
 
 def health_problem(report: Report) -> str | None:
@@ -38,7 +39,7 @@ class _Handler(BaseHTTPRequestHandler):
         status, kind = 200, "text/plain; charset=utf-8"
         if path == "/metrics":
             encoder, kind = choose_encoder(self.headers.get("Accept", ""))
-            body = encoder(self.server.registry)
+            body = self.server.metrics(encoder, kind)
         elif path == "/healthz":
             problem = health_problem(self.server.latest())
             status, body = 503 if problem else 200, f"{problem or 'ok'}\n".encode()
@@ -63,11 +64,31 @@ class _Server(socketserver.ThreadingTCPServer):
     def __init__(self, address: Address, latest: Callable[[], Report]) -> None:
         self.address_family = socket.AF_INET6 if ":" in address.host else socket.AF_INET
         self.latest = latest
-        self.registry = CollectorRegistry()
-        self.registry.register(ReportCollector(latest))
-        ProcessCollector(registry=self.registry)
+        self._process = CollectorRegistry()
+        ProcessCollector(registry=self._process)
+        self._encoded: tuple[Report, str, bytes] | None = None
+        self._closing = False
         self._seats = threading.Semaphore(_MAX_CLIENTS)
         super().__init__(address, _Handler)
+
+    def metrics(self, encoder: Callable[[CollectorRegistry], bytes], kind: str) -> bytes:
+        """Encoding a large report costs as much as a poll, so scrapes between two polls share one."""
+        report, encoded = self.latest(), self._encoded
+        if encoded is None or encoded[0] is not report or encoded[1] != kind:
+            registry = CollectorRegistry()
+            registry.register(ReportCollector(lambda: report))
+            encoded = self._encoded = report, kind, encoder(registry).removesuffix(_OPENMETRICS_END)
+        return encoded[2] + encoder(self._process)
+
+    def serve(self) -> None:
+        """Sleeps until a client comes, where `serve_forever` would wake to see whether it should end."""
+        while not self._closing:
+            self.handle_request()
+
+    def stop(self) -> None:
+        self._closing = True
+        with contextlib.suppress(OSError):
+            self.socket.shutdown(socket.SHUT_RDWR)  # This wakes `serve`.
 
     def verify_request(self, request: Any, client_address: Any) -> bool:
         return self._seats.acquire(blocking=False)
@@ -93,8 +114,10 @@ def serving(address: Address, latest: Callable[[], Report]) -> Iterator[Address]
             "or none with --listen off"
         ) from error
     with server:
-        threading.Thread(target=server.serve_forever, args=(0.2,), name="metrics", daemon=True).start()
+        thread = threading.Thread(target=server.serve, name="metrics", daemon=True)
+        thread.start()
         try:
             yield Address(address.host, server.server_address[1])
         finally:
-            server.shutdown()
+            server.stop()
+            thread.join(1)

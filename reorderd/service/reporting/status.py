@@ -42,6 +42,12 @@ def status_of(report: Report) -> dict[str, Any]:
         "note": report.note,
         "last_successful_poll": report.last_good_poll,
         "evaluations_per_packet": _per_packet(report),
+        "poll_interval": report.interval,
+        "cpu": {
+            "saved_seconds": report.cpu.total.saved,
+            "used_seconds": report.cpu.total.used,
+            "recent": report.cpu.recent._asdict(),
+        },
         "tables": tables,
     }
 

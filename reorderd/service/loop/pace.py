@@ -1,0 +1,83 @@
+"""How long the daemon waits between polls.
+
+Its memory is measured in intervals of the config, however often it really polls: a poll that comes after three
+intervals ages the history, a back-off and an absence as three polls would.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from reorderd.config import Config
+from reorderd.planning.planner import TablePlanner
+from reorderd.planning.traffic import ChainTraffic
+from reorderd.rules.meaning.interpret import Meaning
+from reorderd.service.loop.decision import drift
+from reorderd.service.memory.history import ChainHistory
+
+SETTLED_SECONDS = 45.0
+"""Leaves time within a minute for one more poll, if the first cannot be acted on."""
+_QUIET_POLLS = 2
+_CLEAR_SHARE_OF_CHAIN = 0.1
+_CLEAR_SHARE_OF_TABLE = 0.01
+
+
+class Pace:
+    def __init__(self) -> None:
+        self._quiet_polls = 0
+
+    def note_poll(self, *, quiet: bool) -> None:
+        self._quiet_polls = self._quiet_polls + 1 if quiet else 0
+
+    def quicken(self) -> None:
+        self._quiet_polls = 0
+
+    def wait(self, config: Config) -> float:
+        settled = config.slows_down and self._quiet_polls >= _QUIET_POLLS
+        return max(SETTLED_SECONDS, config.interval) if settled else config.interval
+
+
+class Lookout:
+    """Compares a poll of one table with the last one."""
+
+    def __init__(self) -> None:
+        self.rules: Mapping[str, list[Meaning]] = {}
+        self.recent: Mapping[str, ChainTraffic] = {}
+
+    def sees_change(
+        self, planner: TablePlanner, histories: Mapping[str, ChainHistory], fresh: Mapping[str, ChainTraffic]
+    ) -> bool:
+        """Only the chains that we manage matter: other managers' may change all day."""
+        managed = {name: rules for name, rules in planner.rules.items() if name not in planner.skipped}
+        if planner.rules is not self.rules and any(
+            rules != self.rules.get(name, []) for name, rules in managed.items()
+        ):
+            return True
+        if any(rules and histories[name].last_count == "blind" for name, rules in managed.items()):
+            return True
+        return has_shifted(self.recent, {name: fresh[name] for name in managed})
+
+    def note_commit(self, name: str, order: Sequence[int]) -> None:
+        """Our own moves are no news. After a conflict the chain may not be the one that was seen, and then it is."""
+        if len(self.rules.get(name, ())) == len(order):
+            rules, traffic = self.rules[name], self.recent[name]
+            self.rules = {**self.rules, name: [rules[old] for old in order]}
+            self.recent = {**self.recent, name: replace(traffic, exits=[traffic.exits[old] for old in order])}
+
+
+def has_shifted(before: Mapping[str, ChainTraffic], fresh: Mapping[str, ChainTraffic]) -> bool:
+    """Whether some chain's latest packets leave it at clearly other rules than the earlier ones did."""
+    costs = {}
+    for name, traffic in fresh.items():
+        if any(traffic.exits):
+            now = np.array(traffic.exits, float)
+            costs[name] = now, now @ np.arange(1, len(now) + 1) + traffic.passing * len(now)
+    table_cost = sum(cost for _, cost in costs.values())
+    for name, (now, cost) in costs.items():
+        least = max(_CLEAR_SHARE_OF_CHAIN * cost, _CLEAR_SHARE_OF_TABLE * table_cost)
+        if cost > least and name in before and len(before[name].exits) == len(now):
+            then = np.array(before[name].exits, float)
+            if drift(then, now) > least:
+                return True
+    return False
