@@ -1,7 +1,7 @@
 """A netfilter netlink socket.
 
-pyroute2 encodes the requests. Replies are picked apart here, because decoding every attribute of every
-rule costs ten times as much as reading the few that matter.
+pyroute2 encodes the requests, except those that a poll makes for each chain. Replies are picked apart here,
+because decoding every attribute of every rule costs ten times as much as reading the few that matter.
 """
 
 import contextlib
@@ -19,7 +19,9 @@ _ATTRIBUTE = struct.Struct("HH")
 BODY = _HEADER.size + 4  # Past the netlink header and nfgenmsg.
 _TYPE_MASK = 0x3FFF
 _SOL_NETLINK, _ADD_MEMBERSHIP, _CAP_ACK = 270, 1, 10
-_SO_SNDBUFFORCE, _SO_RCVBUFFORCE = 32, 33
+_SO_SNDBUFFORCE, _SO_RCVBUFFORCE, _SO_MEMINFO = 32, 33, 55
+_RECEIVE_BYTES = 1 << 16
+_BUFFER_OVERHEAD = 2048  # At least what the kernel charges a socket beside a datagram's own space.
 
 
 def attribute_list(data: bytes) -> list[tuple[int, bytes]]:
@@ -64,6 +66,19 @@ def encoded(message: Any, kind: int, family: int, flags: int = 0, **values: obje
     return bytes(message.data)
 
 
+def plain_request(kind: int, family: int, *values: tuple[int, bytes], dump: bool = False, resource: int = 0) -> bytes:
+    body = struct.pack("!BxH", family, resource)
+    for attribute, value in values:
+        body += _ATTRIBUTE.pack(4 + len(value), attribute) + value + bytes(-len(value) % 4)
+    return _HEADER.pack(_HEADER.size + len(body), kind, NLM_F_REQUEST | (NLM_F_DUMP if dump else 0)) + body
+
+
+def _raise_error(data: bytes, at: int) -> None:
+    if code := -struct.unpack_from("i", data, at + _HEADER.size)[0]:
+        # EAGAIN would turn into the BlockingIOError that means "no more".
+        raise OSError(errno.EBUSY if code == errno.EAGAIN else code, os.strerror(code))
+
+
 class Netlink:
     """The kernel handles a request within the send, so no reply is waited for."""
 
@@ -72,6 +87,7 @@ class Netlink:
         self.socket.setsockopt(_SOL_NETLINK, _CAP_ACK, 1)
         self._grow(socket.SO_RCVBUF, _SO_RCVBUFFORCE, 16 << 20)
         self.socket.bind((0, 0))
+        self._offered = 0
 
     def __enter__(self) -> "Netlink":
         return self
@@ -96,15 +112,15 @@ class Netlink:
     def pending(self) -> Iterator[tuple[int, bytes]]:
         """The type and bytes of each waiting message. An error from the kernel is raised as OSError."""
         with contextlib.suppress(BlockingIOError):
-            while data := self.socket.recv(1 << 16, socket.MSG_DONTWAIT):
+            while data := self.socket.recv(_RECEIVE_BYTES, socket.MSG_DONTWAIT):
+                self._offered = _RECEIVE_BYTES
                 at = 0
                 while at < len(data):
                     size, kind, _ = _HEADER.unpack_from(data, at)
                     if kind not in (NLMSG_ERROR, NLMSG_DONE):
                         yield kind, data[at : at + size]
-                    elif code := -struct.unpack_from("i", data, at + _HEADER.size)[0]:
-                        # EAGAIN would turn into the BlockingIOError that means "no more".
-                        raise OSError(errno.EBUSY if code == errno.EAGAIN else code, os.strerror(code))
+                    else:
+                        _raise_error(data, at)
                     at += (size + 3) & ~3
 
     def request(self, data: bytes) -> list[bytes]:
@@ -117,6 +133,31 @@ class Netlink:
 
     def dump(self, message: Any, kind: int, family: int, **values: object) -> list[bytes]:
         return self.request(encoded(message, kind, family, NLM_F_DUMP, **values))
+
+    def offer(self, size: int, request: bytes) -> None:
+        """Set the size of a new socket's first dump datagram: the kernel goes by the largest buffer it has seen."""
+        self.socket.send(request)
+        self.socket.recv(size, socket.MSG_DONTWAIT)
+        self._offered = size
+
+    def dump_with_room(self, request: bytes) -> tuple[list[bytes], int]:
+        """A dump's messages, and how many bytes at least were left unused in the last datagram that held any."""
+        link, messages, room = self.socket, list[bytes](), 0
+        link.send(request)
+        while True:
+            # One datagram waits at a time, and the socket is charged for all the space that it was given.
+            space = min(self._offered, link.getsockopt(socket.SOL_SOCKET, _SO_MEMINFO) - _BUFFER_OVERHEAD)
+            data = link.recv(_RECEIVE_BYTES, socket.MSG_DONTWAIT)
+            self._offered = _RECEIVE_BYTES
+            at, end = 0, len(data)
+            while at < end:
+                size, kind, _ = _HEADER.unpack_from(data, at)
+                if kind <= NLMSG_DONE:
+                    _raise_error(data, at)
+                    return messages, space - at if at or not messages else room
+                messages.append(data[at : at + size])
+                at += (size + 3) & ~3
+            room = space - end
 
     def _discard(self) -> None:
         """A failed batch has an error for each of its messages."""

@@ -1,17 +1,33 @@
 """Remembering the text of each rule's bytes, so that iptables-save runs only for rules that are new."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterable
+from typing import NamedTuple
 
 from reorderd.errors import InputError, KernelError
 from reorderd.kernel.commands import run, save_command
 from reorderd.rules.dumps.reader import parse
-from reorderd.rules.model import Chain, Family, Rule, Table
+from reorderd.rules.model import OPAQUE_PREFIX, Chain, Family, Rule, Table
+
+_PRINTS = 8
+
+
+class Audited(NamedTuple):
+    spec: str
+    """The text to use, which may be amended or marked as opaque."""
+    complete: bool
+    """The bytes confirm every word, so this cannot be another rule's text."""
+
+
+Audit = Callable[[bytes, str], Audited]
+Printout = dict[str, Chain]
 
 
 class RuleTexts:
     """For one table. A chain straight from the kernel has rules with `raw` bytes and an empty `spec`."""
 
-    def __init__(self, backend: str, family: Family, table: str, timeout: float) -> None:
+    def __init__(self, backend: str, family: Family, table: str, timeout: float, audit: Audit) -> None:
+        self._audit = audit
         self._backend, self._family, self._table, self._timeout = backend, family, table, timeout
         self._known: dict[bytes, str] = {}
 
@@ -40,15 +56,51 @@ class RuleTexts:
             raise KernelError(f"iptables says that table {self._table} {why}")
         return tables[0].chains
 
-    def learn(self, chain: Chain, saved: dict[str, Chain], audit: Callable[[bytes, str], str] | None = None) -> None:
-        """`chain` and `saved` must be of one generation. `audit` may amend a text that misses something."""
-        specs = saved[chain.name].specs if chain.name in saved else []
+    def learn(self, chains: list[Chain], printout: Callable[[list[Chain]], Printout]) -> None:
+        """Learn the chains' texts, or mark them unreadable.
+
+        `printout` runs iptables. It leaves out a chain that has changed since its bytes were read, which the caller
+        then deals with. iptables' own dump can be torn and still have the right length. So a text is believed at
+        once only if the bytes confirm all of it, and otherwise when the chain has been printed alike several times.
+        """
+        prints: dict[str, list[list[str]]] = defaultdict(list)
+        audited: dict[tuple[bytes, str], Audited] = {}
+        for _ in range(_PRINTS):
+            if not chains:
+                return
+            saved = printout(chains)
+            chains = [chain for chain in chains if chain.name in saved]
+            for chain in chains:
+                prints[chain.name].append(saved[chain.name].specs)
+            chains = [chain for chain in chains if not self._believe(chain, prints[chain.name], audited)]
+            # A tear is a matter of chance. A rule that iptables cannot print is not.
+            for chain in chains:
+                last = prints[chain.name][-3:]
+                if last.count(last[0]) == 3 and len(last[0]) != len(chain.rules):
+                    chain.unreadable = f"the kernel has {len(chain.rules)} rules, but iptables shows {len(last[0])}"
+            chains = [chain for chain in chains if not chain.unreadable]
+        for chain in chains:
+            chain.unreadable = "iptables kept printing it differently, as it does during other writers' transactions"
+
+    def _believe(self, chain: Chain, prints: list[list[str]], audited: dict[tuple[bytes, str], Audited]) -> bool:
+        specs, known = prints[-1], self._known
         if len(specs) != len(chain.rules):
-            chain.unreadable = f"the kernel has {len(chain.rules)} rules, but iptables shows {len(specs)}"
-            return
-        for rule, spec in zip(chain.rules, specs, strict=True):
-            if rule.raw not in self._known:
-                self._known[rule.raw] = audit(rule.raw, spec) if audit else spec
+            return False
+        pairs = dict.fromkeys(zip((rule.raw for rule in chain.rules), specs, strict=True))
+        raws = len({raw for raw, _ in pairs})
+        if raws != len(pairs):  # The same bytes always print alike.
+            return False
+        new = [pair for pair in pairs if known.get(pair[0], OPAQUE_PREFIX).startswith(OPAQUE_PREFIX)]
+        for pair in new:
+            if pair not in audited:
+                audited[pair] = self._audit(*pair)
+        if not all(audited[pair].complete for pair in new):
+            # A tear that keeps the length repeats a rule, or else shows one that its neighbour's bytes refute.
+            refuted = any(audited[pair].spec.startswith(OPAQUE_PREFIX) for pair in new if pair[0] not in known)
+            if prints.count(specs) < 2 + refuted + 2 * (len(set(specs)) != raws):
+                return False
+        known.update((pair[0], audited[pair].spec) for pair in new)
+        return True
 
     def table_of(self, chains: Iterable[Chain]) -> Table:
         """Give the rules their texts. Every chain is either known by now or marked unreadable."""

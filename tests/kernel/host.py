@@ -13,6 +13,7 @@ from prometheus_client import CollectorRegistry
 
 from reorderd.config import Config
 from reorderd.kernel.detect import choose_backend
+from reorderd.rules.meaning.words import split_words
 from reorderd.service.loop.daemon import Daemon
 from reorderd.service.reporting.metrics import ReportCollector
 from tests.helpers import cannot_run, dump, wait_until
@@ -69,7 +70,8 @@ class Host:
     def counted(self, chain="INPUT"):
         """By iptables' own account: (spec, packets, bytes)."""
         rows = re.findall(rf"(?m)^\[(\d+):(\d+)\] -A {re.escape(chain)} ?(.*)$", self.save())
-        return [(spec, int(packets), int(size)) for packets, size, spec in rows]
+        # iptables 1.8.7 ends some rules with a space, and has two after some options.
+        return [(" ".join(split_words(spec)), int(packets), int(size)) for packets, size, spec in rows]
 
     def specs(self, chain="INPUT"):
         return [spec for spec, _, _ in self.counted(chain)]

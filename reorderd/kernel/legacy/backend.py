@@ -12,10 +12,13 @@ from reorderd.errors import KernelError, PrivilegeError, ReadBackError
 from reorderd.kernel.backend import Reorder
 from reorderd.kernel.legacy.libiptc import LegacyTable
 from reorderd.kernel.locks import xtables_lock
-from reorderd.kernel.texts import RuleTexts
+from reorderd.kernel.texts import Audited, Printout, RuleTexts
 from reorderd.ordering.moves import fewest_moves
 from reorderd.rules.meaning.extensions import MATCHES, TARGETS, State
 from reorderd.rules.model import FAMILIES, Chain, Family, Table
+
+_PRINTOUTS_UNDER_ONE_LOCK = (1, 2, 5)
+"""For each attempt. One is mostly enough, but a busy chain changes between two turns at the lock."""
 
 
 def _existing_tables(family: Family) -> list[str]:
@@ -30,6 +33,11 @@ def _existing_tables(family: Family) -> list[str]:
 
 def _bytes_of(chain: Chain) -> list[bytes]:
     return [rule.raw for rule in chain.rules]
+
+
+def _read_chains(family: Family, name: str) -> list[Chain]:
+    with LegacyTable(family, name) as table:
+        return table.chains()
 
 
 class LegacyBackend:
@@ -51,20 +59,46 @@ class LegacyBackend:
     def snapshot(self, family: Family, name: str) -> Table:
         if name not in _existing_tables(family):
             return Table(family, name)
-        texts = self._texts.setdefault((family, name), RuleTexts(self.name, family, name, self._command_timeout))
-        with xtables_lock(self._lock_timeout), LegacyTable(family, name) as table:
-            chains = table.chains()
+
+        def audit(raw: bytes, spec: str) -> Audited:
+            return Audited(spec, complete=False)
+
+        texts = self._texts.setdefault((family, name), RuleTexts(self.name, family, name, self._command_timeout, audit))
+        with xtables_lock(self._lock_timeout):
+            chains = _read_chains(family, name)
+        why = "it kept changing while it was read. Does some program change it without taking the xtables lock?"
         try:
-            if any(map(texts.lacks, chains)):
+            for printouts in _PRINTOUTS_UNDER_ONE_LOCK:
+                if not any(texts.lacks(chain) and not chain.unreadable for chain in chains):
+                    break
                 texts.rehearse()  # A command that hangs under the lock would stall every other writer.
-                with xtables_lock(self._lock_timeout), LegacyTable(family, name) as table:
-                    chains, saved = table.chains(), texts.read()
-                for chain in chains:
-                    texts.learn(chain, saved)
+                chains = self._read_with_texts(family, name, texts, printouts)
         except KernelError as error:
-            for chain in filter(texts.lacks, chains):
-                chain.unreadable = str(error)
+            why = str(error)
+        for chain in filter(texts.lacks, chains):
+            chain.unreadable = chain.unreadable or why
         return texts.table_of(chains)
+
+    def _read_with_texts(self, family: Family, name: str, texts: RuleTexts, printouts: int) -> list[Chain]:
+        """The audit is slow, and so never runs under the lock."""
+        with xtables_lock(self._lock_timeout):
+            chains = _read_chains(family, name)
+            ready = [texts.read() for _ in range(printouts)]
+            later = _read_chains(family, name)
+
+        def printout(wanted: list[Chain]) -> Printout:
+            nonlocal later
+            if not ready:
+                with xtables_lock(self._lock_timeout):
+                    ready.append(texts.read())
+                    later = _read_chains(family, name)
+            # A writer with a lock file of its own, as in a container, is not kept out.
+            saved, now = ready.pop(), {chain.name: _bytes_of(chain) for chain in later}
+            still = (chain.name for chain in wanted if now.get(chain.name) == _bytes_of(chain))
+            return {name: saved.get(name) or Chain(name) for name in still}
+
+        texts.learn(list(filter(texts.lacks, chains)), printout)
+        return chains
 
     def commit(self, planned: Table, changes: Mapping[str, Reorder]) -> dict[str, list[int]]:
         moved = {name: fewest_moves(change.order) for name, change in changes.items()}

@@ -4,8 +4,11 @@ Its Rule objects are avoided: they are slow, they load extensions, and they rebu
 """
 
 import ctypes
+import os
+import socket
 import struct
 from collections.abc import Iterator, Sequence
+from functools import cache
 from typing import Any
 
 from reorderd.errors import KernelError
@@ -16,6 +19,24 @@ from reorderd.text import encode
 _HEADER_BYTES = 32
 _NAME_BYTES = 29
 _SIZE = struct.Struct("H")
+_GET_INFO, _INFO_BYTES = 64, 84
+_COPY_ATTEMPTS = 8
+
+
+def _layout(family: Family, name: str) -> bytes:
+    """The table's size, and where its built-in chains start and end."""
+    domain, level = (socket.AF_INET, socket.IPPROTO_IP) if family == "ipv4" else (socket.AF_INET6, socket.IPPROTO_IPV6)
+    info, size = ctypes.create_string_buffer(encode(name), _INFO_BYTES), ctypes.c_uint(_INFO_BYTES)
+    with socket.socket(domain, socket.SOCK_DGRAM) as link:
+        # Python's own getsockopt cannot pass the name in.
+        if _libc().getsockopt(link.fileno(), level, _GET_INFO, info, ctypes.byref(size)):
+            raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
+    return info.raw
+
+
+@cache
+def _libc() -> ctypes.CDLL:
+    return ctypes.CDLL(None, use_errno=True)
 
 
 class LegacyTable:
@@ -25,9 +46,18 @@ class LegacyTable:
         try:
             import iptc  # Importing it loads libxtables and asks for the legacy kernel module.
 
-            self._table: Any = (iptc.Table if family == "ipv4" else iptc.Table6)(name, autocommit=False)
-            if not self._table._handle:  # The library hands out one object per table.
-                self._table.refresh()
+            # libiptc asks for the layout and then for the entries. If a writer that ignores the lock comes in
+            # between and keeps the size, rules would be taken for another chain's.
+            for _ in range(_COPY_ATTEMPTS):
+                layout = _layout(family, name)
+                self._table: Any = (iptc.Table if family == "ipv4" else iptc.Table6)(name, autocommit=False)
+                if not self._table._handle:  # The library hands out one object per table.
+                    self._table.refresh()
+                if _layout(family, name) == layout:
+                    break
+                self._table.close()
+            else:
+                raise KernelError("some program keeps changing it without taking the xtables lock")
         except Exception as error:
             raise KernelError(f"python-iptables cannot open the {family} {name} table: {error}") from error
         entry = iptc.ip4tc.ipt_entry if family == "ipv4" else iptc.ip6tc.ip6t_entry

@@ -1,7 +1,7 @@
 """The nf_tables back end, for the tables of iptables-nft.
 
-There is no lock to read under. A chain's bytes and its text belong together if no notification named the
-chain while both were read.
+There is no lock to read under. A chain's bytes and its text belong together if each is proven whole, and no
+notification named the chain while both were read.
 """
 
 import contextlib
@@ -13,8 +13,10 @@ from reorderd.kernel.netlink import Netlink
 from reorderd.kernel.nft import messages as nft
 from reorderd.kernel.nft.audit import text_accounts_for
 from reorderd.kernel.nft.commit import Commit
+from reorderd.kernel.nft.dumps import TornReadError, latest_generation
+from reorderd.kernel.nft.settled import SettledTable
 from reorderd.kernel.nft.writers import ChangeLog, Courtesy
-from reorderd.kernel.texts import RuleTexts
+from reorderd.kernel.texts import Audited, Printout, RuleTexts
 from reorderd.rules.model import FAMILIES, OPAQUE_PREFIX, TABLE_NAMES, Chain, Family, Table
 
 _READ_ATTEMPTS = 4
@@ -40,54 +42,62 @@ class NftBackend:
     def __init__(self, command_timeout: float = 10.0, *, max_batch_bytes: int | None = None) -> None:
         self._command_timeout, self._max_batch_bytes = command_timeout, max_batch_bytes
         self._texts: dict[tuple[Family, str], RuleTexts] = {}
+        self._settled: dict[tuple[Family, str], SettledTable] = {}
         self._courtesy = Courtesy()
         self._first_rules: dict[str, set[bytes]] = {}
 
     def has_rules(self) -> bool:
-        with _connection() as link:
-            return any(
-                nft.dump_rules(link, nft.ChainAddress.of(Table(family, table), chain.name))
-                for family in FAMILIES
-                for table, chain in nft.read_chains(link, family)
-                if table in TABLE_NAMES
-            )
+        try:
+            with _connection() as link:
+                return any(
+                    nft.dump_rules(link, nft.ChainAddress.of(Table(family, table), chain.name))
+                    for family in FAMILIES
+                    for table, chain in nft.read_chains(link, family)
+                    if table in TABLE_NAMES
+                )
+        except TornReadError:  # Only a table in use can be torn.
+            return True
 
     def snapshot(self, family: Family, name: str) -> Table:
-        texts = self._texts.setdefault((family, name), RuleTexts(self.name, family, name, self._command_timeout))
-        table = Table(family, name)
+        key = family, name
         with _connection() as link:
-            first_generation = nft.generation(link)
-            chains = {chain.name: chain for owner, chain in nft.read_chains(link, family) if owner == name}
-            table.chains = chains
-            unsettled = list(chains.values())
-            for _ in range(_READ_ATTEMPTS):
-                if unsettled:
-                    unsettled = self._read(link, table, unsettled, texts)
-            undisturbed = nft.generation(link) == first_generation
-        for chain in unsettled:
-            chain.unreadable = _CHANGING
-        table = texts.table_of(chains.values())
-        table.generation = first_generation if undisturbed else None
+            if key in self._settled and (table := self._settled[key].recount(link)):
+                return table
+            table = self._read_table(link, Table(family, name))
+        self._settled.pop(key, None)
+        if table.generation is not None and not any(chain.unreadable for chain in table.chains.values()):
+            self._settled[key] = SettledTable(table)
         if table.label not in self._first_rules and table.has_rules:
-            self._first_rules[table.label] = {rule.raw for chain in chains.values() for rule in chain.rules}
+            self._first_rules[table.label] = {rule.raw for chain in table.chains.values() for rule in chain.rules}
         return table
 
-    def _read(self, link: Netlink, table: Table, chains: list[Chain], texts: RuleTexts) -> list[Chain]:
-        """Fill in the chains' rules and learn their texts. Returns those that changed meanwhile."""
+    def _read_table(self, link: Netlink, table: Table) -> Table:
+        def audit(raw: bytes, spec: str) -> Audited:
+            shown = text_accounts_for(nft.expressions_in(raw), spec, family)
+            return Audited(spec if shown else OPAQUE_PREFIX + spec, complete=False)
 
-        def audit(raw: bytes, spec: str) -> str:
-            return spec if text_accounts_for(nft.expressions_in(raw), spec, table.family) else OPAQUE_PREFIX + spec
-
-        with ChangeLog(link, table) as log:
-            for chain in chains:
-                chain.rules = nft.read_rules(link, nft.ChainAddress.of(table, chain.name))
-            lacking = list(filter(texts.lacks, chains))
-            saved = _saved_chains(texts, lacking, sum(len(chain.rules) for chain in table.chains.values()))
-            log.catch_up()
-        for chain in lacking:
-            if not chain.unreadable and not log.touched(chain.name):
-                texts.learn(chain, saved, audit)
-        return [chain for chain in chains if log.touched(chain.name) and not chain.unreadable]
+        family, name = table.family, table.name
+        texts = self._texts.setdefault((family, name), RuleTexts(self.name, family, name, self._command_timeout, audit))
+        first_generation = latest_generation(link)
+        done: dict[str, Chain] = {}
+        list_is_stale = True
+        for _ in range(_READ_ATTEMPTS):
+            with ChangeLog(link, table) as log:
+                if list_is_stale:
+                    listed = (chain for owner, chain in nft.read_chains(link, family) if owner == name)
+                    table.chains = {chain.name: done.get(chain.name, chain) for chain in listed}
+                unsettled = [chain for chain in table.chains.values() if chain.name not in done]
+                done |= {chain.name: chain for chain in _read(link, log, table, unsettled, texts)}
+            list_is_stale = log.chains_changed
+            if not list_is_stale and table.chains.keys() <= done.keys():
+                break
+        for chain in table.chains.values():
+            if chain.name not in done:
+                chain.unreadable = _CHANGING
+        undisturbed = latest_generation(link) == first_generation
+        table = texts.table_of(table.chains.values())
+        table.generation = first_generation if undisturbed else None
+        return table
 
     def commit(self, planned: Table, changes: Mapping[str, Reorder]) -> dict[str, list[int]]:
         with _connection() as link:
@@ -95,12 +105,34 @@ class NftBackend:
             return commit.run(changes, self._max_batch_bytes or link.send_limit())
 
 
+def _read(link: Netlink, log: ChangeLog, table: Table, chains: list[Chain], texts: RuleTexts) -> list[Chain]:
+    """Fill in the chains' rules and learn their texts. Returns those that did not change meanwhile."""
+
+    def printout(wanted: list[Chain]) -> Printout:
+        saved = _saved_chains(texts, wanted, sum(len(chain.rules) for chain in table.chains.values()))
+        log.catch_up()
+        still = (chain.name for chain in wanted if not chain.unreadable and not log.touched(chain.name))
+        return {name: saved.get(name) or Chain(name) for name in still}
+
+    dumped = nft.dump_chains(link, table, [chain.name for chain in chains])
+    log.catch_up()
+    whole = [chain for chain in chains if chain.name in dumped and not log.touched(chain.name)]
+    if log.chains_changed:  # A chain that was renamed reads as empty.
+        whole = [chain for chain in whole if dumped[chain.name] or nft.has_chain(link, table, chain.name)]
+    for chain in whole:
+        chain.rules = nft.rules_of(nft.ChainAddress.of(table, chain.name), dumped.pop(chain.name))
+    lacking = list(filter(texts.lacks, whole))
+    texts.learn(lacking, printout)
+    untold = {chain.name for chain in lacking if not chain.unreadable and texts.lacks(chain)}
+    return [chain for chain in whole if chain.name not in untold]
+
+
 def _saved_chains(texts: RuleTexts, wanted: list[Chain], table_rules: int) -> dict[str, Chain]:
     """The chains as iptables prints them. Those that it cannot print are marked unreadable."""
     # iptables starts over on any change, so in a busy table it may finish one chain but never the whole.
     singly = len(wanted) <= _FEW_CHAINS and 2 * sum(len(chain.rules) for chain in wanted) < table_rules
     saved: dict[str, Chain] = {}
-    for group in [[chain] for chain in wanted] if singly or not wanted else [wanted]:
+    for group in [[chain] for chain in wanted] if singly else [wanted]:
         try:
             saved |= texts.read_one(group[0].name) if singly else texts.read()
         except KernelError as error:

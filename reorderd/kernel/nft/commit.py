@@ -14,6 +14,7 @@ from reorderd.errors import ReadBackError
 from reorderd.kernel.backend import Reorder
 from reorderd.kernel.netlink import Netlink
 from reorderd.kernel.nft import messages as nft
+from reorderd.kernel.nft.dumps import TornReadError
 from reorderd.kernel.nft.writers import PATIENCE_SECONDS, ChangeLog, Courtesy
 from reorderd.ordering.moves import fewest_moves, partial_order, positions_in
 from reorderd.rules.model import Rule, Table
@@ -100,7 +101,12 @@ class Commit:
         for job in (job for job in jobs if job.name in landed):
             step = steps[job.name]
             expected = [job.rules[old].raw for old in step.order]
-            job.advance(step.order, _echoed_chain(job, step, echoes) or nft.read_rules(link, job.address))
+            try:
+                job.advance(step.order, _echoed_chain(job, step, echoes) or nft.read_rules(link, job.address))
+            except TornReadError:  # The batch has landed, but nothing more can be built on it now.
+                job.advance(step.order, [])
+                dropped.add(job.name)
+                continue
             if [rule.raw for rule in job.rules] != expected:
                 if nft.generation(link) == log.generation + 1:
                     raise ReadBackError(f"{table.label} {job.name} is not as it was written")
@@ -145,8 +151,11 @@ def _fresh_copies(link: Netlink, job: _Job, moved: list[int], *, singly: bool) -
             return {old: nft.fetch_rule(link, job.address, job.rules[old].handle) for old in moved}
         except FileNotFoundError:
             return {}
-    dumped = nft.dump_rules(link, job.address)
-    live = [(rule.handle, rule.raw) for rule in map(nft.rule_of, dumped)]
+    try:
+        dumped = nft.dump_rules(link, job.address)
+    except TornReadError:
+        return {}
+    live = [(rule.handle, rule.raw) for rule in nft.rules_of(job.address, dumped)]
     return {old: dumped[old] for old in moved} if live == [(rule.handle, rule.raw) for rule in job.rules] else {}
 
 

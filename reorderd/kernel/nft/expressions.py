@@ -91,6 +91,15 @@ def split_counter(expressions: bytes) -> tuple[bytes, int]:
     return expressions[:start] + expressions[end:], int.from_bytes(expressions[end - 8 : end])
 
 
+def packets_in(message: bytes) -> int:
+    """The same packets, straight from a rule's message."""
+    start = message.rfind(_COUNTER_NAME) - 4
+    if start < 0:
+        return 0
+    end = start + _SIZE.unpack_from(message, start)[0]
+    return int.from_bytes(message[end - 8 : end])
+
+
 def compat_attribute(expressions: bytes, family: int) -> bytes | None:
     """The rule's protocol, which matches such as multiport insist on and which a dump leaves out."""
     protocol = (META_L4PROTO,), (NETWORK_HEADER, _PROTOCOL_OFFSET[family], 1)

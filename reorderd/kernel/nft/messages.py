@@ -2,14 +2,15 @@
 
 import socket
 import struct
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
 from pyroute2.netlink import NLM_F_APPEND, NLM_F_CREATE, NLM_F_ECHO
 from pyroute2.netlink.nfnetlink import NFNL_SUBSYS_NFTABLES, nfgen_msg
 
-from reorderd.kernel.netlink import BODY, Netlink, attributes, encoded, message_attributes, string
+from reorderd.kernel.netlink import Netlink, attributes, encoded, message_attributes, plain_request, string
+from reorderd.kernel.nft import dumps
 from reorderd.kernel.nft.expressions import compat_attribute, split_counter
 from reorderd.rules.model import Chain, Family, Rule, Table
 from reorderd.text import encode
@@ -18,7 +19,7 @@ PROTOCOL_FAMILY: dict[Family, int] = {"ipv4": socket.AF_INET, "ipv6": socket.AF_
 _BASE = NFNL_SUBSYS_NFTABLES << 8
 DELETE_TABLE, NEW_CHAIN, _GET_CHAIN, DELETE_CHAIN = _BASE + 2, _BASE + 3, _BASE + 4, _BASE + 5
 NEW_RULE, _GET_RULE, DELETE_RULE = _BASE + 6, _BASE + 7, _BASE + 8
-NEW_GENERATION, _GET_GENERATION = _BASE + 15, _BASE + 16
+NEW_GENERATION = _BASE + 15
 _BATCH_BEGIN, _BATCH_END = 16, 17
 
 TABLE, RULE_CHAIN, _RULE_HANDLE, _RULE_EXPRESSIONS, _RULE_POSITION, _RULE_USERDATA = 1, 2, 3, 4, 6, 7
@@ -59,27 +60,54 @@ class ChainAddress(NamedTuple):
 
 
 def generation(link: Netlink) -> int:
-    """A number that every change to any table of the namespace raises."""
-    (reply,) = link.request(encoded(_BatchMessage(), _GET_GENERATION, socket.AF_UNSPEC))
-    return int.from_bytes(message_attributes(reply)[GENERATION_ID])
+    """A number that every change to any table of the namespace raises. Its commit has ended."""
+    return dumps.generation(link)
 
 
 def read_chains(link: Netlink, family: Family) -> Iterator[tuple[str, Chain]]:
-    """Every table's chains, without their rules."""
-    for message in link.dump(_BatchMessage(), _GET_CHAIN, PROTOCOL_FAMILY[family]):
-        found = message_attributes(message)
-        chain = Chain(string(found[CHAIN_NAME]))
-        if _CHAIN_HOOK in found:
-            chain.policy = "ACCEPT" if int.from_bytes(found.get(_CHAIN_POLICY, b"\1")) else "DROP"
-            chain.counts_policy = _CHAIN_COUNTERS in found
-            counters = attributes(found.get(_CHAIN_COUNTERS, b""))
-            chain.policy_packets = int.from_bytes(counters.get(_COUNTER_PACKETS, b""))
-        yield string(found[TABLE]), chain
+    """Every table's chains, without their rules. The list is proven whole, or else TornReadError is raised."""
+    for found in dumps.whole_chain_list(link, PROTOCOL_FAMILY[family]):
+        yield string(found[TABLE]), _chain(found)
+
+
+def fetch_chain(link: Netlink, address: ChainAddress) -> Chain:
+    request = plain_request(_GET_CHAIN, address.family, (TABLE, address.table), (CHAIN_NAME, address.chain))
+    return _chain(message_attributes(link.request(request)[0]))
+
+
+def has_chain(link: Netlink, table: Table, name: str) -> bool:
+    try:
+        fetch_chain(link, ChainAddress.of(table, name))
+    except FileNotFoundError:
+        return False
+    return True
+
+
+def _chain(found: dict[int, bytes]) -> Chain:
+    chain = Chain(string(found[CHAIN_NAME]))
+    if _CHAIN_HOOK in found:
+        chain.policy = "ACCEPT" if int.from_bytes(found.get(_CHAIN_POLICY, b"\1")) else "DROP"
+        chain.counts_policy = _CHAIN_COUNTERS in found
+        counters = attributes(found.get(_CHAIN_COUNTERS, b""))
+        chain.policy_packets = int.from_bytes(counters.get(_COUNTER_PACKETS, b""))
+    return chain
 
 
 def dump_rules(link: Netlink, address: ChainAddress) -> list[bytes]:
-    """One chain at a time: a dump resumes by index, which a change in another chain would shift."""
-    return link.dump(_RuleMessage(), _GET_RULE, address.family, table=address.table, chain=address.chain)
+    """The chain's messages, proven whole, or else TornReadError. For many chains, `dump_chains` is much faster."""
+    messages = dumps.whole_chains(link, [address]).get(address)
+    if messages is None:
+        raise dumps.TornReadError(f"chain {string(address.chain)}")
+    return messages
+
+
+def dump_chains(link: Netlink, table: Table, names: Iterable[str]) -> dict[str, list[bytes]]:
+    """The messages of those of the chains that could be proven whole.
+
+    Chain by chain, since a dump walks past all that it has sent whenever it resumes.
+    """
+    addresses = (ChainAddress.of(table, name) for name in names)
+    return {string(address[2]): messages for address, messages in dumps.whole_chains(link, addresses).items()}
 
 
 @lru_cache(16)
@@ -105,11 +133,15 @@ def _rule(handle: int, expressions: bytes, userdata: bytes) -> Rule:
 
 
 def read_rules(link: Netlink, address: ChainAddress) -> list[Rule]:
+    return rules_of(address, dump_rules(link, address))
+
+
+def rules_of(address: ChainAddress, messages: list[bytes]) -> list[Rule]:
     """A poll's hot loop: messages that have the usual layout are read without a walk over their attributes."""
-    start = BODY + sum(4 + (len(name) + 3 & ~3) for name in (address.table, address.chain))
+    start = dumps.handle_offset(address) - 4
     expressions = start + _USUAL_LAYOUT.size
     rules = []
-    for message in dump_rules(link, address):
+    for message in messages:
         if len(message) >= expressions:
             first, handle, second, size, third = _USUAL_LAYOUT.unpack_from(message, start)
             if (first, second, third) == _USUAL_ATTRIBUTES and expressions + size - 4 == len(message):

@@ -10,6 +10,7 @@ from pyroute2.netlink import NETLINK_NETFILTER
 
 from reorderd.kernel.netlink import Netlink, message_attributes, message_family, string
 from reorderd.kernel.nft import messages as nft
+from reorderd.kernel.nft.dumps import latest_generation
 from reorderd.rules.model import Table
 
 _NFTABLES_GROUP = 7
@@ -34,7 +35,7 @@ class ChangeLog:
         self._events.subscribe(_NFTABLES_GROUP)
         self.generation = nft.generation(link)
         self._changed: set[str] = set()
-        self._lost_track = False
+        self._lost_track = self._chains_changed = False
 
     def __enter__(self) -> "ChangeLog":
         return self
@@ -46,9 +47,14 @@ class ChangeLog:
         """As of the last `catch_up`."""
         return self._lost_track or chain in self._changed
 
+    @property
+    def chains_changed(self) -> bool:
+        """Whether a chain may have come, gone or been renamed. No notification gives a chain's old name."""
+        return self._lost_track or self._chains_changed
+
     def catch_up(self) -> None:
         """Account for every generation up to the present one."""
-        present = nft.generation(self._link)
+        present = latest_generation(self._link)
         # A generation's notifications follow it by a moment. The id wraps around.
         while 0 < (present - self.generation) % 2**32 < 2**31 and not self._lost_track:
             try:
@@ -66,6 +72,7 @@ class ChangeLog:
             string(found.get(nft.TABLE, b"")) == self._table.name
         ):
             self._lost_track |= kind == nft.DELETE_TABLE
+            self._chains_changed |= kind in (nft.NEW_CHAIN, nft.DELETE_CHAIN)
             if kind in _CHAIN_ATTRIBUTE:
                 self._changed.add(string(found[_CHAIN_ATTRIBUTE[kind]]))
 

@@ -1,0 +1,189 @@
+"""Dumps that are proven whole.
+
+The kernel sends a dump in datagrams, and finds its place again by counting. Another writer's open transaction
+is counted too, so rules get skipped or repeated. A rule that such a transaction adds and deletes again even shows
+as if it were in force. If the transaction is rolled back, no generation and no notification tells of it.
+
+The proofs hold for a chain that no commit changed meanwhile. The caller sees that from the generation or a ChangeLog.
+"""
+
+import errno
+import socket
+import struct
+from collections.abc import Iterable
+
+from reorderd.errors import KernelError
+from reorderd.kernel.netlink import BODY, Netlink, message_attributes, plain_request
+
+Address = tuple[int, bytes, bytes]
+"""The protocol family, the table and the chain."""
+
+_SUBSYSTEM = 10
+_GET_CHAIN, _GET_RULE, _GET_GENERATION = (_SUBSYSTEM << 8 | kind for kind in (4, 7, 16))
+_BATCH_BEGIN = 16
+_TABLE, _CHAIN, _HANDLE, _EXPRESSIONS, _POSITION = 1, 2, 3, 4, 6
+_CHAIN_HANDLE, _CHAIN_NAME, _GENERATION_ID = 2, 3, 1
+_POSITION_HEADER, _EXPRESSIONS_TYPE = struct.pack("HH", 12, _POSITION), struct.pack("H", _EXPRESSIONS)
+
+_LARGEST_RULE = 8192
+# The size of a dump's first datagram decides how full the last one is. 0 is the most that the kernel allows.
+_OPENINGS = (0, 16_000, 24_000, 12_000, 0, 20_000, 28_000, 14_000, 0, 18_000, 26_000, 22_000)
+_AGREEING_ENDS = 6
+_ATTEMPTS = 8
+_REMEMBERED_OPENINGS = 1000
+_good_openings: dict[Address, int] = {}
+"""Only saves time: the opening that last left room at a chain's end."""
+
+
+class TornReadError(KernelError):
+    def __init__(self, what: str) -> None:
+        super().__init__(f"other writers' transactions disturbed every attempt to read {what}")
+
+
+def latest_generation(link: Netlink) -> int:
+    """The kernel announces it a moment before its rules show."""
+    (reply,) = link.request(plain_request(_GET_GENERATION, socket.AF_UNSPEC))
+    return int.from_bytes(message_attributes(reply)[_GENERATION_ID])
+
+
+def generation(link: Netlink) -> int:
+    """A number that every change to any table raises. Any transaction that was open at the call has ended."""
+    present = latest_generation(link)
+    # A batch for a bygone generation waits for the writers' mutex, and is then refused.
+    bygone = ((present - 2) % (2**32 - 1) + 1).to_bytes(4)
+    try:
+        link.request(plain_request(_BATCH_BEGIN, socket.AF_UNSPEC, (_GENERATION_ID, bygone), resource=_SUBSYSTEM))
+    except OSError as error:
+        if error.errno != errno.ERESTART:
+            raise
+    return present
+
+
+def rules_request(address: Address) -> bytes:
+    family, table, chain = address
+    return plain_request(_GET_RULE, family, (_TABLE, table), (_CHAIN, chain), dump=True)
+
+
+def handle_offset(address: Address) -> int:
+    """Where a rule's message has its handle, unless the kernel pads it."""
+    return BODY + 12 + (len(address[1]) + 3 & ~3) + (len(address[2]) + 3 & ~3)
+
+
+def whole_chains(link: Netlink, addresses: Iterable[Address]) -> dict[Address, list[bytes]]:
+    """The messages of each chain's rules. A chain is left out if no reading of it could be proven."""
+    proven: dict[Address, list[bytes]] = {}
+    waiting = list(addresses)
+    for _ in range(_ATTEMPTS):
+        if not waiting:
+            break
+        before = latest_generation(link)
+        read = {address: found for address in waiting if (found := _unbroken(link, address))}
+        waiting = _with_uncommitted(link, {address: top for address, (_, top) in read.items() if top}, before)
+        for address in waiting:
+            del read[address]
+        proven |= {address: messages for address, (messages, _) in read.items()}
+    return proven
+
+
+def _with_uncommitted(link: Netlink, newest: dict[Address, bytes], before: int) -> list[Address]:
+    """The chains whose newest rule does not outlast the transactions that were open during the dump.
+
+    A table's handles only rise, so an uncommitted rule is newer than any other.
+    """
+    if not newest:
+        return []
+    generation(link)
+    if len({address[:2] for address in newest}) == 1:
+        top = max(newest, key=newest.__getitem__)
+        if _exists(link, top, newest[top]) and latest_generation(link) == before:
+            return []
+    return [address for address, handle in newest.items() if not _exists(link, address, handle)]
+
+
+def _exists(link: Netlink, address: Address, handle: bytes) -> bool:
+    family, table, chain = address
+    try:
+        link.request(plain_request(_GET_RULE, family, (_TABLE, table), (_CHAIN, chain), (_HANDLE, handle)))
+    except FileNotFoundError:
+        return False
+    except PermissionError:  # What the kernel says when it has found a rule that is larger than a page.
+        pass
+    return True
+
+
+def _dump(link: Netlink, address: Address, opening: int) -> tuple[list[bytes], bool]:
+    """The messages, and whether the last datagram had room for another rule. If so, it reached the chain's end."""
+    if opening:
+        with Netlink() as fresh:
+            fresh.offer(opening, plain_request(_GET_GENERATION, socket.AF_UNSPEC))
+            messages, room = fresh.dump_with_room(rules_request(address))
+    else:
+        messages, room = link.dump_with_room(rules_request(address))
+    return messages, room >= _LARGEST_RULE
+
+
+def _unbroken(link: Netlink, address: Address) -> tuple[list[bytes], bytes] | None:
+    """Rules of which each names the one before it, from the chain's start to its end, and the highest handle."""
+    messages, ended = _dump(link, address, _good_openings.get(address, 0))
+    if ended:
+        if not messages:
+            return [], b""
+        at = handle_offset(address)
+        handles = [message[at : at + 8] for message in messages]
+        links = [message[at + 8 : at + 20] for message in messages]
+        named = _POSITION_HEADER.join([b"", *handles[:-1]])
+        if links[0][2:4] == _EXPRESSIONS_TYPE and b"".join(links[1:]) == named:
+            return messages, max(handles)
+    return _pieced_together(link, address, messages, ended)
+
+
+def _pieced_together(
+    link: Netlink, address: Address, messages: list[bytes], ended: bool
+) -> tuple[list[bytes], bytes] | None:
+    """Every dump of a long chain may be torn, but one fills the gaps of another."""
+    behind: dict[bytes, tuple[bytes, bytes]] = {}
+    last, ends = None, []
+    for opening in (*_OPENINGS[1:], None):
+        handle = b""
+        for message in messages:
+            found = message_attributes(message)
+            handle = found[_HANDLE]
+            behind[found.get(_POSITION, b"")] = handle, message
+        ends.append(handle)
+        # A kernel that is short of memory sends only small datagrams, which never have that room.
+        if ended or (len(ends) >= _AGREEING_ENDS and len(set(ends)) == 1 and handle not in behind):
+            last = handle
+        chain: dict[bytes, bytes] = {}
+        handle = b""
+        while handle != last and handle in behind and behind[handle][0] not in chain:
+            handle, chain[handle] = behind[handle]
+        if handle == last:
+            return list(chain.values()), max(chain, default=b"")
+        if opening is not None:
+            messages, ended = _dump(link, address, opening)
+            if ended:
+                if len(_good_openings) > _REMEMBERED_OPENINGS:
+                    _good_openings.clear()
+                _good_openings[address] = opening
+    return None
+
+
+def whole_chain_list(link: Netlink, family: int) -> list[dict[int, bytes]]:
+    """The attributes of every table's chains.
+
+    This dump skips a chain only after it has repeated one, or when one that it has listed vanishes. So a list
+    without repeats is whole if all its chains outlast the transactions that were open meanwhile.
+    """
+    request = plain_request(_GET_CHAIN, family, dump=True)
+    earlier: list[dict[int, bytes]] | None = None
+    for _ in range(2 * _ATTEMPTS):
+        generation(link)
+        listed = list(map(message_attributes, link.dump_with_room(request)[0]))
+        if earlier is not None and set(map(_identity, earlier)) <= set(map(_identity, listed)):
+            return earlier
+        earlier = listed if len({_identity(found)[:2] for found in listed}) == len(listed) else None
+    raise TornReadError("the list of chains")
+
+
+def _identity(chain: dict[int, bytes]) -> tuple[bytes, bytes, bytes]:
+    return chain[_TABLE], chain[_CHAIN_NAME], chain[_CHAIN_HANDLE]

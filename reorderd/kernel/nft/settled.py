@@ -1,0 +1,49 @@
+"""Polling a table in a generation that was read before. The rules are known, so only the counters are new."""
+
+from typing import NamedTuple
+
+from reorderd.kernel.netlink import Netlink
+from reorderd.kernel.nft import dumps
+from reorderd.kernel.nft import messages as nft
+from reorderd.kernel.nft.expressions import packets_in
+from reorderd.rules.model import Chain, Rule, Table
+
+
+class _KnownChain(NamedTuple):
+    address: nft.ChainAddress
+    request: bytes
+    handle_offset: int
+    handles: bytes
+    rules: tuple[Rule, ...]
+    built_in: bool
+
+
+class SettledTable:
+    def __init__(self, table: Table) -> None:
+        """`table` is a proven snapshot of one generation, with no unreadable chain."""
+        self._family, self._name, self._generation = table.family, table.name, table.generation
+        self._chains = {}
+        for name, chain in table.chains.items():
+            address = nft.ChainAddress.of(table, name)
+            handles = b"".join([rule.handle.to_bytes(8) for rule in chain.rules])
+            request, at = dumps.rules_request(address), dumps.handle_offset(address)
+            self._chains[name] = _KnownChain(address, request, at, handles, tuple(chain.rules), bool(chain.policy))
+
+    def recount(self, link: Netlink) -> Table | None:
+        """None if the generation has passed, or a dump does not show exactly the known rules."""
+        if dumps.latest_generation(link) != self._generation:
+            return None
+        table = Table(self._family, self._name, generation=self._generation)
+        for name, (address, request, at, handles, rules, built_in) in self._chains.items():
+            messages = link.dump_with_room(request)[0] if rules else []
+            if b"".join([message[at : at + 8] for message in messages]) != handles:
+                return None
+            try:
+                chain = table.chains[name] = nft.fetch_chain(link, address) if built_in else Chain(name)
+            except FileNotFoundError:
+                return None
+            chain.rules = [
+                rule if packets == rule.packets else Rule(rule.spec, packets, rule.handle, rule.raw)
+                for rule, packets in zip(rules, map(packets_in, messages), strict=True)
+            ]
+        return table if dumps.latest_generation(link) == self._generation else None
