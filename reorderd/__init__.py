@@ -1,3 +1,68 @@
-"""Move busy iptables rules forward without changing what the firewall does."""
+"""Move busy iptables rules forward without changing what the firewall does.
 
-__version__ = "0.1.0"
+The public names are imported when they are first used, so that a command loads only what it needs.
+"""
+
+import importlib
+from typing import TYPE_CHECKING
+
+__version__ = "0.2.0"
+
+if TYPE_CHECKING:
+    from reorderd import errors
+    from reorderd.config import Config, load_config
+    from reorderd.errors import InputError, ReorderdError, UnsafeOrderError
+    from reorderd.ordering import Delete, DetList, Insert, Optimum, RandList, StaticList, offline_optimum
+    from reorderd.planning.plan import Plan, make_plan
+    from reorderd.rules.dumps.savefile import SaveFile
+    from reorderd.rules.owners import context_of
+    from reorderd.rules.reader import parse, read_file
+    from reorderd.rules.verify import Violation, check_tables
+
+__all__ = [
+    "Config",
+    "Delete",
+    "DetList",
+    "InputError",
+    "Insert",
+    "Optimum",
+    "Plan",
+    "RandList",
+    "ReorderdError",
+    "SaveFile",
+    "StaticList",
+    "UnsafeOrderError",
+    "Violation",
+    "check_tables",
+    "context_of",
+    "errors",
+    "load_config",
+    "make_plan",
+    "offline_optimum",
+    "parse",
+    "read_file",
+]
+
+_HOMES = {
+    "config": ("Config", "load_config"),
+    "errors": ("InputError", "ReorderdError", "UnsafeOrderError"),
+    "ordering": ("Delete", "DetList", "Insert", "Optimum", "RandList", "StaticList", "offline_optimum"),
+    "planning.plan": ("Plan", "make_plan"),
+    "rules.dumps.savefile": ("SaveFile",),
+    "rules.owners": ("context_of",),
+    "rules.reader": ("parse", "read_file"),
+    "rules.verify": ("Violation", "check_tables"),
+}
+
+if not TYPE_CHECKING:  # A type checker that saw __getattr__ would accept any misspelt name.
+
+    def __getattr__(name: str) -> object:
+        if name == "errors":
+            return importlib.import_module("reorderd.errors")
+        for home, names in _HOMES.items():
+            if name in names:
+                return getattr(importlib.import_module(f"reorderd.{home}"), name)
+        raise AttributeError(f"module 'reorderd' has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__})
