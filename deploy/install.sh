@@ -17,8 +17,9 @@ usage() {
 Usage: $0 [install]
          Install this checkout as a service, or upgrade to it. A new service is a dry run.
        $0 uninstall [--restore | --no-restore] [--purge]
-         Remove it. --restore first puts the original rule order back; without either flag you are
-         asked. --purge also deletes the config and the state, and with them the way back.
+         Remove it, or the Debian package. --restore first puts the flat, original rule order back;
+         without either flag you are asked.
+         --purge also deletes the config and the state, and with them the way back.
 TEXT
 }
 
@@ -28,6 +29,10 @@ fail() {
 }
 
 systemd_runs() { [ -d /run/systemd/system ]; }
+
+package_is_installed() {
+    dpkg-query -W -f '${db:Status-Status}\n' reorderd 2>/dev/null | grep -qx installed
+}
 
 # Makes the given release the one in use.
 activate() {
@@ -57,10 +62,12 @@ build_release() {
     echo "Installing reorderd into $home"
     "$release/bin/pip" install --quiet --use-pep517 "$release/source[systemd]"
     rm -rf "$release/source"
-    cp "$checkout/systemd/reorderd.service" "$checkout/deploy/reorderd.yaml" "$release"
+    cp "$checkout/deploy/reorderd.yaml" "$release"
+    sed "s|/usr/bin/reorderd|$command|" "$checkout/systemd/reorderd.service" >"$release/reorderd.service"
 }
 
 install_service() {
+    ! package_is_installed || fail "the Debian package is installed, and this would hide it. Upgrade with: make deb"
     previous=$(readlink "$home/current" || true)
     build_release
     if [ ! -e "$config" ] || cmp -s "$config" "$home/current/reorderd.yaml"; then
@@ -86,6 +93,13 @@ install_service() {
     echo "Installed. Next: sudo reorderd status"
 }
 
+remove_files() {
+    if systemd_runs && [ -e "$unit" ]; then systemctl disable --quiet reorderd; fi
+    for entry in $completions; do rm -f "${entry#*:}"; done
+    rm -rf "$unit" "$command" "$home"
+    if systemd_runs; then systemctl daemon-reload; fi
+}
+
 uninstall_service() {
     restore='' purge=''
     for flag; do
@@ -96,6 +110,7 @@ uninstall_service() {
             *) usage >&2; exit 2 ;;
         esac
     done
+    if package_is_installed; then command=/usr/bin/reorderd unit=/lib/systemd/system/reorderd.service; fi
     [ -x "$command" ] || restore=no
     if [ -z "$restore" ] && "$command" status --json 2>/dev/null | grep -q '"last_commit": null'; then
         restore=no
@@ -109,15 +124,21 @@ uninstall_service() {
     if [ "$restore" = yes ]; then
         "$command" restore || fail "the order was not restored, so reorderd is stopped but still installed"
     fi
-    if systemd_runs && [ -e "$unit" ]; then systemctl disable --quiet reorderd; fi
-    for entry in $completions; do rm -f "${entry#*:}"; done
-    rm -rf "$unit" "$command" "$home"
-    if systemd_runs; then systemctl daemon-reload; fi
+    if ! package_is_installed; then
+        remove_files
+    elif [ -n "$purge" ]; then
+        dpkg --purge reorderd >/dev/null
+    else
+        dpkg --remove reorderd >/dev/null
+    fi
     if [ -n "$purge" ]; then
         rm -rf /etc/reorderd /var/lib/reorderd
         echo "Removed reorderd, its config and its state."
     else
         echo "Removed reorderd. Kept /etc/reorderd and /var/lib/reorderd, which --purge deletes."
+        if [ "$restore" = no ] && [ -e /var/lib/reorderd/state.json ]; then
+            echo "To get the flat, original order back later, install it again and run: sudo reorderd restore"
+        fi
     fi
 }
 
@@ -126,7 +147,7 @@ action=${1:-install}
 case $action in
     -h | --help) usage; exit ;;
     install | upgrade) [ $# = 0 ] || { usage >&2; exit 2; } ;;
-    uninstall) ;;
+    uninstall | --uninstall) action=uninstall ;;
     *) usage >&2; exit 2 ;;
 esac
 [ "$(id -u)" = 0 ] || fail "run this with sudo"

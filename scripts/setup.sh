@@ -1,10 +1,16 @@
 #!/bin/sh
 # Installs what a make target needs: system packages, and the checkout into .venv.
-# Usage: setup.sh run|dev|container
+# Usage: setup.sh run|dev|container|deb
 set -eu
 cd "$(dirname "$0")/.."
 # shellcheck source=scripts/packages.sh
 . scripts/packages.sh
+
+if [ "$1" = deb ]; then
+    # shellcheck disable=SC2046
+    need_packages $(sed -n '/^Build-Depends:/,/^[A-Z]/{s/-compat//; s/^ \([a-z0-9-]*\).*/\1/p}' debian/control)
+    exit
+fi
 
 need_python
 need_packages iptables util-linux
@@ -14,7 +20,7 @@ if [ "$1" != run ]; then
     extras='[dev,systemd]'
 fi
 if [ "$1" = container ]; then
-    need_packages mmdebstrap systemd-container git procps
+    need_packages mmdebstrap debian-archive-keyring apt-utils systemd-container git procps
 fi
 
 stamp=.venv/installed-$1
