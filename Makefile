@@ -1,11 +1,14 @@
 PYTHON := .venv/bin/python
 ISOLATED := scripts/isolated.sh
 
-.PHONY: demo test test-long test-service lint bench fuzz
+.PHONY: demo deb test test-long test-matrix test-versions test-service lint bench fuzz
 
 demo: ## Watch the daemon speed up a firewall in a private namespace.
 	@scripts/setup.sh run
 	@$(ISOLATED) .venv/bin/reorderd demo
+
+deb: ## The Debian package, in dist/.
+	@scripts/build-deb.sh
 
 test: ## All tests, the kernel's included, at a quick size.
 	@scripts/setup.sh dev
@@ -15,9 +18,16 @@ test-long: ## The kernel tests at full size.
 	@scripts/setup.sh dev
 	$(ISOLATED) env REORDERD_LONG=1 $(PYTHON) -m pytest -n 2 -rP tests/kernel $(ARGS)
 
-test-service: ## The installer and the unit under real systemd, in a container. Needs root.
+test-matrix: ## Both of the next two, even if the first fails.
+	@$(MAKE) --no-print-directory --keep-going test-versions test-service
+
+test-versions: ## The tests on Debian's own Python packages and three iptables. Needs root. ON= picks some.
 	@scripts/setup.sh container
-	$(PYTHON) -m pytest -x -v tests/container $(ARGS)
+	scripts/test-versions.sh "$(or $(ON),debian12 debian13 iptables1.8.7)" $(ARGS)
+
+test-service: ## The package, the installer, the role and the VM under real systemd, in containers. Needs root.
+	@scripts/setup.sh container
+	$(PYTHON) -m pytest -v --durations=5 tests/container $(ARGS)
 
 lint:
 	@scripts/setup.sh dev

@@ -1,5 +1,7 @@
+import inspect
+
 import pytest
-from click.testing import CliRunner
+from click.testing import CliRunner, Result
 from hypothesis import settings
 
 from reorderd.cli import options
@@ -12,15 +14,21 @@ from tests.kernel.host import Host
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=150)
 settings.load_profile("seeded")
 
+CLICK_MIXES_STREAMS = "mix_stderr" in inspect.signature(CliRunner).parameters
+
 
 @pytest.fixture
 def cli(monkeypatch, tmp_path):
     """Runs a command in this process, in a scratch directory and without the machine's config."""
     monkeypatch.setattr(options, "DEFAULT_PATH", tmp_path / "no-config")
     monkeypatch.chdir(tmp_path)
+    runner = CliRunner()
+    if CLICK_MIXES_STREAMS:  # Before 8.2, a result has either the two streams or their mixture. Tests use all three.
+        runner = CliRunner(mix_stderr=False)
+        monkeypatch.setattr(Result, "output", property(lambda result: result.stdout + result.stderr))
 
     def run(*arguments, status=0, stdin=None):
-        result = CliRunner().invoke(reorderd, list(map(str, arguments)), input=stdin, catch_exceptions=False)
+        result = runner.invoke(reorderd, list(map(str, arguments)), input=stdin, catch_exceptions=False)
         assert result.exit_code == status, result.output
         return result
 
