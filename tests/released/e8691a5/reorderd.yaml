@@ -1,0 +1,56 @@
+# reorderd's config. Every value shown is the default.
+# Check it with `reorderd check-config`, and load it with `systemctl reload reorderd`.
+
+# With false, the daemon only logs the moves that it would make.
+apply: false
+
+## What to manage
+
+# auto, legacy or nft. auto takes the one that holds rules.
+#backend: auto
+#families: [ipv4, ipv6]
+# Any of filter, raw, mangle, nat and security.
+#tables: [filter]
+# Chain names, or shell patterns in quotes.
+#include: ["*"]
+#exclude: []
+# Chains to manage although they look like Docker's, Puppet's or another manager's.
+#manage: []
+
+## Safety
+
+# With true, overlapping rules keep their order even if they have the same verdict,
+# so that each counter keeps counting the same packets.
+#preserve_accounting: false
+# On legacy, any commit refills every quota, connlimit and limit in the table. With true,
+# reorderd commits all the same. That loosens those rules.
+#allow_state_reset: false
+
+## When and how to reorder
+
+# mrf, rand or sidney. `seed` makes rand repeatable.
+#algorithm: mrf
+#seed:
+# Seconds between polls, and at least between commits (three polls if not set).
+#interval: 10
+#min_commit_interval:
+# Traffic counts half as much after this many polls.
+#half_life_polls: 2
+# A chain is reordered only to save at least this share of its cost...
+#min_saving: 0.05
+# ...and only if the saving pays for the commit within this many seconds.
+#payback_seconds: 3600
+# Seconds that sidney may take in one poll.
+#plan_budget: 5
+# Seconds to wait for the xtables lock, and for iptables-save.
+#lock_timeout: 2
+#command_timeout: 10
+
+## Reporting
+
+# /metrics and /healthz, without authentication. `off` serves nothing.
+#listen: 127.0.0.1:9877
+# Also export the busiest rules of each table, labelled by comment.
+#top_rules: 0
+# Under systemd, another directory also needs ReadWritePaths= in the unit.
+#state_dir: /var/lib/reorderd

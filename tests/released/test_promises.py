@@ -1,0 +1,103 @@
+"""What release e8691a5 offered still works, and what it wrote still opens. `record.py` made the fixtures."""
+
+import doctest
+import json
+import re
+import shutil
+
+import pytest
+
+from reorderd.config import Config, load_config
+from reorderd.service.memory.state import StateFile
+from tests.released import observe
+from tests.released.observe import RECORDED
+
+FAMILIES = ("ipv6", "ipv4")
+
+
+def lost(name, facts):
+    recorded = (RECORDED / f"{name}.txt").read_text().splitlines()
+    assert len(recorded) > 100
+    return [fact for fact in recorded if fact not in facts]
+
+
+def test_its_flags_config_keys_and_signatures_remain():
+    assert lost("interface", observe.interface()) == []
+
+
+def test_its_json_fields_and_exit_codes_remain_for_files(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert lost("files", observe.on_files()) == []
+
+
+def test_its_json_fields_exit_codes_metrics_and_routes_remain_on_the_kernel(host):
+    assert lost(f"{host.name}/live", observe.on_the_kernel(host)) == []
+
+
+def test_its_api_examples_run():
+    text = (RECORDED / "python-api.md").read_text().replace("```", "\n")
+    result = doctest.DocTestRunner().run(doctest.DocTestParser().get_doctest(text, {}, "released", None, 0))
+    assert result.attempted > 15
+    assert not result.failed
+
+
+def test_its_example_config_still_shows_the_defaults(tmp_path):
+    path = tmp_path / "uncommented.yaml"
+    path.write_text(re.sub(r"(?m)^#(?=\w+:)", "", (RECORDED / "reorderd.yaml").read_text()))
+    assert load_config(path) == load_config(RECORDED / "reorderd.yaml") == Config()
+
+
+def leaves(value, path=()):
+    if isinstance(value, dict):
+        return [leaf for key, inner in value.items() for leaf in leaves(inner, (*path, key))]
+    return [(path, value)]
+
+
+@pytest.mark.parametrize("backend", ["legacy", "nft"])
+def test_its_state_file_opens_whole(backend, tmp_path):
+    written = RECORDED / backend / "state/state.json"
+    copy = StateFile(shutil.copy(written, tmp_path / "state.json"))
+    copy.save(copy.load(set_aside=False))
+    kept = leaves(json.loads(copy.path.read_text()))
+    assert [leaf for leaf in leaves(json.loads(written.read_text())) if leaf not in kept] in ([], [(("version",), 1)])
+
+
+def rules_by_table(text):
+    tables = re.findall(r"(?ms)^\*(\w+)\n(.*?)^COMMIT", text)
+    return {name: [line.strip() for line in re.findall(r"(?m)^\[\d+:\d+\] (.*)", body)] for name, body in tables}
+
+
+def live_rules(host):
+    return [rules_by_table(host.save()) for host.family in FAMILIES]
+
+
+def recorded_rules(host, stem):
+    return [rules_by_table((RECORDED / host.name / f"{stem}.{family}").read_text()) for family in FAMILIES]
+
+
+@pytest.fixture
+def upgraded(host):
+    """The firewall and the state directory as the release left them."""
+    for host.family in FAMILIES:
+        host.restore((RECORDED / host.name / f"reordered.{host.family}").read_text())
+    shutil.copytree(RECORDED / host.name / "state", host.state_dir)
+    host.state_dir.chmod(0o700)
+    assert live_rules(host) == recorded_rules(host, "reordered") != recorded_rules(host, "original")
+    return host
+
+
+def test_its_state_directory_restores_the_original_order(upgraded):
+    assert "as near" not in upgraded.reorderd("restore")
+    assert live_rules(upgraded) == recorded_rules(upgraded, "original")
+
+
+def test_its_pause_holds_and_the_way_back_outlasts_a_new_daemons_commits(upgraded):
+    daemon = upgraded.start("--apply")
+    status = json.loads(upgraded.reorderd("status", "--json"))
+    assert status["paused"]
+    assert status["last_commit"]["chains"] == ["INPUT"]
+    upgraded.reorderd("resume")
+    upgraded.heat(7005)
+    upgraded.reorderd("restore")
+    assert live_rules(upgraded) == recorded_rules(upgraded, "original")
+    assert "damaged" not in daemon.log()
