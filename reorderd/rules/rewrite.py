@@ -71,9 +71,10 @@ class Rewrite:
         gone = set(self.removed)
         chains = {name: chain for name, chain in table.chains.items() if name not in gone}
         for name, entries in self.chains.items():
+            old = table.chains.get(name) or Chain(name)
             rules = [
                 table.chains[entry.chain].rules[entry.position] if isinstance(entry, Kept) else Rule(entry.spec)
                 for entry in entries
             ]
-            chains[name] = replace(table.chains.get(name) or Chain(name), rules=rules)
+            chains[name] = Chain(name, old.policy, old.policy_packets, rules, counts_policy=old.counts_policy)
         return replace(table, chains=chains)

@@ -1,6 +1,6 @@
 """For the independent check: the order in which two files load the rules of different chains and tables."""
 
-from collections import defaultdict, deque
+from collections import Counter, defaultdict, deque
 from collections.abc import Mapping, Sequence
 from itertools import groupby
 from typing import NamedTuple
@@ -28,7 +28,7 @@ class LoadedRule(NamedTuple):
 def crossed_in_loading(
     before: Sequence[Table], after: Sequence[Table], contexts: Mapping[str, Context]
 ) -> tuple[LoadedRule, LoadedRule] | None:
-    """Two rules that contest a name, and that `after` loads the other way round. Each chain has the same rules in both.
+    """Two rules that contest a name, and that `after` loads the other way round.
 
     Live tables have no lines: iptables-save prints them chain by chain, in an order that no reordering changes.
     """
@@ -37,6 +37,8 @@ def crossed_in_loading(
         return None
     for family in FAMILIES:  # Each has its own loader.
         old, new = _in_load_order(before, family), _in_load_order(after, family)
+        # A rule that an index has put into another chain names no state: `flatten` sees to that.
+        old, new = _also_in(old, new), _also_in(new, old)
         runs = _runs(old)
         if runs == _runs(new) and len(runs) == len(set(runs)):
             continue
@@ -60,6 +62,16 @@ def _in_load_order(tables: Sequence[Table], family: Family) -> list[_Line]:
         for position, (number, rule) in enumerate(zip(chain.lines, chain.rules, strict=True))
     }
     return [lines[number] for number in sorted(lines)]
+
+
+def _also_in(lines: Sequence[_Line], others: Sequence[_Line]) -> list[_Line]:
+    left = Counter(line[:3] for line in others)
+    shared = []
+    for line in lines:
+        if left[line[:3]]:
+            left[line[:3]] -= 1
+            shared.append(line)
+    return shared
 
 
 def _runs(lines: Sequence[_Line]) -> list[tuple[str, str]]:

@@ -6,27 +6,17 @@ It reads the rules' text again and finds every pair that changed places. It shar
 
 from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from reorderd.errors import UnsafeOrderError
 from reorderd.rules.check.crossings import suspect_crossings
+from reorderd.rules.check.indexes import without_indexes
 from reorderd.rules.check.loading import crossed_in_loading
+from reorderd.rules.check.violation import Violation
 from reorderd.rules.meaning.interpret import Context, interpret
 from reorderd.rules.meaning.lookups import any_tests_set_counters
 from reorderd.rules.meaning.pairs import commute, example_packet, why_contested, why_not
 from reorderd.rules.model import Table
-from reorderd.text import printable
-
-
-@dataclass(frozen=True)
-class Violation:
-    where: str
-    problem: str
-    details: tuple[str, ...] = ()
-
-    def __str__(self) -> str:
-        lines = (f"{self.where}: {self.problem}", *(f"  {detail}" for detail in self.details))
-        return "\n".join(map(printable, lines))
 
 
 def check_chain(name: str, before: Sequence[str], after: Sequence[str], context: Context) -> Violation | None:
@@ -64,14 +54,26 @@ def check_chain(name: str, before: Sequence[str], after: Sequence[str], context:
 def check_tables(
     before: Sequence[Table], after: Sequence[Table], context_of: Callable[[Table], Context]
 ) -> list[Violation]:
-    """At most one violation for each chain. None means that `after` is a safe reordering of `before`."""
+    """At most one violation for each chain. None means that `after` is a safe reordering of `before`.
+
+    Either may hold indexes. Rule numbers are then those of the flat chains.
+    """
     old, new = ({table.label: table for table in tables} for tables in (before, after))
     violations = [Violation(label, "the table is in only one of the two") for label in sorted(old.keys() ^ new)]
     tested = any_tests_set_counters(spec for table in before for chain in table.chains.values() for spec in chain.specs)
-    contexts = {label: replace(context_of(table), set_counters_tested=tested) for label, table in old.items()}
+
+    def context_for(table: Table) -> Context:
+        return replace(context_of(table), set_counters_tested=tested)
+
+    contexts = {}
     for label in (label for label in old if label in new):
-        context = contexts[label]
-        old_chains, new_chains = old[label].chains, new[label].chains
+        flat_before, flat_after, unsound = without_indexes(old[label], new[label], context_for)
+        if unsound:
+            violations += unsound
+            continue
+        context = context_for(flat_before)
+        contexts[label] = replace(context, chains=context_of(old[label]).chains)  # With the guard chains.
+        old_chains, new_chains = flat_before.chains, flat_after.chains
         for name in old_chains | new_chains:
             if name not in old_chains or name not in new_chains:
                 violations.append(Violation(f"{label} {name}", "the chain is in only one of the two"))

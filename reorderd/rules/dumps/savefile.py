@@ -1,10 +1,12 @@
 """A dump as it was read, ready to be written again in another order."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from reorderd.rules.dumps.load_order import are_interleaved, merged
+from reorderd.rules.dumps.rewriting import rewritten_lines, staying
 from reorderd.rules.model import Chain, Table
+from reorderd.rules.rewrite import Rewrite
 
 ChainKey = tuple[str, str]
 """The table's label and the chain's name."""
@@ -35,22 +37,42 @@ class SaveFile:
                     table.chains[name] = FileChain(**vars(chain), lines=lines)
         return self._tables
 
-    def render(self, orders: Mapping[ChainKey, Sequence[int]]) -> str:
-        """Each order lists a chain's old positions, from 0, as they are to stand."""
-        reordered = {key: [self.rule_lines[key][old] for old in order] for key, order in orders.items()}
-        labels = {label for label, _ in orders}
+    def render(self, orders: Mapping[ChainKey, Sequence[int]], rewrites: Mapping[str, Rewrite] | None = None) -> str:
+        """Each order lists a chain's old positions, from 0, as they are to stand. `rewrites` go by table label."""
         lines = list(self.lines)
-        for table in (table for table in self.tables if table.label in labels):
-            places = {name: chain.lines for name, chain in table.chains.items() if isinstance(chain, FileChain)}
-            wanted = {name: reordered.get((table.label, name), present) for name, present in places.items()}
-            slots = sorted(line for present in places.values() for line in present)
-            if are_interleaved(places):
-                sources = merged(table, places, wanted)
-            else:
-                sources = [line for name in sorted(places, key=lambda name: places[name][0]) for line in wanted[name]]
-            for slot, source in zip(slots, sources, strict=True):
-                lines[slot] = self.lines[source]
-            # A jump may have passed the line that declares its chain.
-            body = slice(slots[0], slots[-1])
-            lines[body] = sorted(lines[body], key=lambda line: not line.startswith(":"))
+        for table, span in reversed(list(zip(self.tables, self._spans(), strict=True))):
+            wanted = {name: order for (label, name), order in orders.items() if label == table.label}
+            if rewrite := (rewrites or {}).get(table.label):
+                wanted |= {name: staying(rewrite, name) for name in rewrite.chains} | dict.fromkeys(rewrite.removed, ())
+                places = {name: self.rule_lines.get((table.label, name), []) for name in table.chains}
+                lines[span.start : span.stop] = rewritten_lines(
+                    self.lines, span, places, rewrite, _sources(table, wanted)
+                )
+            elif wanted and (sources := _sources(table, wanted)):
+                for slot, source in sources.items():
+                    lines[slot] = self.lines[source]
+                # A jump may have passed the line that declares its chain.
+                body = slice(min(sources), max(sources))
+                lines[body] = sorted(lines[body], key=lambda line: not line.startswith(":"))
         return "".join(f"{line}\n" for line in lines)
+
+    def _spans(self) -> list[range]:
+        """Each table's lines."""
+        starts = [number for number, line in enumerate(self.lines) if line.startswith("*")]
+        return [range(start, self.lines.index("COMMIT", start) + 1) for start in starts]
+
+
+def _sources(table: Table, orders: Mapping[str, Sequence[int]]) -> dict[int, int]:
+    """For each line of a rule, the line that is to stand there. A rule that its chain's order leaves out has none."""
+    chains = {name: chain for name, chain in table.chains.items() if isinstance(chain, FileChain)}
+    kept = {name: order for name, chain in chains.items() if (order := orders.get(name, range(len(chain.rules))))}
+    wanted = {name: [chains[name].lines[old] for old in order] for name, order in kept.items()}
+    places = {name: sorted(lines) for name, lines in wanted.items()}
+    if are_interleaved(places):
+        rules = {
+            name: replace(chains[name], rules=[chains[name].rules[old] for old in sorted(kept[name])]) for name in kept
+        }
+        sources = merged(replace(table, chains=table.chains | rules), places, wanted)
+    else:
+        sources = [line for name in sorted(places, key=lambda name: places[name][0]) for line in wanted[name]]
+    return dict(zip(sorted(sources), sources, strict=True))

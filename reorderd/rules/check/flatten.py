@@ -1,0 +1,202 @@
+"""For the independent check: putting each guard chain back in its guard's place, with proof that nothing changes.
+
+A guard entered by a jump is exact if it passes every packet that reaches any rule behind it, and those rules
+hold no RETURN and no goto. A packet that it turns away would have passed them all untouched.
+
+A guard entered by a goto also skips what stands behind it in its own chain, so none of that may share a packet
+with it. It must then go on where its own chain would: by the same closing goto, or by none.
+
+The user's own chain may use gotos only if it ends in one, to a chain that holds its rest. That chain must take
+every packet, or else a rule appended to the user's chain would be skipped.
+"""
+
+from collections.abc import Collection, Iterable
+from dataclasses import replace
+from typing import NamedTuple
+
+from reorderd.rules.check.guards import Gate, is_plain_guard, reach_of, takes_every_packet
+from reorderd.rules.check.violation import Violation
+from reorderd.rules.guard_names import is_guard_name
+from reorderd.rules.meaning.extensions import Flow
+from reorderd.rules.meaning.interpret import Interpreter, Meaning
+from reorderd.rules.meaning.pairs import example_packet
+from reorderd.rules.meaning.words import split_words
+from reorderd.rules.model import Chain, Rule, Table
+
+MAX_DEPTH = 15
+"""How many chains nf_tables allows below a built-in one."""
+_CALLS = (Flow.JUMP, Flow.GOTO)
+
+
+class _UnsoundError(Exception):
+    def __init__(self, chains: Iterable[str], violation: Violation) -> None:
+        self.chains, self.violation = set(chains), violation
+
+
+class Flattened(NamedTuple):
+    table: Table
+    unsound: list[tuple[set[str], Violation]]
+    """Guard chains that cannot be put back. If there are any, `table` means nothing."""
+    weaknesses: set[Violation]
+    """Where the index is exact for whole packets and for now, but no further."""
+    hidden: set[str]
+    """The rules that stand in guard chains."""
+    idle: set[str]
+    """The supposed guard chains that no guard leads to. They are not in `table`."""
+
+
+def flatten(table: Table, guard_chains: Collection[str], interpret: Interpreter) -> Flattened:
+    flattener = _Flattener(table, guard_chains, interpret)
+    chains, unsound = {}, []
+    for name, chain in table.chains.items():
+        if name not in guard_chains:
+            try:
+                specs = [rule.spec for rule in flattener.outermost(name, 0, [])]
+                chains[name] = Chain(name, chain.policy, rules=list(map(Rule, specs)))
+            except _UnsoundError as error:
+                unsound.append((error.chains, error.violation))
+    idle = {name for name in table.chains if name in guard_chains and name not in flattener.entered}
+    return Flattened(replace(table, chains=chains), unsound, flattener.weaknesses, flattener.hidden, idle)
+
+
+def called_from(table: Table, starts: Iterable[str], interpret: Interpreter) -> list[set[str]]:
+    """The chains one call away, two calls away and so on, up to just past MAX_DEPTH."""
+    levels = [set(starts)]
+    while levels[-1] and len(levels) <= MAX_DEPTH + 1:
+        rules = (interpret(rule.spec) for name in levels[-1] for rule in table.chains[name].rules)
+        levels.append({rule.target for rule in rules if rule.flow in _CALLS and rule.target in table.chains})
+    return [level for level in levels[1:] if level]
+
+
+class _Flattener:
+    def __init__(self, table: Table, guard_chains: Collection[str], interpret: Interpreter) -> None:
+        self._table, self._guard_chains, self._interpret = table, guard_chains, interpret
+        self.entered: set[str] = set()
+        self.hidden: set[str] = set()
+        self.weaknesses: set[Violation] = set()
+
+    def _violation(self, chain: str, problem: str, *details: str) -> Violation:
+        return Violation(f"{self._table.label} {chain}", problem, details)
+
+    def _unsound(self, chain: str, problem: str, *details: str) -> _UnsoundError:
+        return _UnsoundError([chain], self._violation(chain, problem, *details))
+
+    def _rules(self, chain: str) -> list[Meaning]:
+        return [self._interpret(rule.spec) for rule in self._table.chains[chain].rules]
+
+    def _is_guard(self, rule: Meaning) -> bool:
+        return rule.flow in _CALLS and rule.target in self._guard_chains
+
+    def _is_closing_goto(self, rule: Meaning) -> bool:
+        return self._is_guard(rule) and rule.flow is Flow.GOTO and takes_every_packet(rule)
+
+    def _enter(self, chain: str, guard: Meaning, depth: int) -> None:
+        name, line = guard.target, f"guard: -A {chain} {guard.spec}"
+        if name in self.entered or name not in self._table.chains:
+            raise self._unsound(name, "a guard chain must exist, and have just one guard", line)
+        self.entered.add(name)
+        if depth >= MAX_DEPTH:
+            raise self._unsound(name, f"nf_tables loads no more than {MAX_DEPTH} chains in a row", line)
+        if not is_plain_guard(guard):
+            raise self._unsound(name, "a guard may test only addresses, interfaces, the protocol and ports", line)
+
+    def outermost(self, chain: str, depth: int, path: list[tuple[str, Gate]]) -> list[Meaning]:
+        """A user's chain, or a chain that holds its rest."""
+        rules = self._rules(chain)
+        end = next((at for at, rule in enumerate(rules) if self._is_closing_goto(rule)), len(rules))
+        if end == len(rules):
+            return self._level(chain, rules, depth, path, tail=None, gotos=False)
+        rest, appended = rules[end].target, rules[end + 1 :]
+        try:
+            self._enter(chain, rules[end], depth)
+            ahead = self._level(chain, rules[:end], depth, path, tail=rest, gotos=True)
+            behind = self.outermost(rest, depth + 1, [(chain, Gate(rules[end]))])
+            if not any(map(takes_every_packet, behind)):
+                problem = f"packets can get through it, so a rule appended to {chain} would be skipped"
+                if appended:
+                    raise self._unsound(rest, problem, f"skipped: -A {chain} {appended[0].spec}")
+                self.weaknesses.add(self._violation(rest, problem))
+        except _UnsoundError as error:
+            # The gotos and the rest stand or fall together.
+            gotos = {rule.target for rule in rules if self._is_guard(rule) and rule.flow is Flow.GOTO}
+            if error.chains & gotos:
+                error.chains |= gotos
+            raise
+        return ahead + behind + self._level(chain, appended, depth, path, tail=None, gotos=False)
+
+    def _level(
+        self, chain: str, rules: list[Meaning], depth: int, path: list[tuple[str, Gate]], tail: str | None, gotos: bool
+    ) -> list[Meaning]:
+        """`path` has the guards that lead here, each with the chain that it stands in."""
+        flat = []
+        for at, rule in enumerate(rules):
+            if self._is_guard(rule):
+                self._enter(chain, rule, depth)
+                if rule.flow is Flow.GOTO:
+                    self._check_skipped(chain, rule, rules[at + 1 :], allowed=gotos)
+                inner_tail = tail if rule.flow is Flow.GOTO else None
+                flat += self._behind(rule.target, depth + 1, [*path, (chain, Gate(rule))], inner_tail)
+            else:
+                if path:
+                    self._check_covered(chain, rule, path)
+                flat.append(rule)
+        return flat
+
+    def _behind(self, chain: str, depth: int, path: list[tuple[str, Gate]], tail: str | None) -> list[Meaning]:
+        rules, (caller, gate) = self._rules(chain), path[-1]
+        line = f"guard: -A {caller} {gate.rule.spec}"
+        if tail is not None:
+            if not (rules and rules[-1].target == tail and self._is_closing_goto(rules.pop())):
+                raise _UnsoundError([tail], self._violation(chain, f"it must end in `-g {tail}`", line))
+        else:
+            rules = [
+                self._as_jump(rule, rules[at + 1 :]) if rule.flow is Flow.GOTO else rule
+                for at, rule in enumerate(rules)
+            ]
+            for rule in rules:
+                if rule.flow is Flow.RETURN or (
+                    rule.flow is Flow.GOTO and (not self._is_guard(rule) or not rule.region)
+                ):
+                    problem = "a RETURN or goto means something else in a chain that was entered with -j"
+                    raise self._unsound(chain, problem, line, f"rule: -A {chain} {rule.spec}")
+        try:
+            flat = self._level(chain, rules, depth, path, tail, gotos=True)
+        except _UnsoundError as error:
+            if tail is not None and chain in error.chains:
+                error.chains.add(tail)
+            raise
+        if gate.drops_more_fragments_than(flat):
+            problem = "on legacy, the guard's -p drops IPv6 fragments that no rule behind it would"
+            self.weaknesses.add(self._violation(chain, problem, line))
+        return flat
+
+    def _as_jump(self, rule: Meaning, later: list[Meaning]) -> Meaning:
+        """A guard whose chain is left as it is. With nothing to skip, its goto does what a jump would."""
+        if self._is_guard(rule) or not is_guard_name(rule.target) or not is_plain_guard(rule):
+            return rule
+        *test, flag, target = split_words(rule.spec)
+        if flag != "-g" or rule.writes & rule.region.keys() or any(map(Gate(rule).shares_packets_with, later)):
+            return rule
+        return self._interpret(" ".join([*test, "-j", target]))
+
+    def _check_skipped(self, chain: str, guard: Meaning, later: list[Meaning], *, allowed: bool) -> None:
+        line = f"guard: -A {chain} {guard.spec}"
+        if not allowed:
+            raise self._unsound(guard.target, f"its goto would skip a rule appended to {chain}", line)
+        if skipped := next(filter(Gate(guard).shares_packets_with, later), None):
+            packet = example_packet(*(Meaning("", region=reach_of(rule)) for rule in (guard, skipped)))
+            details = line, f"rule: -A {chain} {skipped.spec}", f"example packet: {packet}"
+            blamed = chain if chain in self._guard_chains else guard.target
+            raise self._unsound(blamed, "a guard's goto skips a rule that its packets would meet", *details)
+
+    def _check_covered(self, chain: str, rule: Meaning, path: list[tuple[str, Gate]]) -> None:
+        line, reach = f"rule: -A {chain} {rule.spec}", reach_of(rule)
+        for caller, gate in reversed(path):
+            if objection := gate.objection_to(rule, reach):
+                problem, packet = objection
+                details = [f"guard: -A {caller} {gate.rule.spec}", line, *[f"example packet: {packet}"] * bool(packet)]
+                raise self._unsound(gate.rule.target, f"the guard {problem}", *details)
+        if rule.load_order_matters:
+            problem = "a rule that is unknown, or that names shared state, must be loaded with its own chain"
+            raise self._unsound(chain, problem, line)
+        self.hidden.add(rule.spec)

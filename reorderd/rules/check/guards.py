@@ -1,0 +1,86 @@
+"""For the independent check: what one guard passes, and whether that is enough for a rule behind it."""
+
+from reorderd.rules.meaning import fields
+from reorderd.rules.meaning.extensions import Flow
+from reorderd.rules.meaning.fields import Field
+from reorderd.rules.meaning.interpret import Meaning
+from reorderd.rules.meaning.pairs import example_packet
+from reorderd.rules.meaning.syntax import Syntax
+from reorderd.rules.meaning.values import Values, common_value, complement
+from reorderd.rules.meaning.words import split_words
+
+_HEADER = {*fields.SOURCE.values(), *fields.DESTINATION.values(), fields.IN_INTERFACE, fields.OUT_INTERFACE}
+_PORTS = {"sport": fields.SOURCE_PORT, "dport": fields.DESTINATION_PORT}
+_TESTABLE = {*_HEADER, fields.PROTOCOL, *_PORTS.values()}
+_LEAVING = (Flow.VERDICT, Flow.ACTION, Flow.RETURN, Flow.GOTO)
+
+
+def is_plain_guard(rule: Meaning) -> bool:
+    """Whether it passes exactly the packets of its region, and does nothing else."""
+    if rule.keeps_state or rule.hidden_effect or rule.pinned or rule.unread or rule.unmodelled or rule.either_port:
+        return False
+    if not rule.region.keys() <= _TESTABLE or any(values.patterns for values in rule.region.values()):
+        return False
+    if rule.on_fragments and fields.PROTOCOL not in rule.region:
+        return False
+    for part in Syntax(split_words(rule.spec)).matches:
+        if part.name in ("tcp", "udp"):
+            # A port match turns fragments away, which is harmless only to rules that test a port themselves.
+            tested = [_PORTS.get(clause.option.name) for clause in part.clauses]
+            if not tested or not all(field in rule.region for field in tested):
+                return False
+        elif part.name not in ("iprange", "comment"):
+            return False
+    return True
+
+
+def takes_every_packet(rule: Meaning) -> bool:
+    """Even a match that tests nothing can fail, as connmark does without a connection."""
+    if not rule.unconditional or rule.flow not in _LEAVING or rule.on_fragments:
+        return False
+    return all(part.name == "comment" for part in Syntax(split_words(rule.spec)).matches)
+
+
+def reach_of(rule: Meaning) -> dict[Field, Values]:
+    """The rule's region, widened to the IPv6 fragments that its `-p` drops before any match runs."""
+    if rule.on_fragments is None:
+        return rule.region
+    return {field: values for field, values in rule.region.items() if field not in _HEADER} | rule.on_fragments.region
+
+
+class Gate:
+    """A plain guard."""
+
+    def __init__(self, rule: Meaning) -> None:
+        self.rule = rule
+        self._refused = {field: complement(values, field.largest) for field, values in rule.region.items()}
+
+    def objection_to(self, rule: Meaning, reach: dict[Field, Values]) -> tuple[str, str | None] | None:
+        """Why the rule may not stand behind this guard, and perhaps a packet that shows it."""
+        for field, passed in self.rule.region.items():
+            if field in rule.writes:
+                return f"tests {field.name}, which a rule behind it may rewrite", None
+            wanted = reach.get(field)
+            if wanted and passed.ranges[0][0] <= wanted.ranges[0][0] and wanted.ranges[-1][1] <= passed.ranges[0][1]:
+                continue
+            if wanted is None or common_value(wanted, self._refused[field]) is not None:
+                meant = Meaning("", region=reach, either_port=rule.either_port)
+                packet = example_packet(meant, Meaning("", region={field: self._refused[field]}))
+                return f"is too narrow: it turns away a packet that a rule behind it would meet ({field.name})", packet
+        return None
+
+    def shares_packets_with(self, rule: Meaning) -> bool:
+        reach = reach_of(rule)
+        return all(
+            field not in reach or common_value(passed, reach[field]) is not None
+            for field, passed in self.rule.region.items()
+        )
+
+    def drops_more_fragments_than(self, rules: list[Meaning]) -> bool:
+        """On legacy IPv6 a guard with `-p` drops certain fragments. One of its rules must drop them all as well."""
+        if self.rule.on_fragments is None:
+            return False
+        dropped = self.rule.on_fragments.region
+        return not any(
+            not rule.meets_fragments or (rule.on_fragments and rule.on_fragments.region == dropped) for rule in rules
+        )
