@@ -1,0 +1,126 @@
+"""Putting each level of a tree in order, with the chosen algorithm and under the chain's DAG."""
+
+import math
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+from operator import or_
+
+import numpy as np
+
+from reorderd.indexing.boxes import Box, overlap
+from reorderd.indexing.cost import Load
+from reorderd.indexing.tree import Guard, Level, box_of, choose_gotos, need_not_return, rules_in, stage_of
+from reorderd.ordering.bitsets import bitset, member_array
+from reorderd.ordering.dag import Dag
+
+Algorithm = Callable[[Dag, Sequence[float]], list[int]]
+_MAX_OPTIONAL_GOTO_LEVEL = 400
+_TESTS_PER_HALVING = 1.0
+
+
+@dataclass
+class Arranger:
+    parents: Sequence[int]
+    """The DAG, by flat position."""
+    boxes: Sequence[Box]
+    leavers: Collection[int]
+    algorithm: Algorithm
+    load: Load
+    threshold: float = 0.0
+    """The share of a level's cost that a new order must save, where the level is in a valid order already."""
+
+    def arranged(self, level: Level) -> tuple[Level, Load]:
+        """A copy in a better order, and the load through that copy."""
+        self._owner = np.zeros(len(self.boxes), np.intp)
+        self._entering: dict[Guard, float] = {}
+        tree = self._level(level, self.load.packets, outermost=True, independent=False)
+        choose_gotos(tree, self.boxes)
+        return tree, self.load._replace(entering=self._entering)
+
+    def _level(self, level: Level, reach: float, *, outermost: bool, independent: bool) -> Level:
+        stage = stage_of(level)
+        contents = [rules_in([item]) for item in stage]
+        parents, independent = ([0] * len(stage), True) if independent else self._dependencies(contents)
+        gotos = not outermost or len(stage) < len(level)
+        items: Level = []
+        for item in [*(stage[at] for at in self._order(stage, contents, parents, reach, gotos)), *level[len(stage) :]]:
+            if isinstance(item, Guard):
+                entering, apart = self.load.entering[item], independent and not item.is_rest
+                item = replace(item, items=self._level(item.items, entering, outermost=item.is_rest, independent=apart))
+                self._entering[item] = entering
+            items.append(item)
+        return items
+
+    def _dependencies(self, contents: list[list[int]]) -> tuple[list[int], bool]:
+        """The DAG of the items, and whether there is no edge at all, not even within one of them."""
+        level = bitset(rule for rules in contents for rule in rules)
+        needs = [reduce(or_, map(self.parents.__getitem__, rules), 0) & level for rules in contents]
+        if not any(needs):
+            return needs, True
+        for item, rules in enumerate(contents):
+            self._owner[rules] = item
+        known = {rules: bitset(self._owner[member_array(rules)].tolist()) for rules in set(needs)}
+        return [known[rules] & ~(1 << item) for item, rules in enumerate(needs)], False
+
+    def _order(
+        self, stage: Level, contents: list[list[int]], parents: list[int], reach: float, gotos: bool
+    ) -> list[int]:
+        exits = [sum(map(self.load.exits.__getitem__, rules)) for rules in contents]
+        guards = {at: item for at, item in enumerate(stage) if isinstance(item, Guard)} if gotos else {}
+        # A guard that holds a RETURN has to be a goto. Any other gains by being one.
+        bound = [at for at in guards if any(rule in self.leavers for rule in contents[at])]
+        for at in bound:
+            parents[at] |= self._overlapping(stage, at)
+        present = Dag(parents).nearest_order(range(len(stage)))
+        lengths = [self._length(*item, reach) for item in zip(stage, contents, exits, strict=True)]
+        rewards = [count / length for count, length in zip(exits, lengths, strict=True)]
+        orders = [self._solve(Dag(parents, present), stage, rewards, bound)]
+        if len(bound) < len(guards) and len(stage) <= _MAX_OPTIONAL_GOTO_LEVEL:
+            dag, chosen = self._with_more_gotos(stage, Dag(parents, present), guards)
+            orders.append(self._solve(dag, stage, rewards, chosen))
+
+        def cost(order: list[int]) -> float:
+            items, tests, left = [stage[at] for at in order], 0.0, reach
+            for position, at in enumerate(order):
+                away = at in guards and need_not_return(items, position, self.boxes)
+                tests += left * (1 if away else lengths[at])
+                left -= self.load.entering[guards[at]] if away else exits[at]
+            return tests
+
+        best = min(orders, key=cost) if len(orders) > 1 else orders[0]
+        return best if best == present or cost(best) < cost(present) * (1 - self.threshold) - 1e-9 else present
+
+    def _length(self, item: int | Guard, rules: list[int], exits: float, reach: float) -> float:
+        """The tests that an item takes, on average, of a packet that goes on behind it."""
+        if isinstance(item, int) or reach <= exits:
+            return 1.0
+        in_vain = max(0.0, self.load.entering[item] - exits) / (reach - exits)
+        return 1 + in_vain * _TESTS_PER_HALVING * math.log2(2 + len(rules))
+
+    def _solve(self, dag: Dag, stage: Level, rewards: list[float], gotos: Collection[int]) -> list[int]:
+        weights = [
+            self.load.entering[item] if isinstance(item, Guard) and at in gotos else rewards[at]
+            for at, item in enumerate(stage)
+        ]
+        if any(dag.parents):
+            return self.algorithm(dag, weights)
+        return sorted(dag.order, key=lambda at: -weights[at])  # Where every algorithm would end up.
+
+    def _overlapping(self, stage: Level, position: int) -> int:
+        box = box_of(stage[position], self.boxes)
+        return bitset(at for at, item in enumerate(stage) if at != position and overlap(box, box_of(item, self.boxes)))
+
+    def _with_more_gotos(self, stage: Level, dag: Dag, guards: dict[int, Guard]) -> tuple[Dag, list[int]]:
+        """Put all that overlaps a guard ahead of it, for the busiest guards first and as far as the DAG allows."""
+        parents, ancestors, chosen = list(dag.parents), list(dag.ancestors), []
+        for at in sorted(guards, key=lambda at: -self.load.entering[guards[at]]):
+            ahead = self._overlapping(stage, at)
+            needs = reduce(or_, (ancestors[other] for other in member_array(ahead).tolist()), ahead)
+            if not needs >> at & 1:
+                chosen.append(at)
+                parents[at] |= ahead
+                ancestors = [
+                    its | needs if other == at or its >> at & 1 else its for other, its in enumerate(ancestors)
+                ]
+        return Dag(parents, Dag(parents).nearest_order(dag.order)), chosen

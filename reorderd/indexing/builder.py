@@ -1,0 +1,150 @@
+"""Building a chain's tree."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from functools import reduce
+from operator import or_
+
+import numpy as np
+from numpy.typing import NDArray
+
+from reorderd.indexing.grouping import Grouper, Place
+from reorderd.indexing.problem import USUAL_HITS, Problem
+from reorderd.indexing.sample import Indices
+from reorderd.indexing.tree import Guard, Level, depth_of, guards_in, hidden_in, only, rules_in
+from reorderd.ordering.bitsets import bitset, members
+from reorderd.ordering.dag import access_cost
+
+RULES_PER_GUARD = 8
+"""Every chain slows other iptables commands down, so a guard must have this many rules on average."""
+MAX_STAGE_DEPTH = 6
+MANY_LEAVERS = 16
+# nf_tables validates the rest once for each tail that leads to it, whenever anybody adds a jump.
+_MAX_VALIDATED_RULES = 1_000_000
+_AFFORDABLE_RULES = 5000  # To build again and again.
+_TOLERANCE = 1.03
+_IDLE_SHARE = 0.002
+_IDLE_COST = 1.5
+
+
+def best_tree(problem: Problem, depth: int) -> Level | None:
+    """None if every tree would cost the counted packets more than the best flat order does."""
+    builder = _Builder(problem)
+    if not any(problem.exits):
+        return problem.shaped(builder.build(depth, []))
+    allowed = access_cost(problem.best_flat_order, problem.exits) * _TOLERANCE
+    for top in _tops(problem):
+        unordered = builder.build(depth, top)
+        for hits in (USUAL_HITS, 0.8, 0.9999):
+            tree = problem.shaped(unordered, hits)
+            if problem.cost(tree, problem.exits, 0) <= allowed:
+                return tree
+    return None
+
+
+def _tops(problem: Problem) -> Iterator[list[int]]:
+    """Busy rules to keep out of the tree, with all that they need: the likeliest choice, and then ever more."""
+    flat = problem.best_flat_order
+    shares = np.array(problem.exits)[flat] / sum(problem.exits)
+    idle = np.append(0, np.cumsum(shares < _IDLE_SHARE))
+    # The idle rules that a busy one needs ahead of it get guards of their own.
+    lengths = np.arange(len(flat) + 1) - idle + np.minimum(idle, _IDLE_COST * np.sqrt(idle))
+    on_top, behind = np.append(0, np.cumsum(shares * lengths[1:])), np.append(1, 1 - np.cumsum(shares))
+
+    def best_start(hits: float, tree_cost: float) -> list[int]:
+        # Each rule on top spares its own packets the tree, and costs all others a test.
+        return flat[: np.argmin(on_top + behind * (lengths + tree_cost) + (1 - hits) / hits * lengths)]
+
+    yield best_start(USUAL_HITS, 10)
+    busiest = sorted(flat, key=lambda rule: -problem.exits[rule])
+    for count in range(1, min(8, _AFFORDABLE_RULES // len(flat)) + 1):
+        yield members(_with_ancestors(problem, busiest[:count]))
+    for hits, tree_cost in ((0.85, 10), (0.999, 30), (0.9999, 150)):
+        yield best_start(hits, tree_cost)
+
+
+def _with_ancestors(problem: Problem, rules: list[int]) -> int:
+    return reduce(or_, map(problem.dag.ancestors.__getitem__, rules), bitset(rules))
+
+
+class _Builder:
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        self._ancestors = problem.dag.ancestors
+        self._count = len(problem.boxes)
+        self._leavers = self._flags(problem.leavers)
+        self._grouper = Grouper(problem)
+
+    def _flags(self, rules: Iterable[int]) -> NDArray[np.bool_]:
+        flags = np.zeros(self._count + 1, np.bool_)
+        flags[list(rules)] = True
+        return flags
+
+    def build(self, depth: int, top: Sequence[int]) -> Level:
+        """A tree of at most that depth. The `top` rules go first, and must include all that they need."""
+        problem = self._problem
+        end = self._count if problem.seal is None else problem.seal + 1
+        on_top = self._flags(top)
+        rules = np.flatnonzero(~on_top[:end])
+        packets = problem.sample.everyone[~on_top[problem.sample.ends_at]]
+        sealed = problem.seal is not None and problem.seal not in problem.visible and not on_top[problem.seal]
+        unreached = [rule for rule in range(end, self._count) if not on_top[rule]]
+        tree = self._spine(rules, packets, depth, sealed=sealed)
+        return self._within_budget([*self._top(np.flatnonzero(on_top), depth), *tree, *unreached])
+
+    def _top(self, rules: Indices, depth: int) -> Level:
+        exits = np.array(self._problem.exits)
+        idle = exits[rules] < _IDLE_SHARE * exits.sum()
+        free = rules[idle & ~self._flags(self._problem.visible)[rules]]
+        place = Place(min(depth, MAX_STAGE_DEPTH), gotos=False, leavers=False)
+        return self._grouper.group(rules, free, self._problem.sample.everyone, place)
+
+    def _spine(self, rules: Indices, packets: Indices, depth: int, *, sealed: bool) -> Level:
+        """The chain itself, or a rest."""
+        free = rules[~self._flags(self._problem.visible)[rules]]
+        if sealed and depth >= 2 and (level := self._with_rest(rules, free, packets, depth)):
+            return level
+        return self._grouper.group(rules, free, packets, Place(min(depth, MAX_STAGE_DEPTH), False, False))
+
+    def _with_rest(self, rules: Indices, free: Indices, packets: Indices, depth: int) -> Level | None:
+        head = _with_ancestors(self._problem, np.setdiff1d(rules, free).tolist())
+        leavers = bitset(rules[self._leavers[rules]].tolist()) & ~head
+        if leavers.bit_count() < MANY_LEAVERS:
+            return None
+        # A rule that stands behind many RETURNs would keep them all out of any guard.
+        late = [rule for rule in rules.tolist() if (self._ancestors[rule] & leavers).bit_count() >= MANY_LEAVERS]
+        deferred = self._flags([*late, int(rules[-1])])
+        stage_depth = min(depth - 1 if len(late) < 4 * MANY_LEAVERS else (depth + 1) // 2, MAX_STAGE_DEPTH)
+        stage = self._grouper.group(
+            rules[~deferred[rules]], free[~deferred[free]], packets, Place(stage_depth, True, True)
+        )
+        hidden = hidden_in(stage)
+        if not self._leavers[hidden].any():
+            return None
+        left_over = members(
+            bitset(item for item in stage if isinstance(item, int)) & ~head & ~_with_ancestors(self._problem, hidden)
+        )
+        if len(left_over) >= 2 * MANY_LEAVERS:  # They get a second chance in the rest.
+            deferred[left_over] = True
+            stage = [item for item in stage if isinstance(item, Guard) or not deferred[item]]
+        arriving = packets[~self._flags(rules_in(stage))[self._problem.sample.ends_at[packets]]]
+        rest = self._spine(rules[deferred[rules]], arriving, depth - depth_of(stage) - 1, sealed=True)
+        stage = _strongest(stage, max(1, _MAX_VALIDATED_RULES // self._validated(rest)))
+        return [*stage, Guard(self._problem.space.everything, rest, goto=True, is_rest=True, gain=np.inf)]
+
+    def _validated(self, level: Level) -> int:
+        sizes, last = self._problem.sizes, level[-1]
+        own = sum(sizes[rule] for rule in rules_in(level))
+        if isinstance(last, Guard) and last.is_rest:
+            own += sum(1 for _ in guards_in(level[:-1])) * self._validated(last.items)
+        return own
+
+    def _within_budget(self, tree: Level) -> Level:
+        while (count := sum(1 for _ in guards_in(tree))) > (allowed := len(hidden_in(tree)) // RULES_PER_GUARD):
+            tree = _strongest(tree, max(allowed, count // 2))
+        return tree
+
+
+def _strongest(level: Level, count: int) -> Level:
+    """With only the guards that gain most."""
+    kept = set(sorted(guards_in(level), key=lambda guard: -guard.gain)[:count])
+    return only(level, kept.__contains__)

@@ -1,0 +1,180 @@
+"""Choosing the guards of one level, and then of the levels behind them. The order within a level comes later."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from reorderd.indexing.boxes import ANY_PORT, TRANSPORT, Box, overlap
+from reorderd.indexing.candidates import Candidates
+from reorderd.indexing.gathering import Gathering
+from reorderd.indexing.problem import Problem
+from reorderd.indexing.sample import Indices
+from reorderd.indexing.tree import Guard, Level
+
+JUMP_COST = 1.5
+"""In plain tests."""
+_SMALLEST_GROUP = 3
+_LEAF = 10
+_SLACK = 1.5
+_TRIES = 5
+_TRIES_WHEN_STUCK = 30
+# With 1, a guard would take half of a level. A jump costs time, so it takes somewhat less.
+_BIAS = 1.1
+_BUSY_SHARE = 0.3
+_LEAST_GAIN = 30.0
+_FEW_OVERLAPS = 3
+
+
+class Place(NamedTuple):
+    """What a level's position in the tree allows."""
+
+    depth: int
+    """How many chains may still lie below it."""
+    gotos: bool
+    leavers: bool
+    """Whether its guards may hold a RETURN or a goto."""
+    port_dimensions: frozenset[int] = frozenset()
+    protocol: bool = False
+    """What the guard above tests. Each guard lies within that one, so that it can take its place."""
+    independent: bool = False
+
+
+class _Choice(NamedTuple):
+    score: float
+    rules: Indices
+    box: Box
+    passes: NDArray[np.bool_]
+    share: float
+    place: Place
+
+
+@dataclass
+class _Progress:
+    """A level that is being grouped."""
+
+    place: Place
+    gathering: Gathering
+    free: Indices
+    packets: Indices
+    leaving_guards: list[Box] = field(default_factory=list)
+
+
+class Grouper:
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self._space, self._ancestors = problem, problem.space, problem.dag.ancestors
+        space, boxes, sample = problem.space, problem.boxes, problem.sample
+        self._leavers = np.zeros(len(boxes), np.bool_)
+        self._leavers[list(problem.leavers)] = True
+        weights = sample.weights(*problem.blend())
+        weights /= weights.sum()
+        self._sample, self._weights = sample, weights
+        self._candidates = Candidates(space, boxes, sample)
+        self._exits = np.bincount(sample.ends_at, weights, len(boxes) + 1)
+        self._least_gain = _LEAST_GAIN * self._exits[-1] / len(boxes)
+        self._flags = np.zeros(len(boxes) + 1, np.bool_)
+
+    def group(self, rules: Indices, free: Indices, packets: Indices, place: Place) -> Level:
+        """Put guards over those of the `rules` that are `free`. `packets` are the ones that get here."""
+        if not place.depth or len(free) < _SMALLEST_GROUP:
+            return list(rules.tolist())
+        busy = free[self._exits[free] > _BUSY_SHARE * self._weights[packets].sum()]
+        free = self._without(free, busy)
+        if not place.leavers:
+            free = free[~self._leavers[free]]
+        gathering = Gathering(self._ancestors, rules.tolist(), independent=place.independent)
+        level = _Progress(place, gathering, free, self._not_ending_at(packets, busy))
+        guards: Level = []
+        while choice := self._best_choice(level):
+            reach = self._weights[level.packets].sum()
+            gain = float(reach * (len(choice.rules) * (1 - choice.share) - 1 - JUMP_COST * choice.share))
+            if gain < self._least_gain:
+                break
+            inside = packets[self._sample.passes(choice.box, packets)]
+            guards.append(Guard(choice.box, self.group(choice.rules, choice.rules, inside, choice.place), gain=gain))
+            rules = self._without(rules, choice.rules)
+            self._take(level, choice)
+        return [*rules.tolist(), *guards]
+
+    def _take(self, level: _Progress, choice: _Choice) -> None:
+        level.gathering.add(choice.rules.tolist())
+        level.free = self._without(level.free, choice.rules)
+        if self._leavers[choice.rules].any():
+            level.leaving_guards.append(choice.box)
+        if level.place.gotos and self._candidates.overlapping(choice.box, level.free) <= _FEW_OVERLAPS:
+            level.packets = level.packets[~choice.passes]  # It will be a goto, so they do not come back.
+        else:
+            level.packets = self._not_ending_at(level.packets, choice.rules)
+
+    def _best_choice(self, level: _Progress) -> _Choice | None:
+        reach = self._weights[level.packets].sum()
+        if len(level.free) < _SMALLEST_GROUP or reach * (len(level.free) - 1) < self._least_gain:
+            return None
+        counts = self._candidates.count(level.free, level.packets, self._weights)
+        # A larger group would need more depth than is left.
+        fitting = _LEAF * max(1, len(level.free) / _LEAF) ** (1 - 1 / level.place.depth) * _SLACK
+        hopes = (
+            np.minimum(counts.rules, fitting**2 / np.maximum(1, counts.rules))
+            * np.maximum(0, 1 - counts.passing / reach) ** _BIAS
+        )
+        hopes[counts.rules < _SMALLEST_GROUP] = 0
+        best: _Choice | None = None
+        for tried, at in enumerate(np.argsort(-hopes, kind="stable")[:_TRIES_WHEN_STUCK].tolist()):
+            if not hopes[at] or (
+                best and (hopes[at] <= best.score or (tried >= _TRIES and hopes[at] < 2 * best.score))
+            ):
+                break
+            choice = self._try(level, int(counts.nodes[at]), reach, fitting)
+            if choice and (best is None or choice.score > best.score):
+                best = choice
+        return best
+
+    def _try(self, level: _Progress, node: int, reach: float, fitting: float) -> _Choice | None:
+        rules, place = self._candidates.behind(node, level.free), self._place_behind(level, node)
+        stayers = rules[~self._leavers[rules]]
+        group = level.gathering.largest_group(stayers.tolist())
+        if len(stayers) < len(rules) and len(last := level.gathering.last_group(rules.tolist())) > len(group):
+            box = self._guard_around(np.array(last), place)
+            if not any(overlap(box, other) for other in level.leaving_guards):
+                group = last
+        if len(group) < _SMALLEST_GROUP:
+            return None
+        rules = np.array(group, np.intp)
+        box = self._guard_around(rules, place)
+        if not self._problem.drops_no_more(box, group):
+            return None
+        passes = self._sample.passes(box, level.packets)
+        share = min(1.0, float(self._weights[level.packets[passes]].sum() / reach))
+        return _Choice(
+            min(len(rules), fitting**2 / len(rules)) * (1 - share) ** _BIAS, rules, box, passes, share, place
+        )
+
+    def _place_behind(self, level: _Progress, node: int) -> Place:
+        place, dimension, (low, high) = level.place, self._candidates.dimension[node], self._candidates.span[node]
+        ports = {dimension} if dimension in TRANSPORT and high - low < ANY_PORT else set()
+        return place._replace(
+            depth=place.depth - 1,
+            gotos=True,
+            port_dimensions=place.port_dimensions | ports,
+            protocol=place.protocol or dimension in TRANSPORT,
+            independent=level.gathering.independent,
+        )
+
+    def _guard_around(self, rules: Indices, place: Place) -> Box:
+        # Ports, and an IPv6 protocol, are not always safe to test, so that is done only where they are what pays.
+        # The other tests come free with any guard.
+        protocol = place.protocol or self._space.family == "ipv4"
+        return self._space.guard_around(self._candidates.hull(rules), place.port_dimensions, protocol=protocol)
+
+    def _among(self, numbers: Indices, rules: Indices) -> NDArray[np.bool_]:
+        self._flags[rules] = True
+        found = self._flags[numbers]
+        self._flags[rules] = False
+        return found
+
+    def _without(self, rules: Indices, taken: Indices) -> Indices:
+        return rules[~self._among(rules, taken)]
+
+    def _not_ending_at(self, packets: Indices, rules: Indices) -> Indices:
+        return packets[~self._among(self._sample.ends_at[packets], rules)]

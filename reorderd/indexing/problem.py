@@ -1,0 +1,122 @@
+"""A chain as the index sees it, and the traffic that a tree is built for."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from reorderd.indexing.arranging import Algorithm, Arranger
+from reorderd.indexing.boxes import SOURCE_PORT, Box, Space
+from reorderd.indexing.cost import Load, evaluations
+from reorderd.indexing.sample import Sample
+from reorderd.indexing.survey import takes_every_packet
+from reorderd.indexing.tree import Level, guards_in, hidden_in, rest_of, rules_in
+from reorderd.ordering.dag import Dag
+from reorderd.rules.meaning.extensions import Flow
+from reorderd.rules.meaning.fields import STATE
+from reorderd.rules.meaning.interpret import Meaning
+
+# Traffic shifts, and floods come. So beside the counted hits, a tree is built for packets that aim at any rule
+# and for packets that match nothing.
+USUAL_HITS = 0.6
+_MISSES_AMONG_THE_REST = 0.5
+_PORT_MATCH = re.compile(r"^(?:-[^m]\S* \S+ )*(?:-m (?:tcp|udp) |--[sd]port )")  # As the first match.
+_REQUESTS = 1e9  # The algorithms take weights for numbers of requests.
+
+
+@dataclass
+class Problem:
+    """All goes by the rules' flat positions."""
+
+    space: Space
+    rules: Sequence[Meaning]
+    dag: Dag
+    algorithm: Algorithm
+    exits: Sequence[float]
+    visible: Mapping[int, str] = field(default_factory=dict)
+    """The rules that must stay in the chain itself, and why."""
+    sizes: Sequence[int] = ()
+    """For each rule, itself and the rules on every path through the chain that it calls."""
+    after_reassembly: bool = False
+    """Whether a conntrack match in this table means that no fragment comes to it."""
+
+    @cached_property
+    def boxes(self) -> list[Box]:
+        return [self.space.box_of(rule) for rule in self.rules]
+
+    @cached_property
+    def leavers(self) -> set[int]:
+        """The rules that would mean something else in a called chain."""
+        return {at for at, rule in enumerate(self.rules) if rule.flow in (Flow.RETURN, Flow.GOTO)}
+
+    @cached_property
+    def seal(self) -> int | None:
+        """The first rule that takes every packet out of the chain."""
+        return next((at for at, rule in enumerate(self.rules) if rule.unconditional and takes_every_packet(rule)), None)
+
+    def drops_no_more(self, guard: Box, rules: Sequence[int]) -> bool:
+        """A guard's port match drops a TCP fragment at offset 1, and on legacy its IPv6 `-p` drops others.
+
+        That changes nothing if a rule behind it drops the same ones, or has packets reassembled before they come.
+        """
+        ports = self.space.tests_ports(guard)
+        if not ports and (self.space.family == "ipv4" or not self.space.tests_protocol(guard)):
+            return True
+        behind = [self.rules[rule] for rule in rules]
+        if self.after_reassembly and any(STATE in rule.region for rule in behind):
+            return True
+        alike = (
+            rule for rule, at in zip(behind, rules, strict=True) if self.boxes[at][:SOURCE_PORT] == guard[:SOURCE_PORT]
+        )
+        return any(self.space.is_exact(rule, guard) and (not ports or _PORT_MATCH.search(rule.spec)) for rule in alike)
+
+    def is_sound(self, tree: Level) -> bool:
+        """False where somebody has deleted a rule that the tree relies on, or a hidden rule must now be visible."""
+        if not self.visible.keys().isdisjoint(hidden_in(tree)) or (rest_of(tree) and self.seal not in hidden_in(tree)):
+            return False
+        return all(self.drops_no_more(guard.box, rules_in(guard.items)) for guard in guards_in(tree))
+
+    @cached_property
+    def sample(self) -> Sample:
+        return Sample(self.space, self.boxes, self.exits)
+
+    @cached_property
+    def best_flat_order(self) -> list[int]:
+        return self.algorithm(self.dag, self.exits) if any(self.exits) else self.dag.order
+
+    def blend(self, hits: float = USUAL_HITS) -> tuple[list[float], float]:
+        """The exits and the misses of traffic in which the counted hits have that share, if there are any."""
+        total = sum(self.exits)
+        hits *= bool(total)
+        misses = (1 - hits) * _MISSES_AMONG_THE_REST
+        exits = np.array(self.exits) * (hits / (total or 1)) + (1 - hits - misses) / len(self.exits)
+        return list((exits * _REQUESTS).tolist()), misses * _REQUESTS
+
+    def load(self, tree: Level, exits: Sequence[float], passing: float) -> Load:
+        """As the sample predicts it."""
+        has_guards = any(not isinstance(item, int) for item in tree)
+        entering = self.sample.entering(tree, self.sample.weights(exits, passing)) if has_guards else {}
+        return Load(sum(exits) + passing, exits, entering)
+
+    def cost(self, tree: Level, exits: Sequence[float], passing: float) -> float:
+        return evaluations(tree, self.load(tree, exits, passing))
+
+    def blended_cost(self, tree: Level) -> float:
+        return self.cost(tree, *self.blend())
+
+    def miss_cost(self, tree: Level) -> float:
+        """The tests for one packet that no rule takes, short of the seal."""
+        exits = [0.0] * len(self.rules)
+        load = self.load(tree, exits, 1.0)
+        if self.seal is not None:
+            exits[self.seal] = 1.0
+        return evaluations(tree, load._replace(exits=exits))
+
+    def arranged(self, tree: Level, load: Load, threshold: float = 0.0) -> tuple[Level, Load]:
+        return Arranger(self.dag.parents, self.boxes, self.leavers, self.algorithm, load, threshold).arranged(tree)
+
+    def shaped(self, tree: Level, hits: float = USUAL_HITS) -> Level:
+        """In the best order for the blend."""
+        return self.arranged(tree, self.load(tree, *self.blend(hits)))[0]

@@ -1,0 +1,124 @@
+"""Made-up packets, to tell how many pass a guard. Counters say where packets end, but not what they look like.
+
+One kind aims at a rule and ends there. The other kind matches nothing, and is a near miss: each of its fields
+is that of some rule, so it gets deep into the tree. A field that a rule leaves open is filled the same way.
+"""
+
+import random
+from bisect import bisect_left, bisect_right
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from reorderd.indexing.boxes import ANY_PORT, PORT_BITS, TRANSPORT, Box, Space, port_key
+from reorderd.indexing.tree import Guard, Level, rules_in
+from reorderd.rules.meaning.values import Range
+from reorderd.rules.rewrite import PORT_PROTOCOLS
+
+Indices = NDArray[np.intp]
+Weights = NDArray[np.float64]
+_LEAST_PACKETS = 3000
+
+
+class Sample:
+    def __init__(self, space: Space, boxes: Sequence[Box], exits: Sequence[float]) -> None:
+        """Rules with more `exits` get more packets."""
+        self._space, self._random = space, random.Random(0)
+        count, total = len(boxes), sum(exits)
+        extra = np.array(exits, float) * (_LEAST_PACKETS / total if total else 0)
+        self._copies = extra.astype(np.intp) + max(1, _LEAST_PACKETS // count)
+        aims = np.repeat(np.arange(count), self._copies)
+        misses = max(count, _LEAST_PACKETS)
+        self.ends_at: Indices = np.concatenate([aims, np.full(misses, count)])
+        """The number of rules stands for none."""
+        self.everyone = np.arange(len(self.ends_at))
+        self._values: list[list[int]] = []
+        self.ranks = np.zeros((len(space.bits), len(self.ends_at)), np.intp)
+        """For each dimension and packet, the place of its value among all of them. IPv6 fits an array that way."""
+        first_of_rule = np.cumsum(self._copies) - self._copies
+        donors = [first_of_rule[self._shuffled(count, misses)] for _ in range(len(space.bits) - 1)]
+        for dimension, values in enumerate(self._aimed_values(boxes, aims.tolist())):
+            self._values.append(sorted(set(values)))
+            if len(self._values[-1]) > 1:
+                rank = {value: place for place, value in enumerate(self._values[-1])}
+                aimed = np.array([rank[value] for value in values], np.intp)
+                # Both ports come from one donor, since each carries the protocol.
+                self.ranks[dimension] = np.concatenate([aimed, aimed[donors[min(dimension, TRANSPORT[0])]]])
+
+    def _shuffled(self, count: int, length: int) -> Indices:
+        numbers = list(range(count))
+        self._random.shuffle(numbers)
+        return np.resize(numbers, length) if length == count else np.array(self._random.choices(numbers, k=length))
+
+    def _aimed_values(self, boxes: Sequence[Box], aims: list[int]) -> list[list[int]]:
+        choice, between = self._random.choice, self._random.randint
+        columns = []
+        for dimension, whole in enumerate(self._space.everything[: TRANSPORT[0]]):
+            spans = [box[dimension] for box in boxes]
+            if spans.count(whole) == len(spans):
+                columns.append([0])
+            else:
+                columns.append([between(*(choice(spans) if spans[aim] == whole else spans[aim])) for aim in aims])
+        transports = [box[TRANSPORT[0] :] for box in boxes]
+        if len(set(transports)) == 1 and not _has_one_protocol(transports[0]):
+            return [*columns, [0], [0]]
+        chosen = [self._with_one_protocol(transports[aim], transports) for aim in aims]
+        return [*columns, *([self._port(*spans[side]) for spans in chosen] for side in (0, 1))]
+
+    def _with_one_protocol(self, own: Box, others: Sequence[Box]) -> Box:
+        if _has_one_protocol(own):
+            return own
+        low, high = own[0]
+        donor = self._random.choice(others)
+        if _has_one_protocol(donor) and low <= donor[0][0] <= high:
+            return donor
+        start = min(max(low, self._random.choice(PORT_PROTOCOLS) << PORT_BITS), high & ~ANY_PORT)
+        return ((start, start | ANY_PORT),) * 2
+
+    def _port(self, low: int, high: int) -> int:
+        return low if low == high else low & ~ANY_PORT | port_key(self._random.randint(low & 0xFFFF, high & 0xFFFF))
+
+    def weights(self, exits: Sequence[float] | Weights, passing: float) -> Weights:
+        """Each packet's part of traffic in which `exits` end at the rules, and `passing` match nothing."""
+        misses = len(self.ends_at) - self._copies.sum()
+        return np.append(np.asarray(exits, float) / self._copies, passing / misses)[self.ends_at]
+
+    def rank_span(self, dimension: int, span: Range) -> Range:
+        """The ranks in the interval, with the end excluded."""
+        values = self._values[dimension]
+        return bisect_left(values, span[0]), bisect_right(values, span[1])
+
+    def passes(self, box: Box, packets: Indices) -> NDArray[np.bool_]:
+        passing = np.ones(len(packets), np.bool_)
+        for dimension, span in enumerate(box):
+            if span != self._space.everything[dimension]:
+                low, high = self.rank_span(dimension, span)
+                ranks = self.ranks[dimension][packets]
+                passing &= (ranks >= low) & (ranks < high)
+        return passing
+
+    def entering(self, level: Level, weights: Weights) -> dict[Guard, float]:
+        """How much of the traffic passes each guard."""
+        order = rules_in(level)
+        place = np.full(len(order) + 1, len(order))
+        place[order] = np.arange(len(order))
+        found: dict[Guard, float] = {}
+
+        def walk(items: Level, packets: Indices, start: int) -> int:
+            for item in items:
+                if isinstance(item, int):
+                    start += 1
+                    continue
+                inside = packets[self.passes(item.box, packets)]
+                inside = inside[place[self.ends_at[inside]] >= start]
+                found[item] = float(weights[inside].sum())
+                start = walk(item.items, inside, start)
+            return start
+
+        walk(level, self.everyone[weights > 0], 0)
+        return found
+
+
+def _has_one_protocol(transport: Box) -> bool:
+    return transport[0][0] ^ transport[0][1] <= ANY_PORT

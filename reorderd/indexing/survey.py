@@ -1,0 +1,272 @@
+"""Finding our indexes in a table, from its rules alone. What somebody has altered is left as it is."""
+
+import re
+from collections import Counter
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, replace
+
+from reorderd.indexing.boxes import Box, Space, holds, overlap
+from reorderd.indexing.tree import Guard, Level
+from reorderd.rules.guard_names import PREFIX, is_guard_name, was_named_for
+from reorderd.rules.meaning.extensions import Flow
+from reorderd.rules.meaning.interpret import Meaning
+from reorderd.rules.model import OPAQUE_PREFIX, Chain, Table
+from reorderd.rules.rewrite import Kept, NewGuard
+from reorderd.text import shorten
+
+_GUARD = re.compile(r"(-[sdiop] \S+ )*(-m (tcp|udp)( --[sd]port \S+)+ )?-[jg] \S+")
+_CALLS = (Flow.JUMP, Flow.GOTO)
+_MAX_DEPTH = 15
+_MATCH = re.compile(r"(?:^| )(?:-m|--match) (?!comment )")
+
+Place = Kept | NewGuard
+"""Where a rule of a flat chain stands. The guard of an altered chain is such a rule, and must become a jump."""
+
+
+@dataclass
+class Index:
+    tree: Level
+    places: list[Place]
+    """By flat position."""
+    origins: list[Kept]
+    """The rules that count for them."""
+
+
+@dataclass
+class Survey:
+    indexes: dict[str, Index] = field(default_factory=dict)
+    """By the user's chain."""
+    altered: dict[str, str] = field(default_factory=dict)
+    """The chains that have a guard's name but cannot be put back, and why."""
+    causes: dict[str, str] = field(default_factory=dict)
+    """Those of them in which the alteration lies."""
+    leftovers: set[str] = field(default_factory=set)
+    """Guard chains that nothing leads to, as after a flush."""
+    entangled: set[str] = field(default_factory=set)
+    """The leftovers that lead to a guard chain in use, which cannot go before they do."""
+    unreadable: dict[str, str] = field(default_factory=dict)
+    """The user's chains whose index cannot be read for now, and why."""
+    hidden: set[str] = field(default_factory=set)
+    """All guard chains but the altered ones."""
+
+    def flat(self, table: Table) -> Table:
+        """The table as its administrator knows it: without guards, and with each rule back in its chain."""
+        if not self.hidden:
+            return table
+        chains = {name: chain for name, chain in table.chains.items() if name not in self.hidden}
+        for name, reason in self.unreadable.items():
+            chains[name] = replace(chains[name], rules=[], unreadable=reason)
+        for name, index in self.indexes.items():
+            rules = [table.chains[chain].rules[position] for chain, position in index.origins]
+            for at, place in enumerate(index.places if self.altered else ()):
+                if isinstance(place, NewGuard):
+                    rules[at] = rules[at]._replace(spec=place.spec)
+            chains[name] = replace(chains[name], rules=rules)
+        return replace(table, chains=chains)
+
+
+def takes_every_packet(rule: Meaning) -> bool:
+    leaves = rule.flow in (Flow.VERDICT, Flow.ACTION, Flow.RETURN, Flow.GOTO)
+    return leaves and rule.unconditional and not rule.on_fragments and not _MATCH.search(rule.spec)
+
+
+def survey_of(table: Table, interpret: Callable[[str], Meaning]) -> Survey:
+    named = {name for name in table.chains if is_guard_name(name)}
+    return _Reader(table, named, interpret).survey() if named else Survey()
+
+
+class _AlteredError(Exception):
+    pass
+
+
+@dataclass
+class _Node:
+    """A guard while it is read. Its rules get their flat positions only once the whole tree is known."""
+
+    guard: Guard
+    items: list["_Item"]
+
+
+_Item = tuple[Kept, Place] | _Node
+
+
+class _Reader:
+    def __init__(self, table: Table, named: set[str], interpret: Callable[[str], Meaning]) -> None:
+        self._table, self._named, self._interpret = table, named, interpret
+        self._space = Space(table.family)
+        self._calls = {name: self._guards_in(chain) for name, chain in table.chains.items()}
+        self._roots = [name for name in table.chains if name not in named]
+        self._reached = self._below(self._roots)
+        callers = [*self._roots, *self._reached]
+        self._references = Counter(target for name in callers for target in self._calls[name])
+        self._altered: dict[str, str] = {}
+        self._tails: Counter[str] = Counter()
+
+    def _guards_in(self, chain: Chain) -> list[str]:
+        """An opaque rule may lead to any chain that its text names."""
+        targets = []
+        for spec in (rule.spec for rule in chain.rules if PREFIX in rule.spec):
+            targets += spec.split() if spec.startswith(OPAQUE_PREFIX) else [self._interpret(spec).target]
+        return [target for target in targets if target in self._named]
+
+    def _below(self, starts: Iterable[str]) -> set[str]:
+        found: set[str] = set()
+        pending = list(starts)
+        while pending:
+            new = set(self._calls[pending.pop()]) - found
+            found |= new
+            pending += new
+        return found
+
+    def survey(self) -> Survey:
+        survey, chains = Survey(), self._table.chains
+        unreadable = {name: chain.unreadable for name, chain in chains.items() if chain.unreadable}
+        # An unreadable chain may hold the guard of a chain that looks unused.
+        survey.leftovers = set() if unreadable else self._named - self._reached
+        survey.entangled = self._leading_to(self._reached, survey.leftovers)
+        accounted: set[str] = set()
+        for name in (name for name in self._roots if self._calls[name]):
+            if unreadable and (blind := (own := self._below([name])) & unreadable.keys()):
+                survey.unreadable[name] = f"a part of its index cannot be read: {unreadable[min(blind)]}"
+                accounted |= own
+                continue
+            items = self._outermost(name, 0)
+            if any(isinstance(item, _Node) for item in items):
+                index = survey.indexes[name] = Index([], [], [])
+                index.tree = _numbered(items, index, accounted)
+        for name in sorted(self._reached - accounted):
+            survey.altered[name] = self._altered.get(name, "it belongs to an altered part of an index")
+        survey.causes = {name: reason for name, reason in self._altered.items() if name in survey.altered}
+        survey.hidden = self._named - survey.altered.keys()
+        return survey
+
+    def _leading_to(self, targets: set[str], among: set[str]) -> set[str]:
+        found: set[str] = set()
+        while more := {
+            name for name in among - found if any(target in targets or target in found for target in self._calls[name])
+        }:
+            found |= more
+        return found
+
+    def _rules(self, chain: str) -> list[Meaning]:
+        return [self._interpret(rule.spec) for rule in self._table.chains[chain].rules]
+
+    def _is_guard(self, rule: Meaning) -> bool:
+        return rule.target in self._named and rule.flow in _CALLS
+
+    def _give_up(self, chain: str, reason: str, rule: Meaning | None = None) -> _AlteredError:
+        self._altered.setdefault(chain, reason + (f": {shorten(rule.spec, 80)}" if rule else ""))
+        return _AlteredError()
+
+    def _outermost(self, chain: str, depth: int) -> list[_Item]:
+        """A user's chain, or a rest."""
+        rules = self._rules(chain)
+        if depth:
+            self._require_movable(chain, rules)
+        items: list[_Item] = [
+            (self._is_guard(rule) and rule.flow is Flow.JUMP and self._try(rule, depth)) or (Kept(chain, at),) * 2
+            for at, rule in enumerate(rules)
+        ]
+        end = next(
+            (at for at, rule in enumerate(rules) if rule.spec == f"-g {rule.target}" and self._is_guard(rule)), -1
+        )
+        try:
+            return items if end < 0 else self._with_gotos(chain, rules, items, end, depth)
+        except _AlteredError:
+            return items
+
+    def _with_gotos(self, chain: str, rules: list[Meaning], items: list[_Item], end: int, depth: int) -> list[_Item]:
+        rest, items = rules[end].target, list(items)
+        self._tails[rest] = 0
+        for at, rule in enumerate(rules[:end]):
+            if self._is_guard(rule) and rule.flow is Flow.GOTO:
+                self._require_nothing_skipped(rule.target, rule, rules[at + 1 : end])
+                items[at] = self._node(rule, depth, rest)
+        if self._references[rest] != self._tails[rest] + 1 or not was_named_for(rest, "") or depth >= _MAX_DEPTH:
+            raise self._give_up(rest, "another rule leads to it")
+        node = _Node(Guard(self._space.everything, [], True, True, rest), self._outermost(rest, depth + 1))
+        if rules[end + 1 :] and not self._is_sealed(node):
+            raise self._give_up(rest, f"its last rule is gone, so what was appended to {chain} is skipped")
+        items[end] = node
+        return items
+
+    def _is_sealed(self, node: _Node) -> bool:
+        return any(
+            (item.guard.is_rest and self._is_sealed(item))
+            if isinstance(item, _Node)
+            else takes_every_packet(self._interpret(self._table.chains[item[0].chain].rules[item[0].position].spec))
+            for item in node.items
+        )
+
+    def _try(self, rule: Meaning, depth: int) -> _Node | None:
+        try:
+            return self._node(rule, depth, None)
+        except _AlteredError:
+            return None
+
+    def _guard_box(self, rule: Meaning) -> Box | None:
+        """None unless the rule is the very guard that its chain was made for."""
+        box = self._space.box_of(rule, unstable=())
+        test = self._space.test_of(box)
+        if not _GUARD.fullmatch(rule.spec) or rule.unread or rule.unknown or not was_named_for(rule.target, test.text):
+            return None
+        return box if self._space.is_exact(rule, box) else None
+
+    def _node(self, rule: Meaning, depth: int, tail: str | None) -> _Node:
+        chain, box = rule.target, self._guard_box(rule)
+        if box is None or box == self._space.everything:
+            raise self._give_up(chain, "the rule that leads to it is not its guard", rule)
+        if self._references[chain] > 1 or depth >= _MAX_DEPTH:
+            raise self._give_up(chain, "another rule leads to it")
+        rules = self._rules(chain)
+        if tail is not None:
+            if not rules or rules.pop().spec != f"-g {tail}":
+                raise self._give_up(chain, f"it no longer ends in `-g {tail}`")
+            self._tails[tail] += 1
+        self._require_movable(chain, rules)
+        items = [self._item(Kept(chain, at), rules, box, depth + 1, tail) for at in range(len(rules))]
+        return _Node(Guard(box, [], rule.flow is Flow.GOTO, name=chain), items)
+
+    def _item(self, origin: Kept, rules: list[Meaning], box: Box, depth: int, tail: str | None) -> _Item:
+        chain, rule = origin.chain, rules[origin.position]
+        place: Place = origin
+        if self._is_guard(rule) and holds(box, self._space.box_of(rule, unstable=())):
+            if rule.flow is Flow.GOTO:
+                self._require_nothing_skipped(chain, rule, rules[origin.position + 1 :])
+                if tail is not None:
+                    return self._node(rule, depth, tail)
+            if node := self._try(rule, depth):
+                return node
+            own = self._space.box_of(rule, unstable=())
+            if rule.flow is Flow.GOTO and own == self._space.box_of(rule) and own == self._guard_box(rule):
+                place = NewGuard(self._space.test_of(own), rule.target, goto=False)
+        if not holds(box, self._space.box_of(rule)):
+            raise self._give_up(
+                chain, "it holds a rule that its guard does not cover, and moving that would widen it", rule
+            )
+        if tail is None and place is origin and rule.flow in (Flow.RETURN, Flow.GOTO):
+            raise self._give_up(chain, "it holds a rule that would mean something else in the indexed chain", rule)
+        return origin, place
+
+    def _require_movable(self, chain: str, rules: list[Meaning]) -> None:
+        if rule := next((rule for rule in rules if rule.load_order_matters), None):
+            raise self._give_up(chain, "it holds a rule that is not understood, or that names shared state", rule)
+
+    def _require_nothing_skipped(self, blamed: str, guard: Meaning, later: list[Meaning]) -> None:
+        box = self._space.box_of(guard, unstable=())
+        if rule := next((rule for rule in later if overlap(box, self._space.box_of(rule, unstable=()))), None):
+            raise self._give_up(blamed, "a goto skips a rule that somebody has put behind it", rule)
+
+
+def _numbered(items: list[_Item], index: Index, dissolved: set[str]) -> Level:
+    level: Level = []
+    for item in items:
+        if isinstance(item, _Node):
+            dissolved.add(item.guard.name)
+            item.guard.items = _numbered(item.items, index, dissolved)
+            level.append(item.guard)
+        else:
+            level.append(len(index.places))
+            index.origins.append(item[0])
+            index.places.append(item[1])
+    return level

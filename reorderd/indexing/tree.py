@@ -1,0 +1,114 @@
+"""An indexed chain as a tree. A level is what one chain holds: rules, by their flat position, and guards.
+
+A guard is entered by a goto when no packet that passes it could match anything behind it in its level, since
+such a packet need not come back. The user's own chain cannot do that, as later appends would be skipped,
+unless it ends in the *rest*: a goto to a last chain that no packet gets through. The gotos ahead of a rest
+all end in a goto to it, their *tail*, and only they can hold a RETURN or a goto of the user's.
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+
+from reorderd.indexing.boxes import Box, overlap
+
+
+@dataclass(eq=False)
+class Guard:
+    box: Box
+    items: "Level"
+    goto: bool = False
+    is_rest: bool = False
+    name: str = ""
+    """Of its chain. Empty until that is made."""
+    gain: float = 0.0
+    """The builder's estimate of the tests that it saves."""
+
+
+Level = list[int | Guard]
+
+
+def flat(order: Iterable[int]) -> Level:
+    """A tree without guards."""
+    return list(order)
+
+
+def rules_in(level: Level) -> list[int]:
+    """In the flat order that the tree stands for."""
+    rules: list[int] = []
+    for item in level:
+        rules += [item] if isinstance(item, int) else rules_in(item.items)
+    return rules
+
+
+def guards_in(level: Level) -> Iterator[Guard]:
+    """Each guard before those behind it."""
+    for item in level:
+        if isinstance(item, Guard):
+            yield item
+            yield from guards_in(item.items)
+
+
+def shape_of(level: Level) -> list[object]:
+    """For comparing trees."""
+    return [item if isinstance(item, int) else (item.box, item.goto, shape_of(item.items)) for item in level]
+
+
+def hidden_in(level: Level) -> list[int]:
+    return rules_in([item for item in level if isinstance(item, Guard)])
+
+
+def rest_of(level: Level) -> Guard | None:
+    return next((item for item in reversed(level) if isinstance(item, Guard) and item.is_rest), None)
+
+
+def depth_of(level: Level, below_tail: int = 0) -> int:
+    """The most guard chains on one path, as nf_tables counts them: gotos included."""
+    if rest := rest_of(level):
+        below_tail = 1 + depth_of(rest.items)
+    guards = (item for item in level if isinstance(item, Guard) and not item.is_rest)
+    return max([below_tail, *(1 + depth_of(guard.items, below_tail * guard.goto) for guard in guards)])
+
+
+def only(level: Level, wanted: Callable[[Guard], bool]) -> Level:
+    """A copy in which every other guard's items stand in its place."""
+    items: Level = []
+    for item in level:
+        if isinstance(item, int):
+            items.append(item)
+        elif wanted(item):
+            items.append(replace(item, items=only(item.items, wanted)))
+        else:
+            items += only(item.items, wanted)
+    return items
+
+
+def renumbered(level: Level, numbers: Sequence[int]) -> Level:
+    return [
+        numbers[item] if isinstance(item, int) else replace(item, items=renumbered(item.items, numbers))
+        for item in level
+    ]
+
+
+def box_of(item: int | Guard, boxes: Sequence[Box]) -> Box:
+    return boxes[item] if isinstance(item, int) else item.box
+
+
+def stage_of(level: Level) -> Level:
+    """The items ahead of the rest, or all if there is none."""
+    rest = rest_of(level)
+    return level[: level.index(rest)] if rest else level
+
+
+def need_not_return(stage: Level, position: int, boxes: Sequence[Box]) -> bool:
+    box = box_of(stage[position], boxes)
+    return not any(overlap(box, box_of(later, boxes)) for later in stage[position + 1 :])
+
+
+def choose_gotos(level: Level, boxes: Sequence[Box], *, outermost: bool = True) -> None:
+    """Make a goto of every guard that can be one."""
+    stage = stage_of(level)
+    allowed = not outermost or len(stage) < len(level)
+    for position, item in enumerate(level):
+        if isinstance(item, Guard):
+            item.goto = item.is_rest or (allowed and position < len(stage) and need_not_return(stage, position, boxes))
+            choose_gotos(item.items, boxes, outermost=item.is_rest)
