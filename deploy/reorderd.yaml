@@ -17,6 +17,10 @@ apply: false
 # Chains to manage although they look like Docker's, Puppet's or another manager's.
 #manage: []
 
+# Long chains to index, so that a packet skips the rules that it cannot match. `iptables -D` no longer finds
+# a rule that an index hides.
+#index: []
+
 ## Safety
 
 # With true, overlapping rules keep their order even if they have the same verdict,

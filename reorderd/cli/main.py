@@ -17,6 +17,7 @@ _COMMANDS = {
     "explain": "explain",
     "graph": "graph",
     "verify": "verify",
+    "save": "save",
     "apply": "apply",
     "run": "run",
     "status": "status",

@@ -1,18 +1,21 @@
 """The files that `plan` writes."""
 
 import sys
+from collections.abc import Sequence
 from pathlib import Path
 
 from reorderd.cli.sources import Source
+from reorderd.config import Config
 from reorderd.errors import HeldBackError, InputError, KernelError
 from reorderd.files import write_atomically
+from reorderd.kernel.backend import Backend
 from reorderd.kernel.commands import run, save_command
 from reorderd.planning.plan import Plan
 from reorderd.planning.planner import context_for
 from reorderd.rules.check.verify import check_tables, refuse
 from reorderd.rules.dumps.reader import parse
 from reorderd.rules.dumps.savefile import SaveFile
-from reorderd.rules.model import OPAQUE_PREFIX, Family
+from reorderd.rules.model import OPAQUE_PREFIX, Family, Table
 from reorderd.text import encode
 
 
@@ -31,34 +34,36 @@ def write(path: str, text: str) -> None:
 def reordered_dumps(source: Source, plan: Plan, path: str) -> dict[str, str]:
     """The verified text for each path. Both live families need two files, as each has its own loader."""
     if source.file:
-        return {path: _verified_text(source.file, plan)}
-    dumps = [_live_dump(source, plan, family) for family in plan.config.families]
+        return {path: checked_text(source.file, source.file.render(plan.orders, plan.rewrites), plan.config)}
+    assert source.backend
+    dumps = [live_dump(source.backend, source.tables, family, plan.config) for family in plan.config.families]
     dumps = [dump for dump in dumps if any(table.has_rules for table in dump.tables)] or dumps[:1]
     if len(dumps) > 1 and path == "-":
         raise InputError("both families have rules, and one stream can hold only one; choose with --family")
-    return {name: _verified_text(dump, plan) for name, dump in zip((path, f"{path}.ip6"), dumps, strict=False)}
+    texts = (checked_text(dump, dump.render(plan.orders, plan.rewrites), plan.config) for dump in dumps)
+    return dict(zip((path, f"{path}.ip6"), texts, strict=False))
 
 
-def _verified_text(file: SaveFile, plan: Plan) -> str:
+def checked_text(file: SaveFile, text: str, config: Config) -> str:
     """What is checked is the text itself, read back."""
-    text = file.render({key: order for key, order in plan.orders.items() if key in file.rule_lines})
     families = {table.family for table in file.tables} or {"ipv4"}
     written = parse(text, "the output", families.pop() if len(families) == 1 else None).tables
-    if violations := check_tables(file.tables, written, lambda table: context_for(table, plan.config)):
+    if violations := check_tables(file.tables, written, lambda table: context_for(table, config)):
         raise refuse(violations[0])
     return text
 
 
-def _live_dump(source: Source, plan: Plan, family: Family) -> SaveFile:
-    assert source.backend
-    timeout = plan.config.command_timeout
-    text = run([save_command(source.backend.name, family, timeout), "-c"], timeout)
-    dump = parse(text, source.name, family)
+def live_dump(backend: Backend, snapshots: Sequence[Table], family: Family, config: Config) -> SaveFile:
+    """What iptables-save prints, if that agrees with the snapshots."""
+    text = run([save_command(backend.name, family, config.command_timeout), "-c"], config.command_timeout)
+    dump = parse(text, f"the live firewall ({backend.name})", family)
     saved = {(table.label, name): chain.specs for table in dump.tables for name, chain in table.chains.items()}
-    for table in (table for table in source.tables if table.family == family):
+    for table in (table for table in snapshots if table.family == family):
         for name, chain in table.chains.items():
             if chain.unreadable or any(spec.startswith(OPAQUE_PREFIX) for spec in chain.specs):
                 raise KernelError(f"iptables-save cannot show all of {table.label} {name}, so no file is written")
-            if saved.get((table.label, name), []) != chain.specs:
-                raise HeldBackError(f"{table.label} {name} changed while it was planned; try again")
+            if saved.pop((table.label, name), []) != chain.specs:
+                raise HeldBackError(f"{table.label} {name} changed while it was read; try again")
+        if new := next((name for (label, name), specs in saved.items() if label == table.label and specs), None):
+            raise HeldBackError(f"{table.label} {new} came while the rules were read; try again")
     return dump

@@ -11,7 +11,8 @@ from reorderd.errors import InputError, KernelError
 from reorderd.kernel.backend import Backend
 from reorderd.kernel.detect import choose_backend
 from reorderd.ordering.sidney import Progress
-from reorderd.planning.plan import Plan, unknown_chain
+from reorderd.planning.hints import index_hints
+from reorderd.planning.plan import Plan, TablePlan, unknown_chain
 from reorderd.planning.planner import TablePlanner
 from reorderd.rules.dumps.foreign_formats import why_it_stopped
 from reorderd.rules.dumps.misprints import held_back, warnings_about
@@ -45,8 +46,8 @@ class Source:
         as_read = {table.label: table for table in self.file.tables} if self.file else {}
         for table in plan.tables:
             # A rule that is held back only for its print would not block a live commit.
-            read = as_read.get(table.table.label, table.table)
-            risk = (table.planner if read == table.table else TablePlanner(read, plan.config)).commit_risk
+            read = as_read.get(table.table.label, table.planner.stored)
+            risk = (table.planner if read == table.planner.stored else TablePlanner(read, plan.config)).commit_risk
             where = table.table.label + ("" if self.backend else ", if it is on the legacy back end")
             if risk.blocker:
                 notes.append(f"{where}: no live commits: {risk.blocker}")
@@ -84,17 +85,28 @@ def planner_with_chain(path: str | None, config: Config, chain: str) -> TablePla
     if not holders:
         raise unknown_chain(chain, list(dict.fromkeys(name for table in tables for name in table.chains)))
     table = min(holders, key=lambda table: (not table.chains[chain].rules, names.index(table.name)))
-    if reason := table.chains[chain].unreadable:
+    planner = TablePlanner(table, config, anchor_stateful=source.anchor_stateful)
+    if reason := planner.survey.unreadable.get(chain) or table.chains[chain].unreadable:
         raise KernelError(f"cannot read chain {chain}: {why_it_stopped(reason) or reason}")
-    return TablePlanner(table, config, anchor_stateful=source.anchor_stateful)
+    return planner
 
 
-def require_counters(source: Source) -> None:
-    if source.file and source.file.lacks_counters:
+def require_counters(source: Source, config: Config) -> None:
+    """An index needs none."""
+    if source.file and source.file.lacks_counters and not config.index:
         raise InputError(
             f"{source.name} has no hit counters, so there is nothing to order by. "
-            "Save them too: sudo iptables-save -c > fw.rules (or ip6tables-save -c)"
+            "Save them too: sudo iptables-save -c > fw.rules (or ip6tables-save -c)",
+            *(
+                f"{hint}." if "--index" not in hint else f"{hint}, which needs no counters."
+                for hint in index_hints(_unplanned(source, config))
+            ),
         )
+
+
+def _unplanned(source: Source, config: Config) -> Plan:
+    planners = (TablePlanner(table, config) for table in source.tables)
+    return Plan([TablePlan.without_changes(planner) for planner in planners], config)
 
 
 class ProgressLine:

@@ -4,6 +4,7 @@ from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple, Protocol
 
 from reorderd.rules.model import Family, Table
+from reorderd.rules.rewrite import Kept, Rewrite
 
 
 class Reorder(NamedTuple):
@@ -28,4 +29,10 @@ class Backend(Protocol):
 
         Returns the order that each changed chain reached. That falls short of the wanted one only if the
         moves had to be split and another writer came in between.
+        """
+
+    def rewrite(self, planned: Table, rewrite: Rewrite, stateful: Collection[Kept] = ()) -> bool:
+        """Make the whole change and read it back, unless a chain that it names is no longer as in `planned`.
+
+        Where that can be helped, the `stateful` rules are not renewed. May raise BatchTooLargeError.
         """

@@ -11,5 +11,6 @@ class BatchTooLargeError(KernelError):
             f"the change needs a batch of {size:,} bytes, but only {limit:,} fit. In a user namespace, "
             "the host's net.core.wmem_max sets that limit"
         )
+        self.limit = limit
         self.share = limit / size
         """The part of the batch that would have fitted."""

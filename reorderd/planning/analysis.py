@@ -3,7 +3,9 @@
 from collections import defaultdict, deque
 from collections.abc import Sequence
 
-from reorderd.ordering.bitsets import bitset
+import numpy as np
+
+from reorderd.ordering.bitsets import bitset, member_array
 from reorderd.ordering.dag import Dag
 from reorderd.planning.conflicts import dependencies
 from reorderd.rules.meaning.interpret import Meaning
@@ -30,6 +32,16 @@ class ChainAnalysis:
         for node, value in zip(self.dag.order, by_position, strict=True):
             values[node] = value
         return values
+
+    def by_position(self) -> Dag:
+        """The DAG with positions for node numbers."""
+        order, parents = self.dag.order, self.dag.parents
+        if order == list(range(len(parents))):
+            return self.dag
+        position = np.zeros(len(parents), np.intp)
+        position[order] = np.arange(len(order))
+        renumbered = {row: bitset(position[member_array(row)].tolist()) for row in set(parents)}
+        return Dag([renumbered[parents[node]] for node in order])
 
     def to_positions(self, nodes: Sequence[int]) -> list[int]:
         position = {node: place for place, node in enumerate(self.dag.order)}

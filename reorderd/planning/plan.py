@@ -2,22 +2,29 @@
 
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 from reorderd.config import Config
 from reorderd.errors import InputError
 from reorderd.ordering.sidney import Progress
 from reorderd.planning.blockers import CostlyBlocker, costliest_blockers
+from reorderd.planning.index_plan import IndexPlan
+from reorderd.planning.indexer import Indexer
 from reorderd.planning.planner import ChainPlan, Skip, TablePlanner, context_for
 from reorderd.planning.traffic import Doubt
-from reorderd.rules.check.verify import check_chain, refuse
+from reorderd.rules.check.verify import check_chain, check_tables, refuse
 from reorderd.rules.dumps.savefile import ChainKey
+from reorderd.rules.guard_names import is_guard_name
 from reorderd.rules.model import Table
 from reorderd.rules.owners import matches_any
+from reorderd.rules.rewrite import Rewrite
 from reorderd.text import shorten
 
 _BLOCKERS_SHOWN = 3
+
+ProgressOf = Callable[[str], Progress | None]
+"""Is given each chain's name, and returns what to report that chain's progress to."""
 
 
 @dataclass(frozen=True)
@@ -25,6 +32,16 @@ class TablePlan:
     planner: TablePlanner
     chains: list[ChainPlan]
     """Every chain, whether it gains or not."""
+    unindexed: dict[str, str] = field(default_factory=dict)
+    """The chains that were named for an index and get none, and why."""
+
+    @classmethod
+    def without_changes(cls, planner: TablePlanner) -> "TablePlan":
+        traffic, chains = planner.traffic(), planner.table.chains.values()
+        return cls(
+            planner,
+            [ChainPlan(each.name, each.specs, traffic[each.name], [*range(len(each.rules))]) for each in chains],
+        )
 
     @property
     def table(self) -> Table:
@@ -37,6 +54,15 @@ class TablePlan:
     @property
     def skipped(self) -> dict[str, Skip]:
         return self.planner.skipped
+
+    @property
+    def indexes(self) -> list[IndexPlan]:
+        return [chain.index for chain in self.chains if chain.index]
+
+    def rewrite(self) -> Rewrite | None:
+        """The change to a file's indexes, if there is one. Its leftovers stay unless they are in the way."""
+        trees = [(index.name, index.tree) for index in self.indexes if index.changes]
+        return Indexer(self.planner).rewrite(trees, self.planner.survey.entangled) if trees else None
 
 
 @dataclass(frozen=True)
@@ -52,6 +78,17 @@ class Plan:
     def orders(self) -> dict[ChainKey, list[int]]:
         """For `SaveFile.render`."""
         return {(table.table.label, name): order for table in self.tables for name, order in table.orders.items()}
+
+    @cached_property
+    def rewrites(self) -> dict[str, Rewrite]:
+        """For `SaveFile.render`, beside `orders`."""
+        return {table.table.label: rewrite for table in self.tables if (rewrite := table.rewrite())}
+
+    @cached_property
+    def indexes(self) -> list[tuple[TablePlan, IndexPlan]]:
+        """The longest chain first."""
+        pairs = [(table, index) for table in self.tables for index in table.indexes]
+        return sorted(pairs, key=lambda pair: -len(pair[1].problem.rules))
 
     @property
     def gaining(self) -> list[tuple[TablePlan, ChainPlan]]:
@@ -73,7 +110,7 @@ class Plan:
 
     @property
     def lower_bound(self) -> float | None:
-        if self.config.algorithm != "sidney":
+        if self.config.algorithm != "sidney" or self.indexes:  # An index can beat any order.
             return None
         return sum(chain.after if chain.lower_bound is None else chain.lower_bound for _, chain in self.chains)
 
@@ -86,10 +123,12 @@ class Plan:
         """Raise UnsafeOrderError unless the independent check passes."""
         for table in self.tables:
             verify_orders(table.table, table.orders, self.config)
+            if rewrite := self.rewrites.get(table.table.label):
+                verify_rewrite(table.planner.stored, rewrite, self.config)
 
     def blockers(self) -> list[tuple[TablePlan, ChainPlan, CostlyBlocker]]:
         """The few that cost most, and then the costliest barrier: one narrower match often lifts that."""
-        managed = [pair for pair in self.chains if not pair[0].planner.skip(pair[1].name)]
+        managed = [pair for pair in self.chains if not pair[0].planner.skip(pair[1].name) and not pair[1].index]
         managed.sort(key=lambda pair: pair[1].traffic.passing * len(pair[1].specs) - pair[1].after)
         found = [
             (table, chain, blocker)
@@ -120,6 +159,11 @@ def verify_orders(table: Table, orders: Mapping[str, list[int]], config: Config)
             raise refuse(violation)
 
 
+def verify_rewrite(stored: Table, rewrite: Rewrite, config: Config) -> None:
+    if violations := check_tables([stored], [rewrite.applied_to(stored)], lambda table: context_for(table, config)):
+        raise refuse(violations[0])
+
+
 def selected(tables: Sequence[Table], config: Config) -> list[Table]:
     return [table for table in tables if table.name in config.tables and table.family in config.families]
 
@@ -127,24 +171,43 @@ def selected(tables: Sequence[Table], config: Config) -> list[Table]:
 def require_included_chains(tables: Sequence[Table], config: Config) -> None:
     """A misspelt name would otherwise look like a firewall with nothing to gain."""
     names = list(dict.fromkeys(name for table in tables for name in table.chains))
-    for pattern in config.include:
+    for pattern in config.include + config.index:
         if not set(pattern) & set("*?[") and not any(matches_any(name, [pattern]) for name in names):
             raise unknown_chain(pattern, names)
 
 
 def unknown_chain(name: str, names: Sequence[str]) -> InputError:
-    known = shorten(", ".join(names), 300) or "none"
+    known = shorten(", ".join(name for name in names if not is_guard_name(name)), 300) or "none"
     return InputError(f"there is no chain {name} in the chosen tables (see --table). The chains are: {known}")
 
 
-def plan_table(planner: TablePlanner, progress: Callable[[str], Progress | None] | None = None) -> TablePlan:
-    """`progress` is given each chain's name, and returns what to report that chain's progress to."""
+def plan_table(
+    planner: TablePlanner, progress: ProgressOf | None = None, original: Callable[[str], list[int]] | None = None
+) -> TablePlan:
+    """`original` gives a chain's order before it was indexed, where that is known."""
     traffic = planner.traffic()
+    indexer, indexes = Indexer(planner), {}
+    unindexed = {
+        name: skip.reason for name, skip in planner.skipped.items() if indexer.is_named(name) and skip.kind != "altered"
+    }
+    for name in indexer.concerns():
+        if name not in planner.survey.indexes and (reason := indexer.refusal(name)):
+            unindexed[name] = reason
+            continue
+        index = indexer.plan(
+            name, traffic[name], original(name) if original and name in planner.survey.indexes else None
+        )
+        if index.reason and not index.before.guards:
+            unindexed[name] = index.reason
+        else:
+            indexes[name] = index
     chains = [
-        planner.plan_chain(name, traffic[name], progress=progress(name) if progress else None)
-        for name in planner.table.chains
+        ChainPlan(name, chain.specs, traffic[name], list(range(len(chain.rules))), index=indexes[name])
+        if name in indexes
+        else planner.plan_chain(name, traffic[name], progress=progress(name) if progress else None)
+        for name, chain in planner.table.chains.items()
     ]
-    return TablePlan(planner, chains)
+    return TablePlan(planner, chains, unindexed)
 
 
 def make_plan(
@@ -152,7 +215,7 @@ def make_plan(
     config: Config | None = None,
     *,
     anchor_stateful: bool = False,
-    progress: Callable[[str], Progress | None] | None = None,
+    progress: ProgressOf | None = None,
 ) -> Plan:
     """Plan the tables that the config selects, from their own counters."""
     config = config or Config()

@@ -3,15 +3,18 @@
 import math
 import random
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 from reorderd.config import Config
+from reorderd.indexing.survey import survey_of
+from reorderd.ordering.dag import Dag
 from reorderd.ordering.moves import overtakers, positions_in
 from reorderd.ordering.replay import replay
 from reorderd.ordering.sidney import Progress, sidney
 from reorderd.planning.analysis import ChainAnalysis
+from reorderd.planning.index_plan import IndexPlan
 from reorderd.planning.layout import Layout, layout_of
 from reorderd.planning.resets import ResetRisk, reset_risk
 from reorderd.planning.traffic import ChainTraffic, Hits, estimate_traffic, ratio
@@ -24,7 +27,7 @@ MAX_CHAIN_RULES = 200_000  # The DAG's memory grows with the square of this.
 
 class Skip(NamedTuple):
     kind: str
-    """One of excluded, owned, unreadable and too_long."""
+    """One of excluded, owned, altered, unreadable and too_long."""
     reason: str
 
 
@@ -44,15 +47,17 @@ class ChainPlan:
     order: list[int]
     """The old positions, from 0, as they are to stand."""
     lower_bound: float | None = None
+    index: IndexPlan | None = None
+    """If the chain has an index or gets one. Then it is this that says what changes, and not `order`."""
 
     @cached_property
     def before(self) -> float:
         """Rule evaluations, as are `after` and `lower_bound`."""
-        return self.traffic.evaluations()
+        return self.index.before.evaluations if self.index else self.traffic.evaluations()
 
     @cached_property
     def after(self) -> float:
-        return self.traffic.evaluations(self.order)
+        return self.index.after.evaluations if self.index else self.traffic.evaluations(self.order)
 
     @property
     def saving(self) -> float:
@@ -78,12 +83,17 @@ def _outline(table: Table) -> object:
 
 
 class TablePlanner:
-    """Keeps what it has worked out, so that following a live table costs only what changed."""
+    """Keeps what it has worked out, so that following a live table costs only what changed.
+
+    `stored` is the table as it was read. `table` and all else show it flat, with any index taken out.
+    """
 
     def __init__(self, table: Table, config: Config, *, anchor_stateful: bool = False) -> None:
         self.config = config
         self.anchor_stateful = anchor_stateful
-        self._interpreter = Interpreter(context_for(table, config))
+        self._interpreter = Interpreter(
+            Context(table.family, table.name, preserve_accounting=config.preserve_accounting)
+        )
         self._analyses: dict[str, ChainAnalysis] = {}
         self._bits = random.Random(config.seed) if config.algorithm == "rand" else None
         self._interpret(table)
@@ -91,16 +101,19 @@ class TablePlanner:
     def follow(self, table: Table) -> None:
         """Take on a newer snapshot of the same table. If only counters have changed, `rules` stays the same object."""
         if _outline(table) == self._outline:
-            self.table = table
+            self.stored, self.table = table, self.survey.flat(table)
             return
-        self._interpreter.follow(context_for(table, self.config))
         self._interpret(table)
         self._interpreter.keep_only(self.rules.values())
-        self._analyses = {name: kept for name, kept in self._analyses.items() if name in table.chains}
+        self._analyses = {name: kept for name, kept in self._analyses.items() if name in self.table.chains}
 
-    def _interpret(self, table: Table) -> None:
-        self.table = table
-        self._outline: object = _outline(table)
+    def _interpret(self, stored: Table) -> None:
+        called = frozenset(name for name, chain in stored.chains.items() if chain.policy is None)
+        self._interpreter.follow(replace(self._interpreter.context, chains=called))
+        self.survey = survey_of(stored, self._interpreter)
+        self.stored, self.table = stored, (table := self.survey.flat(stored))
+        self._interpreter.follow(replace(context_for(table, self.config), chains=called))
+        self._outline: object = _outline(stored)
         self._risk: ResetRisk | None = None
         self._layout: Layout | None = None
         self._skipped: dict[str, Skip] | None = None
@@ -125,6 +138,8 @@ class TablePlanner:
     def skip(self, name: str) -> Skip | None:
         """Why the chain is left alone, if it is."""
         chain = self.table.chains[name]
+        if reason := self.survey.altered.get(name):
+            return Skip("altered", reason)
         if not matches_any(name, self.config.include):
             return Skip("excluded", "not among the included chains")
         if matches_any(name, self.config.exclude):
@@ -150,6 +165,14 @@ class TablePlanner:
         self._layout = self._layout or layout_of(self.table, self.rules)
         return estimate_traffic(self.table, self.rules, hits, self._layout)
 
+    def order(
+        self, dag: Dag, requests: Sequence[float], seconds: float = math.inf, progress: Progress | None = None
+    ) -> tuple[list[int], float | None]:
+        """By the chosen algorithm, with its lower bound if it has one."""
+        if self.config.algorithm == "sidney":
+            return sidney(dag, requests, seconds=seconds, progress=progress)
+        return replay(dag, requests, bits=self._bits), None
+
     def plan_chain(
         self, name: str, traffic: ChainTraffic, *, seconds: float = math.inf, progress: Progress | None = None
     ) -> ChainPlan:
@@ -160,12 +183,9 @@ class TablePlanner:
             return ChainPlan(name, specs, traffic, present)
         analysis = self.analysis(name)
         weights = analysis.by_node(traffic.exits)
-        bound = None
-        if self.config.algorithm == "sidney":
-            nodes, bound = sidney(analysis.dag, weights, seconds=seconds, progress=progress)
-            bound += traffic.passing * len(specs)
-        else:
-            nodes = replay(analysis.dag, [weight / traffic.scale for weight in weights], bits=self._bits)
+        nodes, bound = self.order(analysis.dag, [weight / traffic.scale for weight in weights], seconds, progress)
+        if bound is not None:
+            bound = bound * traffic.scale + traffic.passing * len(specs)
         order = analysis.to_positions(nodes)
         # Summed exactly, so that neither a tiny gain is lost nor a rounding error taken for one.
         exits = traffic.exits

@@ -3,13 +3,18 @@
 import contextlib
 import logging
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import replace
 
 from reorderd.config import Config
 from reorderd.errors import HeldBackError, LockTimeoutError, StateError
+from reorderd.indexing.tree import Level, rules_in
 from reorderd.kernel.backend import Backend, Reorder
+from reorderd.kernel.detect import choose_backend
+from reorderd.kernel.errors import BatchTooLargeError
 from reorderd.ordering.moves import overtakers
-from reorderd.planning.plan import verify_orders
+from reorderd.planning.indexer import Indexer
+from reorderd.planning.plan import verify_orders, verify_rewrite
 from reorderd.planning.planner import TablePlanner
 from reorderd.rules.model import Family, Table
 from reorderd.service.memory.directory import WRITER, StateDirectory
@@ -17,6 +22,11 @@ from reorderd.service.memory.history import ChainHistory
 from reorderd.service.memory.state import CommitRecord, State, TableState
 
 COMMIT_ATTEMPTS = 4
+
+Orders = Mapping[str, Sequence[int]]
+Landed = dict[str, list[int]]
+"""The flat order that each chain has reached."""
+_Commit = Callable[[], Landed | None]
 
 log = logging.getLogger(__name__)
 
@@ -38,6 +48,14 @@ def become_writer(directory: StateDirectory, stack: contextlib.ExitStack) -> Non
             raise HeldBackError(f"another reorderd already applies moves, with {directory.path}. Stop it first")
         claim_namespace(claims)
         stack.push(claims.pop_all())
+
+
+def backend_last_used(config: Config, state: State) -> Backend:
+    """Where both back ends hold rules, the one that we committed to."""
+    choice = choose_backend(config)
+    if config.backend == "auto" and choice.note and state.backend:
+        choice = choose_backend(replace(config, backend=state.backend))
+    return choice.backend
 
 
 class Firewall:
@@ -77,12 +95,20 @@ class Firewall:
             planner = TablePlanner(table, self.config, anchor_stateful=not self.backend.replaces_whole_table)
             self._planners[table.label] = planner
         histories = self.memory_of(table).chains
-        for chain in table.chains.values():
-            if chain.unreadable or (not chain.rules and chain.name in histories and histories[chain.name].specs):
+        for chain in planner.table.chains.values():
+            emptied = not chain.rules and chain.name in histories and histories[chain.name].specs
+            if chain.unreadable or emptied:
                 continue
             if histories.setdefault(chain.name, ChainHistory()).follow(chain):
                 self.setbacks.add((table.label, chain.name))
         return planner
+
+    def original_order(self, planner: TablePlanner, name: str) -> list[int]:
+        """The safe order nearest to the administrator's, for a chain as last looked at."""
+        if not planner.rules[name]:
+            return []
+        analysis, wanted = planner.analysis(name), self.memory_of(planner.table).chains[name].original_order
+        return analysis.to_positions(analysis.dag.nearest_order(analysis.to_nodes(wanted)))
 
     def seconds_since_commit(self, table: Table) -> float:
         last = self.memory_of(table).last_commit
@@ -106,46 +132,69 @@ class Firewall:
         self, planner: TablePlanner, orders: Mapping[str, list[int]], *, restoring: bool = False
     ) -> dict[str, list[int]]:
         """Verify, record and commit new orders for the table as last looked at. Returns what landed."""
-        table = planner.table
-        verify_orders(table, orders, self.config)
+        verify_orders(planner.table, orders, self.config)
         changes = {
             name: Reorder(order, {at for at, rule in enumerate(planner.rules[name]) if rule.keeps_state})
             for name, order in orders.items()
         }
+        return self._if_allowed(planner, orders, lambda: self.backend.commit(planner.stored, changes), restoring) or {}
+
+    def rewrite(
+        self, planner: TablePlanner, trees: Mapping[str, Level], leftovers: Collection[str], *, restoring: bool = False
+    ) -> bool:
+        """The same for a change of index, which lands whole or not at all."""
+        indexer = Indexer(planner)
+        rewrite = indexer.rewrite(trees.items(), leftovers)
+        verify_rewrite(planner.stored, rewrite, self.config)
+        orders = {name: rules_in(tree) for name, tree in trees.items()}
+        # An index from a file may hide such a rule. It leaves its chain only when the index is removed.
+        stateful = {
+            origin
+            for name in trees
+            for origin, rule in zip(indexer.present(name).origins, planner.rules[name], strict=True)
+            if rule.keeps_state and origin.chain == name
+        }
+
+        def commit() -> dict[str, list[int]] | None:
+            return orders if self.backend.rewrite(planner.stored, rewrite, stateful) else None
+
+        return self._if_allowed(planner, orders, commit, restoring) is not None
+
+    def _if_allowed(self, planner: TablePlanner, orders: Orders, commit: _Commit, restoring: bool) -> Landed | None:
         with self.directory.commit_lock(self.config.lock_timeout):
             if self.directory.state_file.is_newer_than_memory():
                 self.sync_state()
-                return {}
+                return None
             if hold := self.hold(planner, restoring=restoring):
                 raise hold
             self.state.backend = self.backend.name
-            return self._commit_with_a_way_back(table, changes)
+            return self._commit_with_a_way_back(planner.table, orders, commit)
 
-    def _commit_with_a_way_back(self, table: Table, changes: Mapping[str, Reorder]) -> dict[str, list[int]]:
+    def _commit_with_a_way_back(self, table: Table, changes: Orders, commit: _Commit) -> Landed | None:
         memory = self.memory_of(table)
         previous = memory.last_commit
 
-        def record(orders: Mapping[str, Sequence[int]], *, committing: bool) -> None:
+        def record(orders: Orders, *, committing: bool) -> None:
             for name in changes:
                 memory.chains[name].committing = committing
             moves = sum(len(overtakers(order)) for order in orders.values())
             memory.last_commit = CommitRecord(time.time(), list(orders), moves) if orders else previous
 
-        record({name: change.order for name, change in changes.items()}, committing=True)
+        record(changes, committing=True)
         try:
             self.directory.state_file.save(self.state)
         except StateError as error:
             record({}, committing=False)
             raise Hold("state_dir", f"without its state file there is no way back: {error}") from error
         try:
-            landed = self.backend.commit(table, changes)
-        except LockTimeoutError:  # After any other failure, some moves may have landed.
+            landed = commit()
+        except (LockTimeoutError, BatchTooLargeError):  # After any other failure, some moves may have landed.
             record({}, committing=False)
             self._save_or_warn()
             raise
-        for name, order in landed.items():
+        for name, order in (landed or {}).items():
             memory.chains[name].reorder(order)
-        record(landed, committing=False)
+        record(landed or {}, committing=False)
         self._save_or_warn()
         return landed
 

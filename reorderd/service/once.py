@@ -4,11 +4,14 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from reorderd.errors import HeldBackError, KernelError
+from reorderd.indexing.tree import flat, guards_in
 from reorderd.ordering.moves import fewest_moves
-from reorderd.planning.plan import TablePlan, plan_table
+from reorderd.planning.indexer import Indexer, state_reset_reason
+from reorderd.planning.plan import ProgressOf, TablePlan, plan_table
 from reorderd.planning.planner import TablePlanner
 from reorderd.rules.model import Family
-from reorderd.service.firewall import COMMIT_ATTEMPTS, Firewall
+from reorderd.service.firewall import COMMIT_ATTEMPTS, Firewall, Hold
+from reorderd.service.rewrites import Change, commit_change
 
 
 class Restored(NamedTuple):
@@ -16,56 +19,98 @@ class Restored(NamedTuple):
     moves: int
     exact: bool
     """False if a rule added since then stands in the way of the original order."""
+    guards: int = 0
+    """Of the index that was removed."""
+    remembered: bool = True
+    """False if the index was there before the state file was."""
+
+
+class RestoredTable(NamedTuple):
+    chains: list[Restored]
+    leftovers: int
+    """The guard chains removed that nothing led to."""
+    altered: dict[str, str]
 
 
 def _commit_until_landed(
     firewall: Firewall,
     planner: TablePlanner,
-    orders: dict[str, list[int]],
-    choose: Callable[[TablePlanner], dict[str, list[int]]],
+    change: Change,
+    choose: Callable[[TablePlanner], Change],
     *,
     restoring: bool = False,
 ) -> None:
-    """Commit `orders`, and `choose` again for the chains that another writer changed first."""
+    """Commit `change`, and `choose` again for the chains that another writer changed first."""
     table = planner.table
     for _ in range(2 * COMMIT_ATTEMPTS):
-        landed = firewall.commit(planner, orders, restoring=restoring) if orders else {}
-        missed = [name for name in orders if landed.get(name) != orders[name]]
+        if change.trees or change.leftovers:
+            landed = commit_change(firewall, planner, change, restoring=restoring)
+            missed = [] if landed else [*change.trees, *change.orders] or ["(unused guard chains)"]
+        else:
+            reached = firewall.commit(planner, change.orders, restoring=restoring) if change.orders else {}
+            missed = [name for name, order in change.orders.items() if reached.get(name) != order]
         if not missed:
             return
         planner = firewall.look(table.family, table.name)
-        orders = {name: order for name, order in choose(planner).items() if name in missed}
+        wanted = choose(planner)
+        change = wanted._replace(orders={name: order for name, order in wanted.orders.items() if name in missed})
         if any(chain.unreadable for name, chain in planner.table.chains.items() if name in missed):
             break
     raise HeldBackError(f"{table.label} {', '.join(missed)}: another writer kept changing the rules; try again")
 
 
+def plan_live_table(firewall: Firewall, planner: TablePlanner, progress: ProgressOf | None = None) -> TablePlan:
+    """A chain that loses its index starts again from the administrator's order."""
+    return plan_table(planner, progress, lambda name: firewall.original_order(planner, name))
+
+
+def change_of(plan: TablePlan) -> Change:
+    trees = {index.name: index.tree for index in plan.indexes if index.changes}
+    return Change(trees, plan.orders, plan.planner.survey.leftovers)
+
+
 def apply_table(firewall: Firewall, first: TablePlan) -> None:
-    _commit_until_landed(firewall, first.planner, first.orders, lambda planner: plan_table(planner).orders)
+    _commit_until_landed(
+        firewall, first.planner, change_of(first), lambda planner: change_of(plan_live_table(firewall, planner))
+    )
 
 
-def restore_table(firewall: Firewall, family: Family, name: str) -> list[Restored]:
+def original_orders(firewall: Firewall, planner: TablePlanner) -> dict[str, list[int]]:
+    """For each chain that is not in the administrator's order, the safe order nearest to it."""
+    orders = {}
+    for name, history in firewall.memory_of(planner.table).chains.items():
+        chain, wanted = planner.table.chains.get(name), history.original_order
+        if chain is None or wanted == sorted(wanted):
+            continue
+        if chain.unreadable:
+            raise KernelError(f"cannot read {planner.table.label} {name}: {chain.unreadable}")
+        if chain.rules:
+            orders[name] = firewall.original_order(planner, name)
+    return orders
+
+
+def restore_table(firewall: Firewall, family: Family, name: str) -> RestoredTable:
     results: dict[str, Restored] = {}
 
-    def choose(planner: TablePlanner) -> dict[str, list[int]]:
-        orders = {}
-        for chain_name, history in firewall.memory_of(planner.table).chains.items():
-            chain, wanted = planner.table.chains.get(chain_name), history.original_order
-            if chain is None or wanted == sorted(wanted):
-                continue
-            if chain.unreadable:
-                raise KernelError(f"cannot restore {planner.table.label} {chain_name}: {chain.unreadable}")
-            if chain.rules:
-                analysis = planner.analysis(chain_name)
-                order = analysis.to_positions(analysis.dag.nearest_order(analysis.to_nodes(wanted)))
-                exact = all(
-                    chain.rules[got].spec == chain.rules[old].spec for got, old in zip(order, wanted, strict=True)
-                )
-                results[chain_name] = Restored(chain_name, len(fewest_moves(order)), exact)
-                if order != sorted(order):
-                    orders[chain_name] = order
-        return orders
+    def choose(planner: TablePlanner) -> Change:
+        survey, histories = planner.survey, firewall.memory_of(planner.table).chains
+        for chain, reason in survey.unreadable.items():
+            raise KernelError(f"cannot read {planner.table.label} {chain}: {reason}")
+        orders = {chain: list(range(len(planner.rules[chain]))) for chain in survey.indexes}
+        orders |= original_orders(firewall, planner)
+        for chain, order in orders.items():
+            if (position := Indexer(planner).state_at_stake(chain, lasting=True)) is not None:
+                raise Hold("state_reset", state_reset_reason(chain, planner.rules[chain][position].spec))
+            specs, wanted = planner.table.chains[chain].specs, histories[chain].original_order if order else []
+            exact = [specs[old] for old in order] == [specs[old] for old in wanted]
+            guards = sum(1 for _ in guards_in(survey.indexes[chain].tree)) if chain in survey.indexes else 0
+            results[chain] = Restored(chain, len(fewest_moves(order)), exact, guards, bool(histories[chain].own_orders))
+        trees = {chain: flat(orders.pop(chain)) for chain in survey.indexes}
+        return Change(
+            trees, {chain: order for chain, order in orders.items() if order != sorted(order)}, survey.leftovers
+        )
 
     planner = firewall.look(family, name)
+    survey = planner.survey
     _commit_until_landed(firewall, planner, choose(planner), choose, restoring=True)
-    return list(results.values())
+    return RestoredTable(list(results.values()), len(survey.leftovers), survey.causes)

@@ -10,10 +10,10 @@ from reorderd.cli.views.plan_data import plan_data
 from reorderd.cli.views.plan_text import plan_text
 from reorderd.errors import HeldBackError
 from reorderd.kernel.detect import choose_backend
-from reorderd.planning.plan import Plan, plan_table, require_included_chains
+from reorderd.planning.plan import Plan, require_included_chains
 from reorderd.service.firewall import Firewall, become_writer
 from reorderd.service.memory.directory import StateDirectory
-from reorderd.service.once import apply_table
+from reorderd.service.once import apply_table, change_of, plan_live_table
 from reorderd.service.reporting.logs import set_up_logging
 
 
@@ -32,23 +32,24 @@ def apply(as_json: bool, show_all: bool, **flags: Any) -> None:
         become_writer(firewall.directory, stack)
         firewall.sync_state()
         planners = [firewall.look(family, name) for family in config.families for name in config.tables]
-        source = live_source(backend, note, [planner.table for planner in planners])
+        source = live_source(backend, note, [planner.stored for planner in planners])
         require_included_chains(source.tables, config)
         with ProgressLine() as progress:
-            plan = Plan([plan_table(planner, progress) for planner in planners], config)
+            plan = Plan([plan_live_table(firewall, planner, progress) for planner in planners], config)
         plan.verify()
         data = plan_data(plan, source.name, source.notes_for(plan), backend.name)
-        for table in (table for table in plan.tables if table.orders):
+        for table in (table for table in plan.tables if any(change_of(table))):
             try:
                 apply_table(firewall, table)
                 committed.append(table.table.label)
             except HeldBackError as error:
-                held.append(f"{table.table.label} was not reordered: {error}")
+                held.append(f"{table.table.label} was not changed: {error}")
     if as_json:
         click.echo(json.dumps(data | {"committed": committed}, indent=2))
     else:
         click.echo(plan_text(data, show_all=show_all))
         if committed:
-            click.echo(f"\nCommitted {' and '.join(committed)}. `reorderd restore` puts the old order back.")
+            back = "removes the index and puts" if any(index.after.guards for _, index in plan.indexes) else "puts"
+            click.echo(f"\nCommitted {' and '.join(committed)}. `reorderd restore` {back} the old order back.")
     if held:
         raise HeldBackError(*held)

@@ -5,7 +5,7 @@ import networkx
 
 from reorderd.cli.options import config_from, settings
 from reorderd.cli.sources import planner_with_chain
-from reorderd.cli.views.plan_text import percent
+from reorderd.cli.views.words import percent
 from reorderd.errors import InputError
 from reorderd.planning.traffic import ratio
 from reorderd.text import shorten
@@ -25,9 +25,11 @@ def _quoted(*lines: str) -> str:
 def graph(chain: str, file: str | None, rule: int | None, **flags: Any) -> None:
     """Write a chain's reduced dependency DAG as DOT.
 
-    An arrow from A to B means that A must stand before B.
+    An arrow from A to B means that A must stand before B. An indexed chain is drawn flat, without its guards.
     """
     planner = planner_with_chain(file, config_from(flags), chain)
+    if chain not in planner.rules:
+        raise InputError(f"{chain} is a guard chain. Name the chain whose index it belongs to")
     analysis, traffic = planner.analysis(chain), planner.traffic()[chain]
     # A new analysis numbers its nodes by position.
     reduced = networkx.DiGraph()

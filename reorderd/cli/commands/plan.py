@@ -15,7 +15,7 @@ from reorderd.text import printable
 
 @click.command()
 @click.argument("file", required=False, type=click.Path(readable=False))
-@click.option("--output", "-o", type=click.Path(readable=False), help="Write the rules in the new order.")
+@click.option("--output", "-o", type=click.Path(readable=False), help="Write the rules as they would be.")
 @click.option("--html", type=click.Path(readable=False), help="Write a report as one page.")
 @json_flag
 @all_flag
@@ -24,11 +24,11 @@ def plan(file: str | None, output: str | None, html: str | None, as_json: bool, 
     """Show which rules would move, and change nothing.
 
     FILE is from `iptables-save -c` or `ip6tables-save -c`; - is standard input. Without it, the live
-    firewall is read.
+    firewall is read. With --index, a file needs no counters.
     """
     config = config_from(flags)
     source = load(file, config)
-    require_counters(source)
+    require_counters(source, config)
     with ProgressLine() as progress:
         result = make_plan(source.tables, config, anchor_stateful=source.anchor_stateful, progress=progress)
     if output:

@@ -1,5 +1,6 @@
 import contextlib
-from dataclasses import replace
+from collections.abc import Iterator
+from itertools import product
 from typing import Any
 
 import click
@@ -8,9 +9,9 @@ from reorderd.cli.options import config_from, settings
 from reorderd.errors import HeldBackError, KernelError, ReorderdError
 from reorderd.kernel.detect import choose_backend
 from reorderd.rules.model import FAMILIES, TABLE_NAMES
-from reorderd.service.firewall import Firewall, become_writer
+from reorderd.service.firewall import Firewall, backend_last_used, become_writer
 from reorderd.service.memory.directory import WRITER, StateDirectory
-from reorderd.service.once import restore_table
+from reorderd.service.once import RestoredTable, restore_table
 from reorderd.service.reporting.logs import set_up_logging
 from reorderd.text import counted, printable
 
@@ -18,41 +19,54 @@ from reorderd.text import counted, printable
 @click.command()
 @settings("backend", "allow_state_reset", "state_dir")
 def restore(**flags: Any) -> None:
-    """Put the administrator's order back.
+    """Put the administrator's order back, and remove every index.
 
     Rules added since then are kept, and the policy does not change. A running daemon is paused.
     """
     set_up_logging()
     config = config_from(flags)
     directory = StateDirectory(config.state_dir)
-    choice = choose_backend(config)
+    choose_backend(config)  # Without root or iptables, say so before anything is paused.
     with contextlib.ExitStack() as stack:
         _keep_other_writers_off(directory, stack)
         stack.enter_context(directory.commit_lock())
         state = directory.state_file.load()
-        if config.backend == "auto" and choice.note and state.backend:
-            choice = choose_backend(replace(config, backend=state.backend))
-        firewall = Firewall(choice.backend, config, directory)
+        firewall = Firewall(backend_last_used(config, state), config, directory)
         firewall.state = state
-        known = [(family, name) for family in FAMILIES for name in TABLE_NAMES if f"{family} {name}" in state.tables]
+        known = set(state.tables)
         failures: list[tuple[str, ReorderdError]] = []
-        changed = False
-        for family, name in known:
+        told = False
+        # An index is known by its chains, so it may be in a table of which nothing is recorded.
+        for family, name in product(FAMILIES, TABLE_NAMES):
+            label = f"{family} {name}"
             try:
-                results = restore_table(firewall, family, name)
+                lines = list(_outcome(restore_table(firewall, family, name)))
             except (HeldBackError, KernelError) as error:
-                failures.append((f"{family} {name} was not restored: {error}", error))
+                if label in known or family in config.families:
+                    failures.append((f"{label} was not restored: {error}", error))
                 continue
-            for chain, moves, exact in results:
-                outcome = "original order" if exact else "as near the original order as the newer rules allow"
-                click.echo(printable(f"{family} {name} {chain}: {outcome} ({counted(moves, 'move')})"))
-                changed = True
+            for line in lines:
+                click.echo(printable(f"{label} {line}"))
+                told = True
     if failures:
         kind = HeldBackError if isinstance(failures[0][1], HeldBackError) else KernelError
         raise kind(*(message for message, _ in failures))
-    if not changed:
+    if not told:
         why = "the rules are in their original order" if known else f"{directory.path} records no commit"
         click.echo(printable(f"Nothing to restore: {why}."))
+
+
+def _outcome(table: RestoredTable) -> Iterator[str]:
+    for chain, moves, exact, guards, remembered in table.chains:
+        order = "original order" if exact else "as near the original order as the newer rules allow"
+        if guards and not remembered:
+            order = "a safe order, since the original is not recorded"
+        removed = f"removed the index of {counted(guards, 'guard')}; " if guards else ""
+        yield f"{chain}: {removed}{order} ({counted(moves, 'move')})"
+    if table.leftovers:
+        yield f"had {counted(table.leftovers, 'unused guard chain')}, now removed"
+    for chain, reason in table.altered.items():
+        yield f"{chain}: left alone, because {reason}. Mend that and restore again"
 
 
 def _keep_other_writers_off(directory: StateDirectory, stack: contextlib.ExitStack) -> None:

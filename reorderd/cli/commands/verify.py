@@ -9,6 +9,7 @@ from reorderd.planning.traffic import called_first
 from reorderd.rules.check.verify import check_tables
 from reorderd.rules.dumps.misprints import held_back, warnings_about
 from reorderd.rules.dumps.reader import read_file
+from reorderd.rules.guard_names import is_guard_name
 
 
 @click.command()
@@ -18,7 +19,7 @@ from reorderd.rules.dumps.reader import read_file
 def verify(before: str, after: str, **flags: Any) -> None:
     """Check that AFTER is a safe reordering of BEFORE.
 
-    Every table in the files is checked. Counters are ignored.
+    Every table in the files is checked. Counters are ignored. Either file may hold indexes.
     """
     if before == after == "-":
         raise InputError("only one of the two files can be standard input")
@@ -31,10 +32,14 @@ def verify(before: str, after: str, **flags: Any) -> None:
     for table in old + new:  # One file was made from the other, so it has the same misprints.
         table.printers = printers
     for table in old:
-        called_first(table, TablePlanner(table, config).rules)
+        planner = TablePlanner(table, config)
+        called_first(planner.table, planner.rules)
     warnings = "".join(f"\n\nWarning: {warning}." for table in old for warning in warnings_about(table))
     old, new = list(map(held_back, old)), list(map(held_back, new))
     if violations := check_tables(old, new, lambda table: context_for(table, config)):
         click.echo("NOT a safe reordering.\n\n" + "\n\n".join(map(str, violations)) + warnings)
         raise click.exceptions.Exit(UnsafeOrderError.exit_code)
-    click.echo("Safe: the same rules, and every pair that changed places commutes." + warnings)
+    chains = [{name for table in tables for name in table.chains} for tables in (old, new)]
+    indexed = chains[0] != chains[1] or any(map(is_guard_name, chains[0]))
+    guards = " Every guard passes all that its rules could match." * indexed
+    click.echo(f"Safe: the same rules, and every pair that changed places commutes.{guards}{warnings}")

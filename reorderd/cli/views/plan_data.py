@@ -2,14 +2,15 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
-from typing import Any
 
+from reorderd.cli.views.index_data import ASSUMPTION, index_data
+from reorderd.cli.views.words import Data
 from reorderd.planning.doubts import POLICY_DOUBTS, reason_for, remedy_for
+from reorderd.planning.hints import index_hints
 from reorderd.planning.plan import Plan, TablePlan
 from reorderd.planning.traffic import ratio
 from reorderd.text import printable
 
-Data = dict[str, Any]
 _NAMES_IN_A_NOTE = 5
 
 
@@ -84,6 +85,15 @@ def plan_data(plan: Plan, source: str, notes: list[str], backend: str | None = N
         | {"fall_through_unknown": any(doubt["kind"] in POLICY_DOUBTS for doubt in doubts)},
         "tables": list(plan.config.tables),
         "chains": chains,
+        "indexes": [_place(table, index.name) | index_data(index) for table, index in plan.indexes],
+        "index_assumption": ASSUMPTION,
+        "not_indexed": [
+            _place(table, name) | {"reason": printable(reason)}
+            for table in plan.tables
+            for name, reason in table.unindexed.items()
+        ],
+        "leftover_guards": sum(len(table.planner.survey.leftovers) for table in plan.tables),
+        "hints": [printable(hint) for hint in index_hints(plan)],
         "doubts": doubts,
         "blockers": blockers,
         "skipped": [

@@ -7,8 +7,9 @@ from importlib.resources import files
 
 from reorderd import __version__
 from reorderd.cli.views.chart import traffic_chart
-from reorderd.cli.views.plan_data import Data
-from reorderd.cli.views.plan_text import caveat, change, fewer, nothing_to_move, percent, skipped_by_reason, where
+from reorderd.cli.views.index_html import index_sections
+from reorderd.cli.views.plan_text import caveat, changed_indexes, changes, nothing_to_move, remarks
+from reorderd.cli.views.words import Data, change, fewer, percent, where
 from reorderd.planning.plan import Plan
 from reorderd.text import counted
 
@@ -18,7 +19,8 @@ _OPEN_MOVES = 8
 
 
 def plan_html(plan: Plan, data: Data) -> str:
-    body = "\n".join([*_summary(data), *_chains(plan, data), *_blockers(data), *_remarks(data)])
+    indexes = index_sections([index for _, index in plan.indexes], data)
+    body = "\n".join([*_summary(data), *indexes, *_chains(plan, data), *_blockers(data), *_remarks(data)])
     return f"""<!doctype html>
 <html lang="en">
 <head>
@@ -29,7 +31,7 @@ def plan_html(plan: Plan, data: Data) -> str:
 <style>{files("reorderd.cli.views").joinpath("report.css").read_text()}</style>
 </head>
 <body>
-<h1>Proposed rule order</h1>
+<h1>Proposed rule order{" and index" * bool(plan.indexes)}</h1>
 <p class="soft">{escape(data["source"])} &middot; {counted(data["total"]["rules"], "rule")} &middot;
 {counted(data["total"]["packets"], "packet")} counted</p>
 {body}
@@ -44,28 +46,40 @@ def _arrow(costs: Data) -> str:
     return change(costs).replace("->", "&rarr;")
 
 
-def _summary(data: Data) -> Iterator[str]:
+def _figures(data: Data) -> Iterator[tuple[str, str]]:
     total = data["total"]
+    if total["packets"]:
+        yield (
+            escape(fewer(total)),
+            "rule evaluations" + ", at best" * bool(total["fall_through_unknown"] and data["chains"]),
+        )
+        yield _arrow(total), "rules tested per packet"
+    if data["chains"]:
+        moves = sum(len(chain["moves"]) for chain in data["chains"])
+        yield counted(moves, "move"), f"in {counted(len(data['chains']), 'chain')}"
+    if indexes := changed_indexes(data):
+        before, after = (max(index[side]["worst_case"] for index in indexes) for side in ("before", "after"))
+        yield f"{before:,} &rarr; {after:,}", "rules tested in an indexed chain, at most"
+    if total["lower_bound"]:
+        yield f"{total['lower_bound']:,.2f}", "lower bound for any safe order"
+
+
+def _summary(data: Data) -> Iterator[str]:
     warning = f'<p class="warning">{escape(text)}</p>' if (text := caveat(data)) else ""
-    if not data["chains"]:
+    if not changes(data):
         yield f'<p class="verified">{nothing_to_move(data)}</p>{warning}'
         return
-    moves = sum(len(chain["moves"]) for chain in data["chains"])
-    figures = [
-        (
-            f"{fewer(total)} fewer".replace("<", "&lt;"),
-            "rule evaluations" + ", at best" * total["fall_through_unknown"],
-        ),
-        (_arrow(total), "rules tested per packet"),
-        (counted(moves, "move"), f"in {counted(len(data['chains']), 'chain')}"),
-    ]
-    if total["lower_bound"]:
-        figures.append((f"{total['lower_bound']:,.2f}", "lower bound for any safe order"))
-    yield ('<div class="figures">' + "".join(f"<div><b>{big}</b>{small}</div>" for big, small in figures) + "</div>")
-    yield warning
     yield (
-        '<p class="verified"><b>Verified.</b> No rule is added, removed or edited. An independent check of '
-        "every pair that changes places found the same verdicts and side effects.</p>"
+        '<div class="figures">' + "".join(f"<div><b>{big}</b>{small}</div>" for big, small in _figures(data)) + "</div>"
+    )
+    yield warning
+    if changed_indexes(data):
+        kept, checked = "None of your rules is removed or edited", "every guard, and of every pair that changes places,"
+    else:
+        kept, checked = "No rule is added, removed or edited", "every pair that changes places"
+    yield (
+        f'<p class="verified"><b>Verified.</b> {kept}. An independent check of {checked} found the same verdicts '
+        "and side effects.</p>"
     )
 
 
@@ -129,10 +143,5 @@ def _blockers(data: Data) -> Iterator[str]:
 
 
 def _remarks(data: Data) -> Iterator[str]:
-    remarks = [f"Skipped {', '.join(names)}: {reason}" for reason, names in skipped_by_reason(data).items()]
-    remarks += [
-        f"Not understood, so taken to match anything: {entry['what']} ({counted(entry['rules'], 'rule')})"
-        for entry in data["not_understood"]
-    ]
-    if remarks := remarks + data["notes"]:
-        yield "<h2>Notes</h2><ul>" + "".join(f"<li>{escape(remark)}</li>" for remark in remarks) + "</ul>"
+    if items := "".join(f"<li>{escape(remark.removeprefix('Note: '))}</li>" for remark in remarks(data, None)):
+        yield f"<h2>Notes</h2><ul>{items}</ul>"

@@ -3,35 +3,16 @@
 import shutil
 import sys
 import textwrap
-from collections import defaultdict
 from collections.abc import Iterator
 
-from reorderd.cli.views.plan_data import Data
+from reorderd.cli.views.index_text import index_lines
+from reorderd.cli.views.words import Data, change, fewer, listed, names_by_reason, percent, where
 from reorderd.planning.doubts import POLICY_DOUBTS
 from reorderd.text import counted, shorten
 
 _CHAINS_SHOWN = 5
 _MOVES_SHOWN = 20
 _NAMES_SHOWN = 5
-
-
-def where(entry: Data) -> str:
-    return f"{entry['family']} {entry['table']} {entry['chain']}"
-
-
-def change(costs: Data) -> str:
-    """With as many digits as it takes to see the difference."""
-    before, after = costs["before"], costs["after"]
-    digits = next((digits for digits in range(2, 10) if round(before, digits) != round(after, digits)), 2)
-    return f"{before:,.{digits}f} -> {after:,.{digits}f}"
-
-
-def percent(share: float) -> str:
-    return "<0.1%" if 0 < share < 0.0005 else f"{share:.1%}"
-
-
-def fewer(costs: Data) -> str:
-    return percent(1 - 1 / costs["gain"])
 
 
 def caveat(data: Data) -> str | None:
@@ -53,34 +34,63 @@ def nothing_to_move(data: Data) -> str:
     total, tables = data["total"], data["tables"]
     if not total["rules"]:
         return f"Nothing to move: the {' and '.join(tables)} {'tables have' if tables[1:] else 'table has'} no rules."
+    if not total["packets"] and data["indexes"]:
+        return "Nothing to change."
     if not total["packets"]:
         return "Nothing to move: the counters are all zero. Let some traffic pass first."
     return f"Nothing to move: found no safe order cheaper than {total['before']:,.2f} rule evaluations per packet."
 
 
-def skipped_by_reason(data: Data) -> dict[str, list[str]]:
-    names = defaultdict(list)
-    for entry in data["skipped"]:
-        names[entry["reason"]].append(entry["chain"])
-    return names
+def changed_indexes(data: Data) -> list[Data]:
+    return [index for index in data["indexes"] if index["action"] != "keep"]
+
+
+def changes(data: Data) -> str:
+    """What the plan does, in a few words. Empty if it does nothing."""
+    parts = []
+    if data["chains"]:
+        moves = sum(len(chain["moves"]) for chain in data["chains"])
+        parts.append(f"{counted(moves, 'move')} in {counted(len(data['chains']), 'chain')}")
+    if indexes := changed_indexes(data):
+        parts.append(f"{'the index' if len(indexes) == 1 else 'the indexes'} of {counted(len(indexes), 'chain')}")
+    return " and ".join(parts)
+
+
+def remarks(data: Data, most: int | None) -> Iterator[str]:
+    for reason, names in names_by_reason(data["skipped"]).items():
+        yield f"Skipped {listed(names, most)}: {reason}"
+    skipped = {where(entry) for entry in data["skipped"]}
+    for reason, names in names_by_reason([each for each in data["not_indexed"] if where(each) not in skipped]).items():
+        yield f"No index for {listed(names, most)}: {reason}"
+    if data["leftover_guards"]:
+        yield f"Nothing leads to {counted(data['leftover_guards'], 'guard chain')}; `apply` and the daemon remove such."
+    if unknown := [
+        f"{shorten(entry['what'], 60)} ({counted(entry['rules'], 'rule')})" for entry in data["not_understood"]
+    ]:
+        yield f"Not understood, so taken to match anything: {listed(unknown, most)}"
+    yield from (f"Note: {note}" for note in data["notes"])
+    yield from data["hints"]
 
 
 def plan_text(data: Data, *, show_all: bool) -> str:
     # A pipe gets whole rules.
     width = shutil.get_terminal_size().columns if sys.stdout.isatty() and not show_all else 1 << 20
     sections = [
+        index_lines(data, max(width, 60), show_all),
         _moves(data, max(width, 60), show_all),
         _total(data),
-        _blockers(data, max(width, 60)),
-        _remarks(data, show_all),
+        _blockers(data, max(width, 60)) if show_all or not data["indexes"] else (),
+        remarks(data, None if show_all else _NAMES_SHOWN),
     ]
     return "\n\n".join(text for section in sections if (text := "\n".join(section).strip("\n")))
 
 
 def _moves(data: Data, width: int, show_all: bool) -> Iterator[str]:
-    chains = data["chains"] if show_all else data["chains"][:_CHAINS_SHOWN]
+    # Beside indexes there is less room.
+    most_chains, most_moves = (1, _MOVES_SHOWN // 5) if data["indexes"] else (_CHAINS_SHOWN, _MOVES_SHOWN)
+    chains = data["chains"] if show_all else data["chains"][:most_chains]
     for chain in chains:
-        moves = chain["moves"] if show_all else chain["moves"][: _MOVES_SHOWN // len(chains)]
+        moves = chain["moves"] if show_all else chain["moves"][: most_moves // len(chains)]
         yield f"\n{where(chain)}: {change(chain)} rule evaluations per packet"
         yield "   from     to    hits  rule"
         for move in moves:
@@ -96,15 +106,14 @@ def _moves(data: Data, width: int, show_all: bool) -> Iterator[str]:
 
 def _total(data: Data) -> Iterator[str]:
     total = data["total"]
-    if data["chains"]:
-        yield f"Total: {change(total)} rule evaluations per packet, {fewer(total)} fewer ({total['gain']:.2f}x)"
-    else:
+    if changes(data) and total["packets"]:
+        yield f"Total: {change(total)} rule evaluations per packet, {fewer(total)} ({total['gain']:.2f}x)"
+    elif not changes(data):
         yield nothing_to_move(data)
     if warning := caveat(data):
         yield warning
-    if data["chains"]:
-        moves = counted(sum(len(chain["moves"]) for chain in data["chains"]), "move")
-        yield f"{moves} in {counted(len(data['chains']), 'chain')}, verified to keep every verdict and side effect."
+    if done := changes(data):
+        yield f"{done[0].upper()}{done[1:]}, verified to keep every verdict and side effect."
     if total["lower_bound"]:
         gap = percent(max(0, 1 - total["lower_bound"] / total["after"]))
         yield f"Lower bound: no safe order costs under {total['lower_bound']:,.2f}, so at most {gap} is left."
@@ -119,18 +128,3 @@ def _blockers(data: Data, width: int) -> Iterator[str]:
         yield f"  {where(blocker)} rule {blocker['number']}{barrier}: {saving}"
         yield f"    {shorten(blocker['rule'], width - 4)}"
         yield textwrap.fill(blocker["reason"], min(width, 100), initial_indent="    ", subsequent_indent="    ")
-
-
-def _remarks(data: Data, show_all: bool) -> Iterator[str]:
-    def listed(items: list[str]) -> str:
-        hidden = 0 if show_all else max(0, len(items) - _NAMES_SHOWN)
-        return ", ".join(items[: len(items) - hidden]) + (f" and {hidden:,} more" if hidden else "")
-
-    for reason, names in skipped_by_reason(data).items():
-        yield f"Skipped {listed(names)}: {reason}"
-    if unknown := [
-        f"{shorten(entry['what'], 60)} ({counted(entry['rules'], 'rule')})" for entry in data["not_understood"]
-    ]:
-        yield f"Not understood, so taken to match anything: {listed(unknown)}"
-    for note in data["notes"]:
-        yield f"Note: {note}"

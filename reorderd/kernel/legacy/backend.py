@@ -5,17 +5,19 @@ It is held from reading the table to reading the result back, and never while pl
 under it too: they are zero for a moment during anybody's commit.
 """
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 
 from reorderd.errors import KernelError, PrivilegeError, ReadBackError
 from reorderd.kernel.backend import Reorder
 from reorderd.kernel.legacy.libiptc import LegacyTable
+from reorderd.kernel.legacy.rewrite import commit_rewrite
 from reorderd.kernel.locks import xtables_lock
 from reorderd.kernel.texts import Audited, Printout, RuleTexts
 from reorderd.ordering.moves import fewest_moves
 from reorderd.rules.meaning.extensions import MATCHES, TARGETS, State
 from reorderd.rules.model import FAMILIES, Chain, Family, Table
+from reorderd.rules.rewrite import Kept, Rewrite
 
 _PRINTOUTS_UNDER_ONE_LOCK = (1, 2, 5)
 """For each attempt. One is mostly enough, but a busy chain changes between two turns at the lock."""
@@ -99,6 +101,9 @@ class LegacyBackend:
 
         texts.learn(list(filter(texts.lacks, chains)), printout)
         return chains
+
+    def rewrite(self, planned: Table, rewrite: Rewrite, stateful: Collection[Kept] = ()) -> bool:
+        return commit_rewrite(planned, rewrite, self._lock_timeout)
 
     def commit(self, planned: Table, changes: Mapping[str, Reorder]) -> dict[str, list[int]]:
         moved = {name: fewest_moves(change.order) for name, change in changes.items()}

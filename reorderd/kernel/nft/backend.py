@@ -5,7 +5,7 @@ notification named the chain while both were read.
 """
 
 import contextlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 
 from reorderd.errors import KernelError, PrivilegeError
 from reorderd.kernel.backend import Reorder
@@ -14,10 +14,12 @@ from reorderd.kernel.nft import messages as nft
 from reorderd.kernel.nft.audit import text_accounts_for
 from reorderd.kernel.nft.commit import Commit
 from reorderd.kernel.nft.dumps import TornReadError, latest_generation
+from reorderd.kernel.nft.rewrite import commit_rewrite
 from reorderd.kernel.nft.settled import SettledTable
 from reorderd.kernel.nft.writers import ChangeLog, Courtesy
 from reorderd.kernel.texts import Audited, Printout, RuleTexts
 from reorderd.rules.model import FAMILIES, OPAQUE_PREFIX, TABLE_NAMES, Chain, Family, Table
+from reorderd.rules.rewrite import Kept, Rewrite
 
 _READ_ATTEMPTS = 4
 _FEW_CHAINS = 4
@@ -98,6 +100,12 @@ class NftBackend:
         table = texts.table_of(table.chains.values())
         table.generation = first_generation if undisturbed else None
         return table
+
+    def rewrite(self, planned: Table, rewrite: Rewrite, stateful: Collection[Kept] = ()) -> bool:
+        with _connection() as link:
+            return commit_rewrite(
+                link, self._courtesy, planned, rewrite, stateful, max_batch_bytes=self._max_batch_bytes
+            )
 
     def commit(self, planned: Table, changes: Mapping[str, Reorder]) -> dict[str, list[int]]:
         with _connection() as link:

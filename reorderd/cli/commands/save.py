@@ -1,0 +1,85 @@
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import click
+
+from reorderd.cli.options import config_from, settings
+from reorderd.cli.output import checked_text, live_dump, write
+from reorderd.config import Config
+from reorderd.errors import HeldBackError
+from reorderd.indexing.tree import flat
+from reorderd.planning.indexer import Indexer
+from reorderd.planning.planner import TablePlanner
+from reorderd.rules.dumps.misprints import warnings_about
+from reorderd.rules.dumps.reader import parse, read_file
+from reorderd.rules.dumps.savefile import SaveFile
+from reorderd.rules.model import FAMILIES, TABLE_NAMES, Family
+from reorderd.service.firewall import COMMIT_ATTEMPTS, Firewall, backend_last_used
+from reorderd.service.memory.directory import StateDirectory
+from reorderd.service.once import original_orders
+from reorderd.text import printable
+
+Orders = Mapping[str, list[int]]
+
+
+@click.command()
+@click.argument("file", required=False, type=click.Path(readable=False))
+@click.option("--counters", "-c", is_flag=True, help="Print the packet and byte counters too.")
+@click.option("--family", type=click.Choice(FAMILIES), help="Of the live firewall; ipv4 by default.")
+@click.option("--output", "-o", type=click.Path(readable=False), default="-", help="Replace this file, if all is well.")
+@settings("backend", "state_dir")
+def save(file: str | None, counters: bool, family: Family | None, output: str, **flags: Any) -> None:
+    """Print the rules without any index, as iptables-save would.
+
+    Without FILE, the live firewall is printed in the administrator's order. Nothing is changed.
+    """
+    config = config_from(flags)
+    if file is None:
+        dump, tables = _live(config, family or "ipv4")
+    else:
+        dump = read_file(file)
+        wanted = (table for table in dump.tables if family in (None, table.family))
+        tables = [(TablePlanner(table, config), {}) for table in wanted]
+    rewrites = {}
+    for planner, orders in tables:
+        survey = planner.survey
+        trees = {name: list(range(len(planner.rules[name]))) for name in survey.indexes} | dict(orders)
+        leftovers = survey.leftovers if file is None else survey.entangled
+        if trees or leftovers:
+            rewrites[planner.table.label] = Indexer(planner).rewrite(
+                ((name, flat(order)) for name, order in trees.items()), leftovers
+            )
+        altered = [f"{planner.table.label} {name} is printed as it is: {why}" for name, why in survey.causes.items()]
+        for warning in (*altered, *warnings_about(planner.stored)):
+            click.echo(printable(f"reorderd: warning: {warning}"), err=True)
+    text = checked_text(dump, dump.render({}, rewrites), config)
+    write(output, text if counters else _without_counters(text))
+
+
+def _live(config: Config, family: Family) -> tuple[SaveFile, list[tuple[TablePlanner, Orders]]]:
+    directory = StateDirectory(config.state_dir)
+    state = directory.state_file.load(set_aside=False)
+    firewall = Firewall(backend_last_used(replace(config, families=(family,)), state), config, directory)
+    firewall.state = state
+    attempts_left = COMMIT_ATTEMPTS
+    while True:
+        planners = [firewall.look(family, name) for name in TABLE_NAMES]
+        try:
+            dump = live_dump(firewall.backend, [planner.stored for planner in planners], family, config)
+        except HeldBackError:
+            if not (attempts_left := attempts_left - 1):
+                raise
+        else:
+            return dump, [(planner, original_orders(firewall, planner)) for planner in planners]
+
+
+def _without_counters(text: str) -> str:
+    dump = parse(text, "the output", "ipv4") if text.count("\nCOMMIT\n") < 2 else parse(text, "the output")
+    lines = [re.sub(r"\[\d+:\d+\]$", "[0:0]", line) if line.startswith(":") else line for line in dump.lines]
+    for table in dump.tables:
+        for name, chain in table.chains.items():
+            for line, spec in zip(dump.rule_lines.get((table.label, name), ()), chain.specs, strict=True):
+                lines[line] = f"-A {name} {spec}".rstrip(" ")
+    return "".join(f"{line}\n" for line in lines)

@@ -1,0 +1,79 @@
+"""What is to become of one chain's index, and what that costs."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from reorderd.indexing.cost import worst_case
+from reorderd.indexing.problem import Problem
+from reorderd.indexing.tree import Level, depth_of, guards_in, hidden_in, shape_of
+from reorderd.planning.traffic import ChainTraffic
+
+
+@dataclass(frozen=True)
+class TreeFigures:
+    """Of a tree, or of a flat order. Costs count this chain's rules and guards, not those of the chains it calls."""
+
+    problem: Problem
+    tree: Level
+    traffic: ChainTraffic
+
+    @cached_property
+    def evaluations(self) -> float:
+        """For the counted traffic."""
+        return self.problem.cost(self.tree, self.traffic.exits, self.traffic.passing) if self.traffic.packets else 0.0
+
+    @cached_property
+    def per_miss(self) -> float:
+        """For a packet that matches no rule, or only the one that takes every packet."""
+        return self.problem.miss_cost(self.tree)
+
+    @cached_property
+    def worst_case(self) -> int:
+        return worst_case(self.tree)
+
+    @cached_property
+    def guards(self) -> int:
+        return sum(1 for _ in guards_in(self.tree))
+
+    @property
+    def depth(self) -> int:
+        return depth_of(self.tree)
+
+    @property
+    def hidden(self) -> int:
+        return len(hidden_in(self.tree))
+
+
+@dataclass(frozen=True)
+class IndexPlan:
+    name: str
+    problem: Problem
+    traffic: ChainTraffic
+    present: Level
+    """Without guards, if the chain is flat."""
+    tree: Level
+    """The same for what it is to be."""
+    reason: str | None = None
+    """Why it is to have no index."""
+
+    @cached_property
+    def before(self) -> TreeFigures:
+        return TreeFigures(self.problem, self.present, self.traffic)
+
+    @cached_property
+    def after(self) -> TreeFigures:
+        return TreeFigures(self.problem, self.tree, self.traffic) if self.changes else self.before
+
+    @cached_property
+    def changes(self) -> bool:
+        return self.tree is not self.present and shape_of(self.tree) != shape_of(self.present)
+
+    @property
+    def action(self) -> str:
+        """One of build, rebuild, reorder, keep and remove."""
+        if not self.changes:
+            return "keep"
+        if not self.before.guards or not self.after.guards:
+            return "build" if self.after.guards else "remove"
+        old, new = ({guard.name for guard in guards_in(tree)} for tree in (self.present, self.tree))
+        return "reorder" if old == new and all(guard.name for guard in guards_in(self.tree)) else "rebuild"

@@ -1,0 +1,161 @@
+"""Planning the indexes of one table."""
+
+import math
+import time
+from collections.abc import Iterable, Sequence
+
+from reorderd.indexing.boxes import Space
+from reorderd.indexing.builder import RULES_PER_GUARD, best_tree
+from reorderd.indexing.emitting import flat_index, name_guards, rewrite_to
+from reorderd.indexing.problem import Problem
+from reorderd.indexing.survey import Index
+from reorderd.indexing.tree import Level, depth_of, guards_in, hidden_in
+from reorderd.ordering.dag import Dag
+from reorderd.planning.depths import KERNEL_LIMIT, ROOM, Depths
+from reorderd.planning.index_plan import IndexPlan
+from reorderd.planning.planner import TablePlanner
+from reorderd.planning.resets import OVERRIDE
+from reorderd.planning.traffic import ChainTraffic
+from reorderd.planning.visibility import kept_out, why_chain_is_kept, why_visible
+from reorderd.rules.meaning.extensions import State
+from reorderd.rules.owners import matches_any
+from reorderd.rules.rewrite import Kept, NewGuard, Rewrite
+from reorderd.text import shorten
+
+SHORTEST_CHAIN = 32
+NOT_NAMED = "neither --index nor the config key `index` names it"
+_MAX_DEPTH = 9
+# Against the flat chain, and against the tree that is there. Jumps take time, and so does a commit.
+_WORTH_BUILDING = 0.8
+WORTH_REBUILDING = 0.85
+
+
+def state_reset_reason(chain: str, spec: str) -> str:
+    return f"removing the index of {chain} would refill the hidden rule `{shorten(spec, 80)}` ({OVERRIDE})"
+
+
+class Indexer:
+    """For the table as the planner now sees it."""
+
+    def __init__(self, planner: TablePlanner) -> None:
+        self._planner, self._survey = planner, planner.survey
+        self._space = Space(planner.table.family)
+        self._depths: Depths | None = None
+
+    def is_named(self, chain: str) -> bool:
+        return matches_any(chain, self._planner.config.index)
+
+    def concerns(self) -> list[str]:
+        """The chains that have an index or are to have one. The longest come first, and so get the depth."""
+        planner = self._planner
+        names = [name for name in planner.rules if name in self._survey.indexes or self.is_named(name)]
+        return sorted((name for name in names if not planner.skip(name)), key=lambda name: -len(planner.rules[name]))
+
+    def present(self, chain: str) -> Index:
+        return self._survey.indexes.get(chain) or flat_index(self._planner.stored, chain)
+
+    @property
+    def depths(self) -> Depths:
+        if self._depths is None:
+            present = {name: depth_of(index.tree) for name, index in self._survey.indexes.items()}
+            self._depths = Depths(self._planner.table, self._planner.rules, present)
+        return self._depths
+
+    def refusal(self, chain: str) -> str | None:
+        """Why the chain gets no index, as far as that shows without building one."""
+        if not self.is_named(chain):
+            return NOT_NAMED
+        if reason := why_chain_is_kept(chain):
+            return reason
+        # A chain that has one keeps it a little longer, so that a rule which comes and goes changes nothing.
+        if len(self._planner.rules[chain]) < SHORTEST_CHAIN // (1 + (chain in self._survey.indexes)):
+            return f"it has fewer than {SHORTEST_CHAIN} rules, so guards would cost about as much as they save"
+        if self.depths.allowed(chain) < 1:
+            return (
+                f"calls through it already go {self.depths.around(chain)} chains deep. nf_tables allows "
+                f"{KERNEL_LIMIT}, and reorderd leaves you {ROOM} of those"
+            )
+        return None
+
+    def problem(self, chain: str, traffic: ChainTraffic, seconds: float = math.inf) -> Problem:
+        planner, deadline = self._planner, time.monotonic() + seconds
+        rules, altered, anchor = planner.rules[chain], self._survey.altered, planner.anchor_stateful
+        reasons = (why_visible(rule, altered, anchor_stateful=anchor) for rule in rules)
+        visible = {position: reason for position, reason in enumerate(reasons) if reason}
+
+        def algorithm(dag: Dag, weights: Sequence[float]) -> list[int]:
+            return planner.order(dag, weights, seconds=deadline - time.monotonic())[0]
+
+        sizes = [1 + self.depths.sizes.get(rule.target, 0) for rule in rules]
+        exits = [count / traffic.scale for count in traffic.exits]
+        dag = planner.analysis(chain).by_position()
+        return Problem(self._space, rules, dag, algorithm, exits, visible, sizes, planner.table.name != "raw")
+
+    def state_at_stake(self, chain: str, *, lasting: bool = False) -> int | None:
+        """A hidden rule whose state nft would reset if it left its guard chain, as in an index from a file.
+
+        With `lasting`, only one whose reset gives away more than a moment's tokens.
+        """
+        planner = self._planner
+        if not planner.anchor_stateful or planner.config.allow_state_reset or chain not in self._survey.indexes:
+            return None
+        for position in hidden_in(self.present(chain).tree):
+            stateful = planner.rules[chain][position].stateful
+            if any(not lasting or part.extension.state is State.BUDGET for part in stateful):
+                return position
+        return None
+
+    def plan(self, chain: str, traffic: ChainTraffic, original: Sequence[int] | None = None) -> IndexPlan:
+        """The present tree stays, unless another is clearly better. A flat order starts from the `original` one."""
+        problem, present = self.problem(chain, traffic), self.present(chain).tree
+        reason = self.refusal(chain)
+        if self.state_at_stake(chain, lasting=bool(reason)) is not None:
+            return IndexPlan(chain, problem, traffic, present, present, reason)
+        tree: Level = list(problem.best_flat_order)
+        if not reason:
+            fresh, reason = self.fresh_tree(chain, problem)
+            kept = self._rearranged(chain, problem, present)
+            if kept and problem.blended_cost(fresh or tree) > WORTH_REBUILDING * problem.blended_cost(kept):
+                tree, reason = kept, None
+            elif fresh:
+                tree = fresh
+        if reason and original:
+            tree = list(problem.algorithm(Dag(problem.dag.parents, original), problem.exits))
+        self.depths.of_index[chain] = depth_of(tree)
+        return IndexPlan(chain, problem, traffic, present, tree, reason)
+
+    def fresh_tree(self, chain: str, problem: Problem) -> tuple[Level | None, str | None]:
+        """A tree, or the reason why none pays."""
+        tree = best_tree(problem, min(self.depths.allowed(chain), _MAX_DEPTH))
+        if tree is None:
+            return None, "the counted packets are served better by the flat chain"
+        if problem.blended_cost(tree) < _WORTH_BUILDING * problem.blended_cost(list(problem.best_flat_order)):
+            return tree, None
+        reason, rules = next(iter(kept_out(problem, tree, chain).items()), ("no guard turns packets away", [0]))
+        return None, f"guards would save too little ({len(rules):,} of its rules: {reason})"
+
+    def may_stay(self, chain: str, problem: Problem, tree: Level) -> bool:
+        guards = sum(1 for _ in guards_in(tree))
+        worn_out = guards * RULES_PER_GUARD > 2 * len(hidden_in(tree))
+        return bool(guards) and not worn_out and depth_of(tree) <= self.depths.allowed(chain) and problem.is_sound(tree)
+
+    def _rearranged(self, chain: str, problem: Problem, present: Level) -> Level | None:
+        if not self.may_stay(chain, problem, present):
+            return None
+        tree = problem.shaped(present)
+        worthwhile = problem.blended_cost(tree) < (1 - self._planner.config.min_saving) * problem.blended_cost(present)
+        return tree if worthwhile else present
+
+    def rewrite(self, trees: Iterable[tuple[str, Level]], leftovers: Iterable[str] = ()) -> Rewrite:
+        """One change that gives each chain its tree, and removes the leftovers."""
+        stored = self._planner.stored
+        chains: dict[str, Sequence[Kept | NewGuard]] = {}
+        removed = sorted(leftovers)
+        for chain, tree in trees:
+            present = self.present(chain)
+            taken = (stored.chains.keys() - {guard.name for guard in guards_in(present.tree)}) | chains.keys()
+            name_guards(tree, chain, self._space, taken)
+            own = rewrite_to(tree, stored, chain, present)
+            chains |= own.chains
+            removed += own.removed
+        return Rewrite(chains, removed)

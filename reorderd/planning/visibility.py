@@ -1,0 +1,67 @@
+"""Which chains and rules an index leaves in plain sight, and why."""
+
+from collections import defaultdict
+from collections.abc import Collection
+
+from reorderd.indexing.builder import MANY_LEAVERS
+from reorderd.indexing.problem import Problem
+from reorderd.indexing.tree import Level
+from reorderd.rules.deleters import chain_keeper, rule_keeper
+from reorderd.rules.meaning.interpret import Meaning
+
+FAIL2BAN_ADVICE = "fail2ban can keep its bans in an ipset: set `banaction = iptables-ipset-proto6` in jail.local"
+_BUSY_SHARE = 0.01
+
+
+def why_chain_is_kept(name: str) -> str | None:
+    if not (keeper := chain_keeper(name)):
+        return None
+    reason = f"{keeper} looks its rules up by specification, and would not find them"
+    return f"{reason}. {FAIL2BAN_ADVICE}" if keeper == "fail2ban" else reason
+
+
+def why_visible(rule: Meaning, altered: Collection[str], *, anchor_stateful: bool) -> str | None:
+    """Why the rule must stay in its own chain, if it must."""
+    if rule.pinned:
+        return "pinned"
+    if rule.unknown:
+        return "not understood"
+    if rule.load_order_matters:
+        return "names shared state, which depends on the order of loading"
+    if anchor_stateful and rule.keeps_state:
+        return "keeps state, which a move would reset on nft"
+    if rule.target in altered:
+        return "leads to an altered part of an index"
+    keeper = rule_keeper(rule)
+    return keeper and f"{keeper} may look it up by specification"
+
+
+def why_leavers_stay(problem: Problem, chain: str) -> str:
+    if problem.seal is None:
+        return f"RETURN or goto; ending the chain with `-A {chain} -j RETURN` would let the index take such rules"
+    if problem.seal in problem.visible:
+        return "RETURN or goto, and the chain's last rule must stay visible"
+    if len(problem.leavers) < MANY_LEAVERS:
+        return "RETURN or goto, and too few to be worth hiding the rest of the chain"
+    return "RETURN or goto that other rules hold in place"
+
+
+def kept_out(problem: Problem, tree: Level, chain: str) -> dict[str, list[int]]:
+    """The rules that no guard hides, by reason. The largest group comes first."""
+    reasons = defaultdict(list)
+    busy, leavers_reason = _BUSY_SHARE * sum(problem.exits), why_leavers_stay(problem, chain)
+    for rule in sorted(item for item in tree if isinstance(item, int)):
+        if rule in problem.visible:
+            reason = problem.visible[rule]
+        elif problem.seal is not None and rule > problem.seal:
+            reason = "stands behind a rule that takes every packet"
+        elif problem.boxes[rule] == problem.space.everything:
+            reason = "tests no address, interface, protocol or port that a guard could share"
+        elif problem.exits[rule] > busy:
+            reason = "busy, so cheapest on top"
+        elif rule in problem.leavers:
+            reason = leavers_reason
+        else:
+            reason = "too few rules that may stand next to it share a test with it"
+        reasons[reason].append(rule)
+    return dict(sorted(reasons.items(), key=lambda entry: -len(entry[1])))
