@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable
+from functools import cache
 from typing import NamedTuple
 
 from reorderd.errors import InputError, KernelError
@@ -26,8 +27,7 @@ Printout = dict[str, Chain]
 class RuleTexts:
     """For one table. A chain straight from the kernel has rules with `raw` bytes and an empty `spec`."""
 
-    def __init__(self, backend: str, family: Family, table: str, timeout: float, audit: Audit) -> None:
-        self._audit = audit
+    def __init__(self, backend: str, family: Family, table: str, timeout: float) -> None:
         self._backend, self._family, self._table, self._timeout = backend, family, table, timeout
         self._known: dict[bytes, str] = {}
 
@@ -56,7 +56,7 @@ class RuleTexts:
             raise KernelError(f"iptables says that table {self._table} {why}")
         return tables[0].chains
 
-    def learn(self, chains: list[Chain], printout: Callable[[list[Chain]], Printout]) -> None:
+    def learn(self, chains: list[Chain], printout: Callable[[list[Chain]], Printout], audit: Audit) -> None:
         """Learn the chains' texts, or mark them unreadable.
 
         `printout` runs iptables. It leaves out a chain that has changed since its bytes were read, which the caller
@@ -64,7 +64,7 @@ class RuleTexts:
         once only if the bytes confirm all of it, and otherwise when the chain has been printed alike several times.
         """
         prints: dict[str, list[list[str]]] = defaultdict(list)
-        audited: dict[tuple[bytes, str], Audited] = {}
+        audit = cache(audit)
         for _ in range(_PRINTS):
             if not chains:
                 return
@@ -72,7 +72,7 @@ class RuleTexts:
             chains = [chain for chain in chains if chain.name in saved]
             for chain in chains:
                 prints[chain.name].append(saved[chain.name].specs)
-            chains = [chain for chain in chains if not self._believe(chain, prints[chain.name], audited)]
+            chains = [chain for chain in chains if not self._believe(chain, prints[chain.name], audit)]
             # A tear is a matter of chance. A rule that iptables cannot print is not.
             for chain in chains:
                 last = prints[chain.name][-3:]
@@ -82,7 +82,7 @@ class RuleTexts:
         for chain in chains:
             chain.unreadable = "iptables kept printing it differently, as it does during other writers' transactions"
 
-    def _believe(self, chain: Chain, prints: list[list[str]], audited: dict[tuple[bytes, str], Audited]) -> bool:
+    def _believe(self, chain: Chain, prints: list[list[str]], audit: Audit) -> bool:
         specs, known = prints[-1], self._known
         if len(specs) != len(chain.rules):
             return False
@@ -90,16 +90,15 @@ class RuleTexts:
         raws = len({raw for raw, _ in pairs})
         if raws != len(pairs):  # The same bytes always print alike.
             return False
-        new = [pair for pair in pairs if known.get(pair[0], OPAQUE_PREFIX).startswith(OPAQUE_PREFIX)]
-        for pair in new:
-            if pair not in audited:
-                audited[pair] = self._audit(*pair)
-        if not all(audited[pair].complete for pair in new):
-            # A tear that keeps the length repeats a rule, or else shows one that its neighbour's bytes refute.
-            refuted = any(audited[pair].spec.startswith(OPAQUE_PREFIX) for pair in new if pair[0] not in known)
+        # An opaque rule gets another hearing, in case its text was another's after all.
+        new = {raw: audit(raw, spec) for raw, spec in pairs if raw not in known or known[raw].startswith(OPAQUE_PREFIX)}
+        doubtful = [found for raw, found in new.items() if not found.complete and found.spec != known.get(raw)]
+        if doubtful:
+            # A tear that keeps the length repeats a rule, or else shows one that its neighbour's bytes may refute.
+            refuted = any(found.spec.startswith(OPAQUE_PREFIX) for found in doubtful)
             if prints.count(specs) < 2 + refuted + 2 * (len(set(specs)) != raws):
                 return False
-        known.update((pair[0], audited[pair].spec) for pair in new)
+        known.update((raw, found.spec) for raw, found in new.items())
         return True
 
     def table_of(self, chains: Iterable[Chain]) -> Table:

@@ -9,6 +9,8 @@ from collections.abc import Collection, Mapping
 from pathlib import Path
 
 from reorderd.errors import KernelError, PrivilegeError, ReadBackError
+from reorderd.kernel.audit.confirm import audit
+from reorderd.kernel.audit.legacy_rule import legacy_conduct
 from reorderd.kernel.backend import Reorder
 from reorderd.kernel.legacy.libiptc import LegacyTable
 from reorderd.kernel.legacy.rewrite import commit_rewrite
@@ -61,11 +63,7 @@ class LegacyBackend:
     def snapshot(self, family: Family, name: str) -> Table:
         if name not in _existing_tables(family):
             return Table(family, name)
-
-        def audit(raw: bytes, spec: str) -> Audited:
-            return Audited(spec, complete=False)
-
-        texts = self._texts.setdefault((family, name), RuleTexts(self.name, family, name, self._command_timeout, audit))
+        texts = self._texts.setdefault((family, name), RuleTexts(self.name, family, name, self._command_timeout))
         with xtables_lock(self._lock_timeout):
             chains = _read_chains(family, name)
         why = "it kept changing while it was read. Does some program change it without taking the xtables lock?"
@@ -99,7 +97,11 @@ class LegacyBackend:
             still = (chain.name for chain in wanted if now.get(chain.name) == _bytes_of(chain))
             return {name: saved.get(name) or Chain(name) for name in still}
 
-        texts.learn(list(filter(texts.lacks, chains)), printout)
+        def audited(raw: bytes, spec: str) -> Audited:
+            return audit(spec, table, lambda: legacy_conduct(raw, family, table.chains))
+
+        table = Table(family, name, {chain.name: chain for chain in chains})
+        texts.learn(list(filter(texts.lacks, chains)), printout, audited)
         return chains
 
     def rewrite(self, planned: Table, rewrite: Rewrite, stateful: Collection[Kept] = ()) -> bool:

@@ -8,17 +8,18 @@ import contextlib
 from collections.abc import Collection, Iterator, Mapping
 
 from reorderd.errors import KernelError, PrivilegeError
+from reorderd.kernel.audit.confirm import audit
+from reorderd.kernel.audit.nft_rule import nft_conduct
 from reorderd.kernel.backend import Reorder
 from reorderd.kernel.netlink import Netlink
 from reorderd.kernel.nft import messages as nft
-from reorderd.kernel.nft.audit import text_accounts_for
 from reorderd.kernel.nft.commit import Commit
 from reorderd.kernel.nft.dumps import TornReadError, latest_generation
 from reorderd.kernel.nft.rewrite import commit_rewrite
 from reorderd.kernel.nft.settled import SettledTable
 from reorderd.kernel.nft.writers import ChangeLog, Courtesy
 from reorderd.kernel.texts import Audited, Printout, RuleTexts
-from reorderd.rules.model import FAMILIES, OPAQUE_PREFIX, TABLE_NAMES, Chain, Family, Table
+from reorderd.rules.model import FAMILIES, TABLE_NAMES, Chain, Family, Table
 from reorderd.rules.rewrite import Kept, Rewrite
 
 _READ_ATTEMPTS = 4
@@ -74,12 +75,8 @@ class NftBackend:
         return table
 
     def _read_table(self, link: Netlink, table: Table) -> Table:
-        def audit(raw: bytes, spec: str) -> Audited:
-            shown = text_accounts_for(nft.expressions_in(raw), spec, family)
-            return Audited(spec if shown else OPAQUE_PREFIX + spec, complete=False)
-
         family, name = table.family, table.name
-        texts = self._texts.setdefault((family, name), RuleTexts(self.name, family, name, self._command_timeout, audit))
+        texts = self._texts.setdefault((family, name), RuleTexts(self.name, family, name, self._command_timeout))
         first_generation = latest_generation(link)
         done: dict[str, Chain] = {}
         list_is_stale = True
@@ -122,6 +119,9 @@ def _read(link: Netlink, log: ChangeLog, table: Table, chains: list[Chain], text
         still = (chain.name for chain in wanted if not chain.unreadable and not log.touched(chain.name))
         return {name: saved.get(name) or Chain(name) for name in still}
 
+    def audited(raw: bytes, spec: str) -> Audited:
+        return audit(spec, table, lambda: nft_conduct(nft.expressions_in(raw), nft.userdata_in(raw), table.family))
+
     dumped = nft.dump_chains(link, table, [chain.name for chain in chains])
     log.catch_up()
     whole = [chain for chain in chains if chain.name in dumped and not log.touched(chain.name)]
@@ -130,7 +130,7 @@ def _read(link: Netlink, log: ChangeLog, table: Table, chains: list[Chain], text
     for chain in whole:
         chain.rules = nft.rules_of(nft.ChainAddress.of(table, chain.name), dumped.pop(chain.name))
     lacking = list(filter(texts.lacks, whole))
-    texts.learn(lacking, printout)
+    texts.learn(lacking, printout, audited)
     untold = {chain.name for chain in lacking if not chain.unreadable and texts.lacks(chain)}
     return [chain for chain in whole if chain.name not in untold]
 

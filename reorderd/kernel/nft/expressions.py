@@ -14,9 +14,12 @@ EQUAL, NOT_EQUAL = 0, 1
 
 _NAME, _DATA, _VALUE = 1, 2, 1
 _COUNTER_NAME = struct.pack("HH", 12, _NAME) + b"counter\0"
+_BLANK_COUNTER = struct.pack("HH", 16, 1) + _COUNTER_NAME
 _SIZE = struct.Struct("H")
 _COMPAT_PROTOCOL, _COMPAT_FLAGS, _COMPAT_INVERTED = 1, 2, 2
 _PROTOCOL_OFFSET: dict[int, int] = {socket.AF_INET: 9, socket.AF_INET6: 6}
+_JUMP, _GOTO = -3, -4
+_PLAIN_VERDICT_BYTES = 48
 _VERDICTS = {0: "DROP", 1: "ACCEPT", -5: "RETURN"}
 
 
@@ -53,6 +56,26 @@ class Expression(NamedTuple):
         return self._value(3)
 
     @property
+    def operands(self) -> tuple[bytes, bytes]:
+        """The two ends of a range, or twice the value of a cmp."""
+        low = self._value(3)
+        return low, self._value(4) if self.name == "range" else low
+
+    @property
+    def source_register(self) -> int:
+        """Of cmp, range or bitwise."""
+        return self._number(1)
+
+    @property
+    def destination_register(self) -> int:
+        """Of a load or of bitwise."""
+        return self._number(2 if self.name == "bitwise" else 1)
+
+    @property
+    def mask(self) -> bytes:
+        return self._value(4)
+
+    @property
     def only_masks(self) -> bool:
         """Of bitwise: no shift and no XOR."""
         return not self._number(6) and not any(self._value(5))
@@ -61,6 +84,25 @@ class Expression(NamedTuple):
     def extension(self) -> str:
         """Of match or target."""
         return string(self.data[1])
+
+    @property
+    def revision(self) -> int:
+        return self._number(2)
+
+    @property
+    def info(self) -> bytes:
+        """The private data of a match or target."""
+        return self.data[3]
+
+    @property
+    def logs_to_a_group(self) -> bool:
+        return self.name == "log" and 1 in self.data
+
+    @property
+    def call(self) -> tuple[bool, bool]:
+        """Of a verdict: whether it leads to a chain, and whether by goto."""
+        code = int.from_bytes(attributes(attributes(self.data[2])[2])[1], signed=True)
+        return code in (_JUMP, _GOTO), code == _GOTO
 
     @property
     def verdict(self) -> str | None:
@@ -82,13 +124,19 @@ def decode(expressions: bytes) -> list[Expression]:
 
 
 def split_counter(expressions: bytes) -> tuple[bytes, int]:
-    """The expressions without the counter, and its packets."""
+    """The expressions without the counter, and its packets.
+
+    A counter that stands ahead of a test is left in, without its values, since it is part of what the rule does.
+    """
     # From the end, since only the matches before the counter can hold arbitrary bytes.
     start = expressions.rfind(_COUNTER_NAME) - 4
     if start < 0:
         return expressions, 0
     end = start + _SIZE.unpack_from(expressions, start)[0]
-    return expressions[:start] + expressions[end:], int.from_bytes(expressions[end - 8 : end])
+    rest, packets = expressions[end:], int.from_bytes(expressions[end - 8 : end])
+    if len(rest) != _PLAIN_VERDICT_BYTES and rest and _SIZE.unpack_from(rest)[0] + 3 < len(rest):
+        return expressions[:start] + _BLANK_COUNTER + rest, packets
+    return expressions[:start] + rest, packets
 
 
 def packets_in(message: bytes) -> int:

@@ -164,6 +164,10 @@ def expressions_in(raw: bytes) -> bytes:
     return raw[_LENGTH.size : _LENGTH.size + _LENGTH.unpack_from(raw)[0]]
 
 
+def userdata_in(raw: bytes) -> bytes:
+    return raw[_LENGTH.size + _LENGTH.unpack_from(raw)[0] :]
+
+
 def move_size(address: ChainAddress, rule: Rule) -> int:
     """At least the bytes of a `delete` and an `add`."""
     return len(rule.raw) + 2 * (len(address.table) + len(address.chain)) + 200

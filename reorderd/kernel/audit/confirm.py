@@ -1,0 +1,143 @@
+"""Whether a rule's bytes bear out all that its Meaning claims.
+
+The comparison starts from the Meaning. So a field that nothing here can read makes a rule opaque, never trusted.
+"""
+
+import struct
+from collections.abc import Callable
+from functools import lru_cache
+
+from reorderd.kernel.audit.conduct import Conduct, Effect, Step, UnfamiliarError
+from reorderd.kernel.audit.reprint import TRANSPORT_MATCHES, in_running_order, with_any_protocol
+from reorderd.kernel.texts import Audited
+from reorderd.rules.meaning.extensions import Flow
+from reorderd.rules.meaning.fields import Field
+from reorderd.rules.meaning.interpret import PIN_MARKER, Context, Meaning, interpret
+from reorderd.rules.meaning.values import Values, common_value, complement, intersection
+from reorderd.rules.model import OPAQUE_PREFIX, Family, Table
+
+_PLAIN_TARGETS = ("", "ACCEPT", "DROP", "RETURN", "REJECT")
+_PRINTED_AS = {"CT": "NOTRACK"}
+
+
+def audit(spec: str, table: Table, decode: Callable[[], Conduct]) -> Audited:
+    """`spec` is what iptables prints for the rule that `decode` reads."""
+    try:
+        conduct = decode()
+    except (UnfamiliarError, struct.error, LookupError, ValueError):  # The last three: data of another layout.
+        return Audited(OPAQUE_PREFIX + spec, complete=False)
+    context = _context(table.family, table.name, conduct.target if conduct.calls_chain else None)
+    text = with_any_protocol(spec) if conduct.seeks_protocol else spec
+    if not _is_merged_across_an_effect(conduct) and _confirms(conduct, meaning := interpret(text, context)):
+        return Audited(text, _is_complete(conduct, meaning))
+    if any(step.name in TRANSPORT_MATCHES for step in conduct.steps):
+        reprinted = in_running_order(text, conduct)
+        if reprinted is not None and _confirms(conduct, interpret(reprinted, context)):
+            return Audited(reprinted, complete=False)
+    return Audited(OPAQUE_PREFIX + spec, complete=False)
+
+
+@lru_cache(256)
+def _context(family: Family, table: str, called: str | None) -> Context:
+    return Context(family, table, frozenset([called] if called else []), set_counters_tested=True)
+
+
+def _is_merged_across_an_effect(conduct: Conduct) -> bool:
+    seen_transport = acted = False
+    for step in conduct.steps:
+        if step.name in TRANSPORT_MATCHES:
+            if acted and step.native:
+                return True
+            seen_transport = True
+        acted |= seen_transport and step.effect is not Effect.NONE
+    return False
+
+
+def _confirms(conduct: Conduct, meaning: Meaning) -> bool:
+    pinned = not any(PIN_MARKER in comment for comment in conduct.comments) or bool(meaning.pinned)
+    return (
+        pinned and _same_target(conduct, meaning) and _same_effects(conduct, meaning) and _same_tests(conduct, meaning)
+    )
+
+
+def _same_target(conduct: Conduct, meaning: Meaning) -> bool:
+    if conduct.calls_chain:
+        return meaning.target == conduct.target and meaning.flow is (Flow.GOTO if conduct.goto else Flow.JUMP)
+    if meaning.flow in (Flow.JUMP, Flow.GOTO) or meaning.target not in (
+        conduct.target,
+        _PRINTED_AS.get(conduct.target),
+    ):
+        return False
+    return conduct.reply is None or meaning.verdict in (None, f"REJECT with {conduct.reply}")
+
+
+def _same_effects(conduct: Conduct, meaning: Meaning) -> bool:
+    """Every match is shown, and none that acts is taken for a pure one."""
+    for step in conduct.steps:
+        if step.name and not step.native and f"-m {step.name}" not in meaning.spec:
+            return False
+        if step.effect is Effect.STATE and not meaning.unknown:
+            if all(part.name != step.name for part in meaning.stateful):
+                return False
+        elif step.effect is Effect.HIDDEN and not (meaning.hidden_effect or meaning.keeps_state):
+            return False
+    return True
+
+
+def _same_tests(conduct: Conduct, meaning: Meaning) -> bool:
+    region, either_ports = _evidence(conduct.steps)
+    if _is_exact(meaning):
+        if region.keys() != meaning.region.keys() or any(step.tests_more for step in conduct.steps):
+            return False
+        if bool(either_ports) != bool(meaning.either_port):
+            return False
+        if not all(_within(meaning.region[tested], values, tested.largest) for tested, values in region.items()):
+            return False
+    if meaning.either_port and meaning.either_port not in either_ports:
+        return False
+    return all(
+        tested in region and _within(region[tested], values, tested.largest)
+        for tested, values in meaning.region.items()
+    )
+
+
+def _evidence(steps: list[Step]) -> tuple[dict[Field, Values], list[Values]]:
+    """What the bytes test before anything acts."""
+    region: dict[Field, Values] = {}
+    either_ports = []
+    for step in steps:
+        if step.effect is not Effect.NONE:
+            break
+        for tested, values in step.tests:
+            if tested in region:
+                region[tested] = intersection(region[tested], values)
+            elif values.patterns or values.ranges != ((0, tested.largest),):
+                region[tested] = values
+        if step.either_port:
+            either_ports.append(step.either_port)
+    return region, either_ports
+
+
+def _within(inner: Values, outer: Values, largest: int) -> bool:
+    if inner == outer or not inner.ranges:
+        return True
+    if common_value(inner, complement(Values(outer.ranges), largest)) is not None:
+        return False
+    if not outer.patterns:
+        return True
+    if len(inner.ranges) == 1 and inner.ranges[0][0] == inner.ranges[0][1]:
+        return outer.holds(inner.ranges[0][0])
+    return bool(inner.patterns) and all(
+        any(not other_mask & ~mask and bits & other_mask == other_bits for other_bits, other_mask in outer.patterns)
+        for bits, mask in inner.patterns
+    )
+
+
+def _is_exact(meaning: Meaning) -> bool:
+    """Whether the text claims to give all of the rule's tests."""
+    return not (meaning.unread or meaning.unmodelled or meaning.keeps_state or meaning.hidden_effect)
+
+
+def _is_complete(conduct: Conduct, meaning: Meaning) -> bool:
+    plain_target = conduct.calls_chain or conduct.target in _PLAIN_TARGETS
+    return plain_target and _is_exact(meaning) and tuple(conduct.comments) == meaning.comments

@@ -1,0 +1,60 @@
+"""The conduct of a legacy entry: struct ipt_ip or ip6t_ip6, the matches, and the target."""
+
+import struct
+from collections.abc import Collection
+from functools import lru_cache
+
+from reorderd.kernel.audit.conduct import Conduct, Step, Test, UnfamiliarError, masked, named, span, under_mask
+from reorderd.kernel.audit.extensions import add_match, set_target
+from reorderd.kernel.netlink import string
+from reorderd.rules.meaning import fields
+from reorderd.rules.model import Family
+
+_HEADER = {"ipv4": struct.Struct("4s4s4s4s64sHBB"), "ipv6": struct.Struct("16s16s16s16s64sHxBB0I")}
+_EXTENSION = struct.Struct("H29sB")
+_FRAGMENT, _SEEKS_PROTOCOL = 1, 1
+_GOTO = {"ipv4": 2, "ipv6": 4}
+_NOT_IN, _NOT_OUT, _NOT_SOURCE, _NOT_DESTINATION, _NOT_FRAGMENT, _NOT_PROTOCOL = 1, 2, 8, 16, 32, 64
+
+
+def legacy_conduct(raw: bytes, family: Family, chains: Collection[str]) -> Conduct:
+    header = _HEADER[family]
+    source, destination, source_mask, destination_mask, *rest, flags, negations = header.unpack_from(raw)
+    tests = list(_other_tests(family, rest[0], rest[1], flags, negations))
+    for side, address, mask, negated in (
+        (fields.SOURCE[family], source, int.from_bytes(source_mask), negations & _NOT_SOURCE),
+        (fields.DESTINATION[family], destination, int.from_bytes(destination_mask), negations & _NOT_DESTINATION),
+    ):
+        bits = int.from_bytes(address)
+        if mask or bits or negated:  # Only IPv6 masks the rule's own address too.
+            tests.append(masked(side, bits & mask if family == "ipv6" else bits, mask, negated))
+    conduct = Conduct([Step("", tuple(tests))], seeks_protocol=family == "ipv6" and bool(flags & _SEEKS_PROTOCOL))
+    at = header.size
+    while True:
+        size, padded_name, revision = _EXTENSION.unpack_from(raw, at)
+        name, info = string(padded_name), raw[at + _EXTENSION.size : at + size]
+        if size < _EXTENSION.size:
+            raise UnfamiliarError
+        at += size
+        if at >= len(raw):
+            break
+        add_match(conduct, name, revision, info, family)
+    # A jump's offset is blanked in `raw`.
+    if name in chains and len(info) <= 8 and not any(info):
+        conduct.target, conduct.calls_chain, conduct.goto = name, True, bool(flags & _GOTO[family])
+    else:
+        set_target(conduct, name, info, family)
+    return conduct
+
+
+@lru_cache(1024)
+def _other_tests(family: Family, interfaces: bytes, protocol: int, flags: int, negations: int) -> tuple[Test, ...]:
+    tests = [
+        named(side, under_mask(interfaces[at : at + 16], interfaces[at + 32 : at + 48]), negations & bit)
+        for side, at, bit in ((fields.IN_INTERFACE, 0, _NOT_IN), (fields.OUT_INTERFACE, 16, _NOT_OUT))
+    ]
+    if family == "ipv4":
+        tests.append(span(fields.FRAGMENT, flags & _FRAGMENT, 1, negations & _NOT_FRAGMENT))
+    if protocol and (family == "ipv4" or flags & _SEEKS_PROTOCOL):
+        tests.append(span(fields.PROTOCOL, protocol, protocol, negations & _NOT_PROTOCOL))
+    return tuple(tests)
