@@ -7,7 +7,7 @@ ADDRESSES = {
     "ipv6": {"a": "2001:db8::1", "b": "2001:db8::77", "net": "fd00::", "odd": "ff00:ff::7", "any": "::/0"},
 }
 _HEADERS = """
-~-s {a} | ~-d {b} | ~-s {net}/8 | ~-d {net}/13 | ~-s {net}/16 ~-d {a}/31 | ~-s {a}/{odd} | ~-d {net}/1 | -s {any}
+~-s {a} | ~-d {b} | ~-s {net}/8 | ~-d {net}/13 | ~-s {net}/16 ~-d {a}/31 | ~-s {a}/{odd} | ~-d {net}/1 | ~-s {any}
 ~-i eth0 | ~-o eth+ | ~-i + | ~-i fifteen-letters ~-o fourteen-chars+ | ~-i e+ ~-o a.b | -p all | ~-p gre | ~-p 253
 """
 _PORTS = """

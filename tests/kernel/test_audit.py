@@ -174,16 +174,21 @@ def test_a_range_from_port_0_is_passed(host):
 
 
 def test_a_counter_ahead_of_the_tests_makes_a_rule_opaque(nft):
-    nft.load(f"INPUT {port(1)}")
-    run(
-        "nft",
-        "add rule ip filter INPUT counter udp dport 2 accept; add rule ip filter INPUT udp dport 3 counter accept",
-    )
-    assert live_specs(nft, "INPUT") == [port(1), OPAQUE_PREFIX + port(2), port(3)]
+    nft.load()
+    nft.iptables("-A INPUT")
+    for rule in ("counter ip saddr 192.0.2.1 accept", "ip saddr 192.0.2.1 counter accept"):
+        run("nft", f"add rule ip filter INPUT {rule}")
+    assert live_specs(nft, "INPUT") == ["", OPAQUE_PREFIX + "-s 192.0.2.1/32 -j ACCEPT", "-s 192.0.2.1/32 -j ACCEPT"]
+
+
+def test_a_legacy_rule_that_nothing_passes_is_not_taken_for_one_that_everything_does(legacy):
+    legacy.load("INPUT ! -i + -j DROP", "INPUT -p udp ! --dport 0:65535 -j DROP")
+    assert legacy.send(80, 1) == 1
+    assert live_specs(legacy, "INPUT") == ["! -i + -j DROP", "-p udp -m udp ! --dport 0:65535 -j DROP"]
 
 
 def test_ports_and_flags_that_are_misprinted_are_put_right(host, monkeypatch):
-    true = [port(1), "-p tcp -m tcp ! --tcp-flags SYN,ACK SYN -j DROP", "-p tcp -m tcp ! --sport 0:9 -j DROP"]
+    true = [port(1), "-p tcp -m tcp ! --tcp-flags SYN,ACK SYN -j DROP", "-p tcp -m tcp ! --sport 5:9 -j DROP"]
     host.load(*(f"INPUT {spec}" for spec in true))
     (path := host.scratch / "printed").write_text(host.save().replace("! ", "").replace("dport 1", "dport 2"))
     fake_save(host, monkeypatch)(f"cat {path}")

@@ -47,8 +47,8 @@ class Conduct:
     reply: str | None = None
     """Of REJECT."""
     comments: list[str] = field(default_factory=list)
-    seeks_protocol: bool = False
-    """A legacy IPv6 rule that looks for the protocol, and drops a fragment that hides it."""
+    unprinted: dict[str, str] = field(default_factory=dict)
+    """Options of the header that iptables may leave out although they matter, and their words."""
 
 
 def tested(subject: Field, values: Values, negated: object) -> Test:

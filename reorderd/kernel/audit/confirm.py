@@ -8,7 +8,7 @@ from collections.abc import Callable
 from functools import lru_cache
 
 from reorderd.kernel.audit.conduct import Conduct, Effect, Step, UnfamiliarError
-from reorderd.kernel.audit.reprint import TRANSPORT_MATCHES, in_running_order, with_any_protocol
+from reorderd.kernel.audit.reprint import TRANSPORT_MATCHES, in_running_order, with_whole_header
 from reorderd.kernel.texts import Audited
 from reorderd.rules.meaning.extensions import Flow
 from reorderd.rules.meaning.fields import Field
@@ -27,7 +27,7 @@ def audit(spec: str, table: Table, decode: Callable[[], Conduct]) -> Audited:
     except (UnfamiliarError, struct.error, LookupError, ValueError):  # The last three: data of another layout.
         return Audited(OPAQUE_PREFIX + spec, complete=False)
     context = _context(table.family, table.name, conduct.target if conduct.calls_chain else None)
-    text = with_any_protocol(spec) if conduct.seeks_protocol else spec
+    text = with_whole_header(spec, conduct) if conduct.unprinted else spec
     if not _is_merged_across_an_effect(conduct) and _confirms(conduct, meaning := interpret(text, context)):
         return Audited(text, _is_complete(conduct, meaning))
     if any(step.name in TRANSPORT_MATCHES for step in conduct.steps):

@@ -19,8 +19,8 @@ _NOT_IN, _NOT_OUT, _NOT_SOURCE, _NOT_DESTINATION, _NOT_FRAGMENT, _NOT_PROTOCOL =
 
 def legacy_conduct(raw: bytes, family: Family, chains: Collection[str]) -> Conduct:
     header = _HEADER[family]
-    source, destination, source_mask, destination_mask, *rest, flags, negations = header.unpack_from(raw)
-    tests = list(_other_tests(family, rest[0], rest[1], flags, negations))
+    source, destination, source_mask, destination_mask, interfaces, protocol, flags, negations = header.unpack_from(raw)
+    tests = list(_other_tests(family, interfaces, protocol, flags, negations))
     for side, address, mask, negated in (
         (fields.SOURCE[family], source, int.from_bytes(source_mask), negations & _NOT_SOURCE),
         (fields.DESTINATION[family], destination, int.from_bytes(destination_mask), negations & _NOT_DESTINATION),
@@ -28,7 +28,12 @@ def legacy_conduct(raw: bytes, family: Family, chains: Collection[str]) -> Condu
         bits = int.from_bytes(address)
         if mask or bits or negated:  # Only IPv6 masks the rule's own address too.
             tests.append(masked(side, bits & mask if family == "ipv6" else bits, mask, negated))
-    conduct = Conduct([Step("", tuple(tests))], seeks_protocol=family == "ipv6" and bool(flags & _SEEKS_PROTOCOL))
+    conduct = Conduct([Step("", tuple(tests))])
+    if family == "ipv6" and flags & _SEEKS_PROTOCOL and not protocol:  # It still drops fragments that hide theirs.
+        conduct.unprinted["-p"] = "-p all"
+    for option, bit, mask_start in (("-i", _NOT_IN, 32), ("-o", _NOT_OUT, 48)):
+        if negations & bit and not interfaces[mask_start]:  # Nothing passes it.
+            conduct.unprinted[option] = f"! {option} +"
     at = header.size
     while True:
         size, padded_name, revision = _EXTENSION.unpack_from(raw, at)

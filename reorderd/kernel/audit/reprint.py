@@ -31,9 +31,10 @@ def in_running_order(spec: str, conduct: Conduct) -> str | None:
     return " ".join(filter(None, [*words, *(word for part in others for word in part)]))
 
 
-def with_any_protocol(spec: str) -> str:
+def with_whole_header(spec: str, conduct: Conduct) -> str:
     header, *parts = _parts(spec)
-    return spec if "-p" in header else " ".join([*header, "-p", "all", *(word for part in parts for word in part)])
+    missing = [words for option, words in conduct.unprinted.items() if option not in header]
+    return " ".join([*header, *missing, *(word for part in parts for word in part)])
 
 
 def _parts(spec: str) -> list[list[str]]:
