@@ -131,9 +131,6 @@ class Netlink:
             self._discard()
             raise
 
-    def dump(self, message: Any, kind: int, family: int, **values: object) -> list[bytes]:
-        return self.request(encoded(message, kind, family, NLM_F_DUMP, **values))
-
     def offer(self, size: int, request: bytes) -> None:
         """Set the size of a new socket's first dump datagram: the kernel goes by the largest buffer it has seen."""
         self.socket.send(request)

@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable
-from functools import cache
 from typing import NamedTuple
 
 from reorderd.errors import InputError, KernelError
@@ -30,6 +29,8 @@ class RuleTexts:
     def __init__(self, backend: str, family: Family, table: str, timeout: float) -> None:
         self._backend, self._family, self._table, self._timeout = backend, family, table, timeout
         self._known: dict[bytes, str] = {}
+        self._awaiting: dict[tuple[bytes, str], Audited] = {}
+        """Audits of texts that need another printout. Doing them again would give a busy chain time to change."""
 
     def lacks(self, chain: Chain) -> bool:
         return any(rule.raw not in self._known for rule in chain.rules)
@@ -64,7 +65,6 @@ class RuleTexts:
         once only if the bytes confirm all of it, and otherwise when the chain has been printed alike several times.
         """
         prints: dict[str, list[list[str]]] = defaultdict(list)
-        audit = cache(audit)
         for _ in range(_PRINTS):
             if not chains:
                 return
@@ -90,12 +90,19 @@ class RuleTexts:
         raws = len({raw for raw, _ in pairs})
         if raws != len(pairs):  # The same bytes always print alike.
             return False
-        # An opaque rule gets another hearing, in case its text was another's after all.
-        new = {raw: audit(raw, spec) for raw, spec in pairs if raw not in known or known[raw].startswith(OPAQUE_PREFIX)}
-        doubtful = [found for raw, found in new.items() if not found.complete and found.spec != known.get(raw)]
-        if doubtful:
+        new = {}
+        for pair in pairs:
+            raw = pair[0]
+            # An opaque rule gets another hearing, in case its text was another's after all.
+            if raw not in known or known[raw].startswith(OPAQUE_PREFIX):
+                found = self._awaiting.get(pair) or audit(*pair)
+                if found.complete:
+                    known[raw] = found.spec
+                elif found.spec != known.get(raw):
+                    new[raw] = self._awaiting[pair] = found
+        if new:
             # A tear that keeps the length repeats a rule, or else shows one that its neighbour's bytes may refute.
-            refuted = any(found.spec.startswith(OPAQUE_PREFIX) for found in doubtful)
+            refuted = any(found.spec.startswith(OPAQUE_PREFIX) for found in new.values())
             if prints.count(specs) < 2 + refuted + 2 * (len(set(specs)) != raws):
                 return False
         known.update((raw, found.spec) for raw, found in new.items())
@@ -110,7 +117,10 @@ class RuleTexts:
             chain.rules = [Rule(known[raw], packets, handle, raw) for _, packets, handle, raw in rules]
         live = [rule for chain in table.chains.values() for rule in chain.rules]
         # An unreadable chain's texts will be needed again, but that must not become a leak.
-        spare = 100_000 if any(chain.unreadable for chain in table.chains.values()) else 64
+        any_unreadable = any(chain.unreadable for chain in table.chains.values())
+        spare = 100_000 if any_unreadable else 64
         if len(known) > len(live) * 1.25 + spare:
             self._known = {rule.raw: rule.spec for rule in live}
+        if not any_unreadable or len(self._awaiting) > spare:
+            self._awaiting = {}
         return table

@@ -3,6 +3,7 @@
 As a script, it rolls one back every few milliseconds until it is ended.
 """
 
+import contextlib
 import itertools
 import os
 import socket
@@ -63,10 +64,14 @@ def while_open(requests, action):
         return any(message_attributes(watch.request(request(GET_CHAIN, 0, "SPARE"))[0])[_CHAIN_USE])
 
     def write():
-        os.nice(5)  # Of this thread alone.
-        _roll_back(link, requests + inserts("SPARE", 40_000))
+        os.sched_setaffinity(0, {max(allowed)})  # Of this thread alone.
+        os.nice(3)
+        _roll_back(link, requests + inserts("SPARE", 20_000))
 
-    with Netlink() as link, Netlink() as watch:
+    allowed = os.sched_getaffinity(0)
+    with Netlink() as link, Netlink() as watch, contextlib.ExitStack() as stack:
+        stack.callback(os.sched_setaffinity, 0, allowed)
+        os.sched_setaffinity(0, {min(allowed)})
         writer = threading.Thread(target=write)
         writer.start()
         while not (opened := is_open()) and writer.is_alive():

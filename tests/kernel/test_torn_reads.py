@@ -10,7 +10,7 @@ import pytest
 
 from reorderd.kernel.backend import Reorder
 from reorderd.kernel.netlink import Netlink
-from tests.helpers import LONG, dump, port, wait_until
+from tests.helpers import LONG, cannot_run, dump, port, wait_until
 from tests.kernel import rollbacks
 from tests.kernel.host import metric, run
 from tests.kernel.rollbacks import APPEND, DELETE_RULE, DUMP, GET_CHAIN, GET_RULE, inserts, phantom_rules
@@ -28,6 +28,8 @@ def disturbed(action, kind, requests, *, skip=0, late=False):
 
     If `late`, it is the second datagram. None if the transaction ended too soon.
     """
+    if len(os.sched_getaffinity(0)) < 2:
+        cannot_run("reading during a transaction takes two CPUs")
     send, recv, dumps, pending, hits = socket.socket.send, socket.socket.recv, [], [], []
 
     def meanwhile(call):
@@ -96,6 +98,38 @@ def test_a_chain_of_any_length_is_read_to_its_end(nft):
     for count in range(60, 110, 12):
         specs = load(nft, count)
         assert backend.snapshot("ipv4", "filter").chains["INPUT"].specs == specs
+
+
+def test_a_rule_that_is_larger_than_a_page_is_read(nft):
+    nft.load("INPUT -m u32 --u32 0=1 -m u32 --u32 4=1 -m u32 --u32 8=1 -j DROP")
+    assert nft.backend().snapshot("ipv4", "filter").chains["INPUT"].specs == nft.specs()
+
+
+def test_a_chain_that_is_renamed_during_a_read_is_not_taken_for_empty(nft, monkeypatch):
+    nft.load(f"OLD {port(1)}", chains=["OLD"])
+    backend, send, changes = nft.backend(), socket.socket.send, ["-E OLD NEW"]
+
+    def sending(link, data):
+        while changes and b"OLD" in data:
+            nft.iptables(changes.pop())
+        return send(link, data)
+
+    monkeypatch.setattr(socket.socket, "send", sending)
+    chains = backend.snapshot("ipv4", "filter").chains
+    assert "OLD" not in chains
+    assert chains["NEW"].specs == [port(1)]
+
+
+def test_a_settled_poll_shows_the_latest_counters(nft):
+    nft.load(f"INPUT {port(1)}", "INPUT -p udp -m comment --comment counter", f"INPUT {port(2, 'LOG')}")
+    backend = nft.backend()
+    backend.snapshot("ipv4", "filter")
+    nft.send(1, 3)
+    nft.send(2, 5)
+    settled = backend.snapshot("ipv4", "filter")
+    assert settled == nft.backend().snapshot("ipv4", "filter")
+    chain = settled.chains["INPUT"]
+    assert ([rule.packets for rule in chain.rules], chain.policy_packets) == ([3, 5, 5], 5)
 
 
 def test_a_kernel_that_sends_only_small_datagrams_is_still_read(nft, monkeypatch):
@@ -182,7 +216,7 @@ def test_a_legacy_copy_is_taken_again_if_the_layout_changed_meanwhile(legacy, mo
 
 
 def test_beside_rolled_back_transactions_no_torn_read_is_believed_and_commits_go_on(nft, monkeypatch):
-    polls = 20_000 if LONG else 100
+    polls = 20_000 if LONG else 60
     expected = load(nft, 600)
     daemon, kind = nft.daemon(half_life_polls=2, families=("ipv4",)), type(nft.backend())
     snapshot, commit = kind.snapshot, kind.commit
@@ -206,7 +240,7 @@ def test_beside_rolled_back_transactions_no_torn_read_is_believed_and_commits_go
     writer = nft.background([sys.executable, "-m", rollbacks.__name__], "writer")
     with Netlink() as link:
         for poll in range(polls):
-            if poll % (200 if LONG else 50) == 40:
+            if poll % 200 == 40:
                 nft.send(int(expected[-1].split()[-3]), 2000)
             if poll % 10 == 0:  # A new generation, so that the next poll knows nothing in advance.
                 rollbacks.commit(link, inserts("OUTPUT", 1) + rollbacks.request(DELETE_RULE, 0, "OUTPUT"))

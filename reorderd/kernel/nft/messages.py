@@ -145,7 +145,8 @@ def rules_of(address: ChainAddress, messages: list[bytes]) -> list[Rule]:
         if len(message) >= expressions:
             first, handle, second, size, third = _USUAL_LAYOUT.unpack_from(message, start)
             if (first, second, third) == _USUAL_ATTRIBUTES and expressions + size - 4 == len(message):
-                rules.append(_rule(int.from_bytes(handle), message[expressions:], b""))
+                kept, packets = split_counter(message[expressions:])
+                rules.append(Rule._make(("", packets, int.from_bytes(handle), _LENGTH.pack(len(kept)) + kept)))
                 continue
         rules.append(rule_of(message))
     return rules

@@ -1,5 +1,7 @@
 """Polling a table in a generation that was read before. The rules are known, so only the counters are new."""
 
+from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 from reorderd.kernel.netlink import Netlink
@@ -21,19 +23,25 @@ class _KnownChain(NamedTuple):
 class SettledTable:
     def __init__(self, table: Table) -> None:
         """`table` is a proven snapshot of one generation, with no unreadable chain."""
-        self._family, self._name, self._generation = table.family, table.name, table.generation
-        self._chains = {}
-        for name, chain in table.chains.items():
-            address = nft.ChainAddress.of(table, name)
-            handles = b"".join([rule.handle.to_bytes(8) for rule in chain.rules])
+        self._table = Table(table.family, table.name, generation=table.generation)
+        self._listed = [(name, tuple(chain.rules), bool(chain.policy)) for name, chain in table.chains.items()]
+
+    @cached_property
+    def _chains(self) -> dict[str, _KnownChain]:
+        """Made late, since a busy host never sees a generation twice."""
+        chains = {}
+        for name, rules, built_in in self._listed:
+            address = nft.ChainAddress.of(self._table, name)
+            handles = b"".join([rule.handle.to_bytes(8) for rule in rules])
             request, at = dumps.rules_request(address), dumps.handle_offset(address)
-            self._chains[name] = _KnownChain(address, request, at, handles, tuple(chain.rules), bool(chain.policy))
+            chains[name] = _KnownChain(address, request, at, handles, rules, built_in)
+        return chains
 
     def recount(self, link: Netlink) -> Table | None:
         """None if the generation has passed, or a dump does not show exactly the known rules."""
-        if dumps.latest_generation(link) != self._generation:
+        if dumps.latest_generation(link) != self._table.generation:
             return None
-        table = Table(self._family, self._name, generation=self._generation)
+        table = replace(self._table, chains={})
         for name, (address, request, at, handles, rules, built_in) in self._chains.items():
             messages = link.dump_with_room(request)[0] if rules else []
             if b"".join([message[at : at + 8] for message in messages]) != handles:
@@ -46,4 +54,4 @@ class SettledTable:
                 rule if packets == rule.packets else Rule(rule.spec, packets, rule.handle, rule.raw)
                 for rule, packets in zip(rules, map(packets_in, messages), strict=True)
             ]
-        return table if dumps.latest_generation(link) == self._generation else None
+        return table if dumps.latest_generation(link) == table.generation else None
