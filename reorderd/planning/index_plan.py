@@ -27,6 +27,11 @@ class TreeFigures:
         """For a packet that matches no rule, or only the one that takes every packet."""
         return self.problem.miss_cost(self.tree)
 
+    @property
+    def per_packet(self) -> float:
+        """For the counted packets, or if there are none, for one that matches nothing."""
+        return self.evaluations / self.traffic.packets if self.traffic.packets else self.per_miss
+
     @cached_property
     def worst_case(self) -> int:
         return worst_case(self.tree)

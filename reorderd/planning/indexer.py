@@ -9,7 +9,7 @@ from reorderd.indexing.builder import RULES_PER_GUARD, best_tree
 from reorderd.indexing.emitting import flat_index, name_guards, rewrite_to
 from reorderd.indexing.problem import Problem
 from reorderd.indexing.survey import Index
-from reorderd.indexing.tree import Level, depth_of, guards_in, hidden_in
+from reorderd.indexing.tree import Level, depth_of, flat, guards_in, hidden_in
 from reorderd.ordering.dag import Dag
 from reorderd.planning.depths import KERNEL_LIMIT, ROOM, Depths
 from reorderd.planning.index_plan import IndexPlan
@@ -37,9 +37,12 @@ def state_reset_reason(chain: str, spec: str) -> str:
 class Indexer:
     """For the table as the planner now sees it."""
 
-    def __init__(self, planner: TablePlanner) -> None:
+    def __init__(self, planner: TablePlanner, seconds: float = math.inf) -> None:
+        """`seconds` bounds the algorithm's time for each chain."""
+        self._seconds = seconds
         self._planner, self._survey = planner, planner.survey
         self._space = Space(planner.table.family)
+        self._present = dict(self._survey.indexes)
         self._depths: Depths | None = None
 
     def is_named(self, chain: str) -> bool:
@@ -52,7 +55,9 @@ class Indexer:
         return sorted((name for name in names if not planner.skip(name)), key=lambda name: -len(planner.rules[name]))
 
     def present(self, chain: str) -> Index:
-        return self._survey.indexes.get(chain) or flat_index(self._planner.stored, chain)
+        if chain not in self._present:
+            self._present[chain] = flat_index(self._planner.stored, chain)
+        return self._present[chain]
 
     @property
     def depths(self) -> Depths:
@@ -77,8 +82,8 @@ class Indexer:
             )
         return None
 
-    def problem(self, chain: str, traffic: ChainTraffic, seconds: float = math.inf) -> Problem:
-        planner, deadline = self._planner, time.monotonic() + seconds
+    def problem(self, chain: str, traffic: ChainTraffic) -> Problem:
+        planner, deadline = self._planner, time.monotonic() + self._seconds
         rules, altered, anchor = planner.rules[chain], self._survey.altered, planner.anchor_stateful
         reasons = (why_visible(rule, altered, anchor_stateful=anchor) for rule in rules)
         visible = {position: reason for position, reason in enumerate(reasons) if reason}
@@ -123,6 +128,11 @@ class Indexer:
             tree = list(problem.algorithm(Dag(problem.dag.parents, original), problem.exits))
         self.depths.of_index[chain] = depth_of(tree)
         return IndexPlan(chain, problem, traffic, present, tree, reason)
+
+    def removal(self, chain: str, traffic: ChainTraffic, order: Sequence[int], reason: str) -> IndexPlan:
+        present = self.present(chain).tree
+        tree = flat(order) if self.state_at_stake(chain, lasting=True) is None else present
+        return IndexPlan(chain, self.problem(chain, traffic), traffic, present, tree, reason)
 
     def fresh_tree(self, chain: str, problem: Problem) -> tuple[Level | None, str | None]:
         """A tree, or the reason why none pays."""

@@ -106,5 +106,10 @@ def _table_lines(table: dict[str, Any]) -> Iterator[str]:
     for chain in table["managed"]:
         summary = cost_summary(chain["evaluations_per_packet"])
         yield f"  managed  {chain['chain']} ({counted(chain['rules'], 'rule')}): {summary}"
+        if index := chain.get("index"):
+            shape = f"{counted(index['indexed_rules'], 'rule')} behind {counted(index['guards'], 'guard')}"
+            yield f"           index: {shape}, {index['depth']} deep; at most {index['worst_case']:,} tests a packet"
+        if note := chain.get("index_note"):
+            yield f"           {note}"
     for chain in table["skipped"]:
         yield f"  skipped  {chain['chain']}: {chain['reason']}"

@@ -20,11 +20,12 @@ _EVALUATIONS_PER_MOVE = 20_000
 _STANDARD_DEVIATIONS = 1.5
 
 
-def drift(then: NDArray[np.float64], now: NDArray[np.float64]) -> float:
-    """How far the rules' shares have moved beyond chance, in evaluations of the packets in `now`."""
+def drift(then: NDArray[np.float64], now: NDArray[np.float64], costs: NDArray[np.float64] | None = None) -> float:
+    """How far the rules' shares have moved beyond chance, in packets of `now` times their `costs` or positions."""
+    costs = np.arange(1.0, len(now) + 1) if costs is None else costs
     scale = now.sum() / then.sum() if then.any() else 0.0
     chance = np.sqrt(now + then * scale**2)
-    return float(np.maximum(0, np.abs(now - then * scale) - 3 * chance) @ np.arange(1, len(now) + 1))
+    return float(np.maximum(0, np.abs(now - then * scale) - 3 * chance) @ costs)
 
 
 class Proposal:
@@ -64,7 +65,11 @@ def pays_back(proposals: Sequence[Proposal], table_rules: int, config: Config) -
     remembered_seconds = config.interval / (1 - config.decay)
     saved = sum(proposal.sure_saving() for proposal in proposals) / remembered_seconds * config.payback_seconds
     moves = sum(len(fewest_moves(proposal.plan.order)) for proposal in proposals)
-    return saved >= _COMMIT_EVALUATIONS + _EVALUATIONS_PER_TABLE_RULE * table_rules + _EVALUATIONS_PER_MOVE * moves
+    return saved >= commit_cost(table_rules, moves)
+
+
+def commit_cost(table_rules: int, moves: int) -> float:
+    return _COMMIT_EVALUATIONS + _EVALUATIONS_PER_TABLE_RULE * table_rules + _EVALUATIONS_PER_MOVE * moves
 
 
 class Backoff:

@@ -5,8 +5,10 @@ import logging
 import time
 from collections import defaultdict
 from collections.abc import Callable, Mapping
+from functools import partial
 
 from reorderd.errors import KernelError, LockTimeoutError, ReadBackError, StateError, UnsafeOrderError
+from reorderd.indexing.tree import rules_in
 from reorderd.ordering.moves import swap_count
 from reorderd.planning.planner import ChainPlan, TablePlanner
 from reorderd.planning.traffic import ChainTraffic, Hits
@@ -14,10 +16,11 @@ from reorderd.rules.model import Family
 from reorderd.service.firewall import COMMIT_ATTEMPTS, Firewall, Hold
 from reorderd.service.loop.decision import Backoff, Proposal, pays_back
 from reorderd.service.loop.fall_through import FallThrough, Readings
+from reorderd.service.loop.indexes import Indexes
 from reorderd.service.loop.ip_counts import read_ip_counts
 from reorderd.service.loop.pace import SETTLED_SECONDS, Lookout
 from reorderd.service.reporting.accounting import account, count_not_understood, top_rules
-from reorderd.service.reporting.logs import Notices, journal_fields, log_moves
+from reorderd.service.reporting.logs import Notices, journal_fields, log_conditions, log_moves
 from reorderd.service.reporting.report import Report, TableReport
 
 _POLLS_BEFORE_FORGETTING = 360
@@ -50,6 +53,7 @@ class TableWatcher:
         self._polls = self._counted_at = 0.0
         """In intervals."""
         self._lookout = Lookout()
+        self._indexes = Indexes(firewall, clock)
         self.quiet = False
         """Whether the last poll found nothing that calls for another one soon."""
         self._last_action = -float("inf")
@@ -71,19 +75,22 @@ class TableWatcher:
         hits = self._recent_hits(planner)
         recent = planner.traffic(hits)
         self.report.uncounted = self.fall_through.uncounted(planner, recent)
+        index_costs = self._indexes.poll(planner, recent, fresh, intervals)
         self._propose(planner, recent, deadline)
-        account(self.report, planner, histories, self._proposals, recent, fresh)
+        account(self.report, planner, histories, self._proposals, recent, fresh, index_costs)
         if planner.rules is not self._lookout.rules:
             self.report.not_understood = count_not_understood(planner)
         self.report.top_rules = top_rules(planner, hits, planner.config.top_rules)
         self._note_undos(planner)
         self._note_holds(planner)
         self.quiet = planner.config.slows_down and not self._lookout.sees_change(planner, histories, fresh)
+        self.quiet &= not self._indexes.is_waiting
         self._lookout.rules, self._lookout.recent = planner.rules, recent
         self._act(planner, deadline, permit)
+        self._indexes.describe(self.report)
         last_commit = self._firewall.memory_of(planner.table).last_commit
         self.report.last_commit = last_commit.time if last_commit else None
-        self._log_conditions()
+        log_conditions(self.report, self._notices)
 
     def _act(self, planner: TablePlanner, deadline: float, permit: Permit | None) -> None:
         wait = self._last_action + planner.config.commit_spacing - self._clock()
@@ -91,9 +98,15 @@ class TableWatcher:
             if wait <= 0:
                 self._announce(planner)
         elif not self.report.holds.keys() - _HOLDS_OF_ONE_CHAIN:
+            reindexing = any(self._indexes.change)
             if wait <= 0:
-                self._commit(planner, deadline, permit)
-            elif self.quiet and wait < SETTLED_SECONDS and self._worthwhile(planner):
+                # An index that other writers keep from landing must not hold the other chains up.
+                if (
+                    not reindexing
+                    or self._try_commit(planner, partial(self._commit_indexes, planner), permit) == "conflict"
+                ):
+                    self._commit(planner, deadline, permit)
+            elif self.quiet and wait < SETTLED_SECONDS and (reindexing or self._worthwhile(planner)):
                 self.quiet = False
 
     def _count(self, planner: TablePlanner, intervals: float) -> dict[str, Hits]:
@@ -127,6 +140,7 @@ class TableWatcher:
         standing, self._proposals = self._proposals, {}
         # The costliest chains come first, and so get the time budget.
         busy = [name for name, traffic in recent.items() if any(traffic.exits) and name not in planner.skipped]
+        busy = [name for name in busy if name not in planner.survey.indexes and not self._indexes.orders_itself(name)]
         for name in sorted(busy, key=lambda name: -recent[name].packets * len(recent[name].exits)):
             proposal, traffic = standing.get(name), recent[name]
             if not proposal or proposal.rules != planner.rules[name] or proposal.is_outdated(traffic, planner.config):
@@ -151,6 +165,8 @@ class TableWatcher:
         return name in self.report.uncounted and not self.report.uncounted[name].bounded
 
     def _announce(self, planner: TablePlanner) -> None:
+        if self._indexes.announce(planner.table):
+            self._last_action = self._clock()
         if all(proposal.announced for proposal in self._proposals.values()):
             return
         for proposal in self._worthwhile(planner):
@@ -165,17 +181,33 @@ class TableWatcher:
                 planner = self._firewall.look(self._family, self._name)
                 self._propose(planner, planner.traffic(self._recent_hits(planner)), deadline)
             plans = {proposal.plan.name: proposal.plan for proposal in self._worthwhile(planner)}
-            if not plans or self._try_commit(planner, plans, permit) != "conflict":
+            if (
+                not plans
+                or self._try_commit(planner, partial(self._commit_orders, planner, plans), permit) != "conflict"
+            ):
                 return
         log.info("%s: other writers kept changing the rules; trying again at the next poll", self.label)
 
-    def _try_commit(self, planner: TablePlanner, plans: Mapping[str, ChainPlan], permit: Permit) -> str | None:
+    def _commit_orders(self, planner: TablePlanner, plans: Mapping[str, ChainPlan]) -> bool:
+        landed = self._firewall.commit(planner, {name: plan.order for name, plan in plans.items()})
+        for name, order in landed.items():
+            self._note_commit(planner, ChainPlan(name, plans[name].specs, plans[name].traffic, order))
+        return bool(landed)
+
+    def _commit_indexes(self, planner: TablePlanner) -> bool:
+        plans = self._indexes.proposals
+        if not self._indexes.commit(planner, self.report):
+            return False
+        self._last_action = self._clock()
+        for name, plan in plans.items():
+            self._lookout.note_commit(name, rules_in(plan.tree))
+        return True
+
+    def _try_commit(self, planner: TablePlanner, commit: Callable[[], bool], permit: Permit) -> str | None:
         started, self.quiet = self._clock(), False
         try:
             with permit():
-                landed = self._firewall.commit(planner, {name: plan.order for name, plan in plans.items()})
-                for name, order in landed.items():
-                    self._note_commit(planner, ChainPlan(name, plans[name].specs, plans[name].traffic, order))
+                landed = commit()
             result = "success" if landed else "conflict"
         except Hold as hold:
             self.report.holds[hold.kind] = str(hold)
@@ -239,17 +271,3 @@ class TableWatcher:
         ]:
             holds["uncounted"] = f"without a policy counter, the saving in {', '.join(unsure)} may not be there"
         self.report.commit_spacing = max(planner.commit_risk.spacing, planner.config.commit_spacing)
-
-    def _log_conditions(self) -> None:
-        for kind, reason in self.report.holds.items():
-            level = logging.INFO if kind in ("paused", "limit_spacing") else logging.WARNING
-            self._notices.say(level, reason if kind == "paused" else f"{self.label}: holding back: {reason}")
-        for name, why in self.report.uncounted.items():
-            self._notices.say(logging.WARNING, f"{self.label} {name}: {why.reason}. {why.remedy}")
-        by_reason = defaultdict(list)
-        for name, skip in self.report.skipped.items():
-            by_reason[skip].append(name)
-        for skip, names in by_reason.items():
-            level = logging.WARNING if skip.kind == "unreadable" else logging.INFO
-            listed = ", ".join(names[:5]) + (" and more" if len(names) > 5 else "")
-            self._notices.say(level, f"{self.label}: skipping {listed}: {skip.reason}")

@@ -71,6 +71,8 @@ class ChainHistory:
         outside = reordered and not ours
         setback = outside and self._cost(survivors) > _SETBACK * self._cost(sorted(survivors))
         keeping = undisplaced(matches) if outside and _digest(specs) not in self.own_orders else set(survivors)
+        if 2 * len(keeping) < len(survivors):  # Loaded anew: the few that seem to have stayed did so by chance.
+            keeping = set()
         self.original = original_ranks(self.original, matches, keeping)
 
         # A rule that was added anew, or may be mistaken for its twin, has a counter that proves nothing.

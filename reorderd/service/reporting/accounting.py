@@ -10,7 +10,7 @@ from reorderd.planning.planner import TablePlanner
 from reorderd.planning.traffic import ChainTraffic, Hits
 from reorderd.service.loop.decision import Proposal
 from reorderd.service.memory.history import ChainHistory
-from reorderd.service.reporting.report import ORDERS, ChainReport, TableReport
+from reorderd.service.reporting.report import ORDERS, ChainReport, IndexCosts, TableReport
 from reorderd.text import shorten
 
 _LABEL_LENGTH = 120
@@ -22,6 +22,16 @@ def _evaluations(traffic: ChainTraffic, positions: Mapping[str, NDArray[np.intp]
     return {order: float(np.dot(exits, places) + constant) for order, places in positions.items()}
 
 
+def _take_index_costs(
+    index: IndexCosts, recent: dict[str, float], recent_packets: float, fresh: dict[str, float], fresh_packets: float
+) -> None:
+    if index.live is not None and index.fresh is not None:
+        recent["live"] = recent["proposed"] = index.live * recent_packets
+        fresh["live"] = fresh["proposed"] = index.fresh
+    if index.proposed is not None:
+        recent["proposed"], fresh["proposed"] = index.proposed * recent_packets, index.proposed * fresh_packets
+
+
 def account(
     report: TableReport,
     planner: TablePlanner,
@@ -29,6 +39,7 @@ def account(
     proposals: Mapping[str, Proposal],
     recent: Mapping[str, ChainTraffic],
     fresh: Mapping[str, ChainTraffic],
+    indexes: Mapping[str, IndexCosts],
 ) -> None:
     """`recent` is the decayed traffic, and `fresh` that of this poll alone."""
     report.skipped = planner.skipped
@@ -50,6 +61,8 @@ def account(
             "proposed": proposals[name].positions if name in proposals else live,
         }
         recent_cost, fresh_cost = _evaluations(recent[name], positions), _evaluations(fresh[name], positions)
+        if name in indexes:
+            _take_index_costs(indexes[name], recent_cost, recent[name].packets, fresh_cost, fresh[name].packets)
         chain.recent_evaluations = recent_cost
         chain.packets += fresh[name].packets
         for order in ORDERS:

@@ -3,14 +3,23 @@
 import logging
 import os
 import sys
+from collections import defaultdict
 from collections.abc import Mapping
 
+from reorderd.planning.index_plan import IndexPlan
 from reorderd.planning.planner import ChainPlan
 from reorderd.planning.traffic import ratio
 from reorderd.rules.model import Table
+from reorderd.service.reporting.report import TableReport
 from reorderd.text import counted, printable
 
 _MOVES_LOGGED = 50
+_INDEX_ACTIONS = {
+    "build": "an index for",
+    "rebuild": "a new index for",
+    "reorder": "a new order in the index of",
+    "remove": "the removal of the index of",
+}
 
 log = logging.getLogger("reorderd")
 
@@ -76,6 +85,28 @@ def log_moves(table: Table, plan: ChainPlan, *, committed: bool, uncounted: bool
         )
 
 
+def log_index(table: Table, plan: IndexPlan, *, committed: bool) -> None:
+    event, verb = ("commit", "committed") if committed else ("proposal", "dry run: would commit")
+    old, new = plan.before, plan.after
+    before, after = f"{old.per_packet:.2f}", f"{new.per_packet:.2f}"
+    shape = f"{counted(new.hidden, 'rule')} behind {counted(new.guards, 'guard')}" if new.guards else f"{plan.reason}"
+    log.info(
+        "%s %s %s %s (%s): %s -> %s rule evaluations per packet%s, at most %s -> %s",
+        *(verb, _INDEX_ACTIONS[plan.action], table.label, plan.name, shape, before, after),
+        *("" if plan.traffic.packets else " that matches nothing", f"{old.worst_case:,}", f"{new.worst_case:,}"),
+        extra=journal_fields(
+            event,
+            table,
+            chain=plan.name,
+            index=plan.action,
+            guards=new.guards,
+            before=before,
+            after=after,
+            worst_case=new.worst_case,
+        ),
+    )
+
+
 class Notices:
     """Logs a lasting condition when it begins, not at every poll."""
 
@@ -90,3 +121,22 @@ class Notices:
 
     def end_poll(self) -> None:
         self._standing, self._seen = self._seen, set()
+
+
+def log_conditions(report: TableReport, notices: Notices) -> None:
+    label = f"{report.family} {report.name}"
+    for kind, reason in report.holds.items():
+        level = logging.INFO if kind in ("paused", "limit_spacing") else logging.WARNING
+        notices.say(level, reason if kind == "paused" else f"{label}: holding back: {reason}")
+    for name, why in report.uncounted.items():
+        notices.say(logging.WARNING, f"{label} {name}: {why.reason}. {why.remedy}")
+    by_reason = defaultdict(list)
+    for name, chain in report.chains.items():
+        if chain.index_note:
+            by_reason[logging.WARNING if chain.index else logging.INFO, "", chain.index_note].append(name)
+    for name, skip in report.skipped.items():
+        level = logging.WARNING if skip.kind in ("unreadable", "altered") else logging.INFO
+        by_reason[level, "skipping ", skip.reason].append(name)
+    for (level, verb, reason), names in by_reason.items():
+        listed = ", ".join(names[:5]) + (" and more" if len(names) > 5 else "")
+        notices.say(level, f"{label}: {verb}{listed}: {reason}")

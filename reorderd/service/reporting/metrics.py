@@ -94,6 +94,15 @@ def _chain_metrics(report: Report) -> Iterator[Metric]:
     yield _counter("exchange_cost", "Swaps of neighbouring rules that the commits amount to.", _CHAIN, swaps)
     yield _counter("moves", "Rules moved past others.", _CHAIN, {key: chain.moves for key, chain in chains.items()})
     yield _gauge("rules", "Rules in the chain.", _CHAIN, {key: chain.rules for key, chain in chains.items()})
+    indexes = {key: chain.index for key, chain in chains.items() if chain.index}
+    for name, description, part in (
+        ("index_guards", "Guard chains in the chain's index.", "guards"),
+        ("index_rules", "Rules that stand behind guards.", "indexed_rules"),
+        ("index_depth", "The most guard chains on one path.", "depth"),
+    ):
+        yield _gauge(name, description, _CHAIN, {key: getattr(index, part) for key, index in indexes.items()})
+    worst: Rows = {key: chain.index.worst_case if chain.index else chain.rules for key, chain in chains.items()}
+    yield _gauge("worst_case_evaluations", "The most of its rules and guards that any packet meets.", _CHAIN, worst)
     shares: Rows = {
         (table.family, table.name, chain, label): share
         for table in report.tables.values()

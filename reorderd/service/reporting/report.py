@@ -51,6 +51,23 @@ class Uncounted(NamedTuple):
         return f"{self.cause}, so the packets that fall through it are unknown"
 
 
+class IndexReport(NamedTuple):
+    guards: int
+    indexed_rules: int
+    depth: int
+    worst_case: int
+
+
+class IndexCosts(NamedTuple):
+    """What replaces a flat chain's figures. None where those hold."""
+
+    fresh: float | None
+    """The evaluations of the last poll, by the counters of the rules and the guards."""
+    live: float | None
+    """For each recent packet, as is `proposed`."""
+    proposed: float | None
+
+
 def _per_order() -> dict[str, float]:
     return dict.fromkeys(ORDERS, 0.0)
 
@@ -73,6 +90,9 @@ class ChainReport(Costs):
     rules: int = 0
     moves: int = 0
     swaps: int = 0
+    index: IndexReport | None = None
+    index_note: str | None = None
+    """Why it has no index though it is named, or the reverse."""
 
 
 @dataclass

@@ -20,7 +20,13 @@ def status_of(report: Report) -> dict[str, Any]:
             "holds": {kind: printable(reason) for kind, reason in table.holds.items()},
             "evaluations_per_packet": _per_packet(table),
             "managed": [
-                {"chain": printable(name), "rules": chain.rules, "evaluations_per_packet": _per_packet(chain)}
+                {
+                    "chain": printable(name),
+                    "rules": chain.rules,
+                    "evaluations_per_packet": _per_packet(chain),
+                    "index": chain.index and chain.index._asdict(),
+                    "index_note": chain.index_note and printable(chain.index_note),
+                }
                 for name, chain in table.chains.items()
             ],
             "fall_through_unknown": [

@@ -1,0 +1,84 @@
+"""Following the traffic through an index: a better order of its levels, or a tree built anew.
+
+Any tree looks better on the packets that it was made for. So a candidate is tried on the next poll's packets, and
+only what saves there too is committed. Steady traffic then causes no commits, however noisy it is.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from reorderd.config import Config
+from reorderd.indexing.cost import evaluations
+from reorderd.indexing.problem import Problem
+from reorderd.indexing.tree import Level, hidden_in
+from reorderd.planning.indexer import WORTH_REBUILDING
+from reorderd.planning.traffic import ChainTraffic
+from reorderd.service.loop.decision import commit_cost, drift
+from reorderd.service.loop.guard_counts import GuardCounts
+
+ENOUGH_PACKETS = 50
+_CLEAR_SHARE = 0.05
+_LARGER_SAMPLE = 4
+_RARE_SHARE = 0.001
+
+
+class Outlook(NamedTuple):
+    """The traffic that a tree was last judged by."""
+
+    packets: float
+    exits: Sequence[float]
+    guard_shares: Mapping[str, float]
+
+    def hits_have_shifted(self, recent: ChainTraffic) -> bool:
+        if sum(recent.exits) < _CLEAR_SHARE * recent.packets and sum(self.exits) <= _CLEAR_SHARE * self.packets:
+            return False
+        if recent.packets > _LARGER_SAMPLE * self.packets:
+            return True
+        then, now = (
+            np.array([*exits, max(0.0, packets - sum(exits))])
+            for packets, exits in (self[:2], (recent.packets, recent.exits))
+        )
+        return drift(then, now, np.ones(len(now))) > _CLEAR_SHARE * recent.packets
+
+    def paths_have_shifted(self, recent: ChainTraffic, shares: Mapping[str, float]) -> bool:
+        """Also true of packets that match nothing, which only the guards count."""
+        if not self.guard_shares or recent.packets > _LARGER_SAMPLE * self.packets:
+            return bool(shares)
+        chance = 3 / min(self.packets, recent.packets) ** 0.5
+        return any(
+            abs(share - self.guard_shares.get(name, 0.0)) > 2 * _CLEAR_SHARE + chance for name, share in shares.items()
+        )
+
+
+def rearranged(problem: Problem, present: Level, recent: ChainTraffic, counts: GuardCounts, config: Config) -> Level:
+    """Each level in the algorithm's order for the counters of its rules and guards."""
+    load = counts.recent_load(present, recent)
+    # The order of rules that are hardly ever hit is noise, and not worth their handles.
+    exits = [count * (count >= _RARE_SHARE * recent.packets) for count in recent.exits]
+    return problem.arranged(present, load._replace(exits=exits), config.min_saving)[0]
+
+
+class Trial(NamedTuple):
+    problem: Problem
+    present: Level
+    reordered: Level
+    rebuilt: Level | None
+
+    def winner(
+        self, fresh: ChainTraffic, counts: GuardCounts, seconds: float, table_rules: int, config: Config
+    ) -> Level | None:
+        """`fresh` is the traffic of the last so many `seconds`."""
+        now, reordered = (evaluations(tree, counts.fresh_load(tree, fresh)) for tree in (self.present, self.reordered))
+
+        def pays(cost: float, moves: int) -> bool:
+            saved = (now - cost) / seconds * config.payback_seconds
+            return now - cost > config.min_saving * now and saved >= commit_cost(table_rules, moves)
+
+        if self.rebuilt:
+            # Only the model knows the new guards, so it must favour them over the old ones too.
+            old, new = (self.problem.cost(tree, fresh.exits, fresh.passing) for tree in (self.reordered, self.rebuilt))
+            if new < WORTH_REBUILDING * min(old, reordered) and pays(new, len(hidden_in(self.rebuilt)) // 4):
+                return self.rebuilt
+        return self.reordered if pays(reordered, 0) else None
