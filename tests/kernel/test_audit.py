@@ -2,6 +2,7 @@
 
 import random
 import re
+import socket
 import subprocess
 
 import pytest
@@ -139,7 +140,10 @@ def hot_rule_stays_behind(host, probe):
 
 def test_a_next_header_that_is_printed_as_a_hop_limit(nft):
     nft.family = "ipv6"
-    nft.load((99999, "INPUT -m hl --hl-eq 64 -j ACCEPT"))
+    nft.load("INPUT -m hl --hl-eq 64 -j ACCEPT")
+    for _ in range(300):  # ip6tables-nft does not load counters.
+        with socket.socket(socket.AF_INET6) as caller:
+            caller.connect_ex(("::1", 5021))
     run("nft", "insert rule ip6 filter INPUT ip6 nexthdr udp counter drop")
     hot_rule_stays_behind(nft, lambda: nft.send(5020, 1))
 

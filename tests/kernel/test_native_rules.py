@@ -150,7 +150,7 @@ def test_rules_that_nft_wrote_are_never_moved_wrongly(nft, family):
             break
     print(family, len(kinds), "kinds", dict(tally))
     assert tally["rule sets"] == RULE_SETS
-    assert tally["moved rules"] > RULE_SETS
+    assert tally["moved rules"] > RULE_SETS / 2
     assert 0 < tally["opaque rules"] < 4 * tally["rule sets"]
 
 

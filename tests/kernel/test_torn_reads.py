@@ -10,6 +10,7 @@ import pytest
 
 from reorderd.kernel.backend import Reorder
 from reorderd.kernel.netlink import Netlink
+from reorderd.kernel.nft.backend import NftBackend
 from tests.helpers import LONG, cannot_run, dump, port, wait_until
 from tests.kernel import rollbacks
 from tests.kernel.host import metric, run
@@ -256,3 +257,15 @@ def test_beside_rolled_back_transactions_no_torn_read_is_believed_and_commits_go
     assert commits >= polls // 400 + 1
     assert nft.specs() == expected
     assert not LONG or tally["plain dumps torn"] > 50
+
+
+def test_beside_rolled_back_transactions_no_torn_printout_is_believed(nft):
+    specs = [f'-j LOG --log-prefix "rule {number}"' for number in range(600)]  # The bytes confirm no prefix.
+    nft.load(*(f"INPUT {spec}" for spec in specs), chains=["SPARE"])
+    writer = nft.background([sys.executable, "-m", rollbacks.__name__], "writer")
+    read = [NftBackend().snapshot("ipv4", "filter").chains["INPUT"] for _ in range(200 if LONG else 3)]
+    assert writer.poll() is None, writer.log()
+    believed = [chain.specs for chain in read if not chain.unreadable]
+    print(f"{len(believed)} of {len(read)} first reads believed")
+    assert len(believed) > len(read) / 2
+    assert all(found == specs for found in believed)
