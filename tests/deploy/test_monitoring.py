@@ -9,6 +9,7 @@ import urllib.error
 from urllib.parse import urlencode
 
 from tests.helpers import ROOT, peer, port, wait_until
+from tests.indexing.chains import block_list
 from tests.kernel.host import http, run
 
 PROMETHEUS = ROOT / "deploy/prometheus"
@@ -29,9 +30,10 @@ def test_the_scrape_config_and_the_alerts_pass_promtool():
 
 
 def test_the_metrics_pass_promtool_and_are_all_documented(nft):
-    nft.load(f"INPUT {port(7000)}", f'INPUT -m comment --comment "a \\"b\\" \\\\ {{c}}" {port(7001)}')
+    odd = f'INPUT -m comment --comment "a \\"b\\" \\\\ {{c}}" {port(7001)}'
+    nft.load(f"INPUT {port(7000)}", odd, *block_list(chain="LIST"), chains=["LIST"])
     config = nft.scratch / "config.yaml"
-    config.write_text("top_rules: 3\n")
+    config.write_text("top_rules: 3\nindex: [LIST]\n")
     nft.start("--apply", "--config", config)
     nft.heat(7001)
     wait_until(lambda: "reorderd_rule_hit_ratio{" in http("/metrics"))
@@ -59,8 +61,8 @@ def answer(path, port):
 
 
 def test_every_panel_and_variable_of_the_dashboard_gets_data(nft):
-    nft.load(*(f"INPUT {port(7000 + number)}" for number in range(10)))
-    nft.start("--apply")
+    nft.load(*(f"INPUT {port(7000 + number)}" for number in range(10)), *block_list())
+    nft.start("--apply", "--index", "INPUT")
     config = shutil.copytree(PROMETHEUS, nft.scratch / "prometheus") / "prometheus.yml"
     config.write_text(config.read_text().replace("15s", "500ms"))
     flags = [

@@ -9,7 +9,9 @@ from pathlib import Path
 import pytest
 
 from tests.helpers import LONG, peer, port, wait_until
+from tests.indexing.chains import block_list
 from tests.kernel.host import http, metric, run
+from tests.kernel.lists import AddressList
 
 PORTS = range(7000, 7020)
 SPECS = [port(number) for number in PORTS]
@@ -90,7 +92,9 @@ def plain_iptables(host):
     return directory
 
 
-def test_fail2ban_bans_and_unbans_beside_the_daemon(host, plain_iptables):
+@pytest.fixture
+def fail2ban(host, plain_iptables):
+    """The real server, with one jail for UDP port 7018, and its client."""
     scratch, config = host.scratch, host.scratch / "fail2ban"
     shutil.copytree(peer("etc/fail2ban"), config, ignore=shutil.ignore_patterns("jail.d"))
     (scratch / "auth.log").touch()
@@ -106,10 +110,15 @@ def test_fail2ban_bans_and_unbans_beside_the_daemon(host, plain_iptables):
     def client(*arguments):
         return run(*environment, "/usr/bin/python3", peer("usr/bin/fail2ban-client"), "-c", config, *arguments)
 
-    host.load(*(f"INPUT {spec}" for spec in SPECS))
     command = [*environment, "/usr/bin/python3", peer("usr/bin/fail2ban-server"), "-c", config, "-f", "start"]
     server = host.background(command, "fail2ban")
     wait_until(lambda: "Jail 'sshd' started" in server.log() or server.poll() is not None)
+    return server, client
+
+
+def test_fail2ban_bans_and_unbans_beside_the_daemon(host, fail2ban):
+    server, client = fail2ban
+    host.load(*(f"INPUT {spec}" for spec in SPECS))
     daemon = host.start("--apply")
     client("set", "sshd", "banip", "127.0.0.1")
     wait_until(lambda: host.send(7018, 5) == 0)
@@ -127,6 +136,62 @@ def test_fail2ban_bans_and_unbans_beside_the_daemon(host, plain_iptables):
     assert sorted(host.specs()) == SPECS
     assert "ERROR" not in server.log()
     assert daemon.poll() is None
+
+
+def test_fail2ban_finds_its_rules_although_every_chain_may_be_indexed(host, fail2ban):
+    server, client = fail2ban
+    own = [line.removeprefix("INPUT ") for line in block_list()]
+    host.load(*(f"INPUT {spec}" for spec in own))
+    others = [f"192.0.2.{number}" for number in range(1, 61)]
+    client("set", "sshd", "banip", "127.0.0.1", *others)
+    wait_until(lambda: len(host.specs("f2b-sshd")) == 62)
+    daemon = host.start("--apply", "--index", "*")
+    wait_until(lambda: "committed an index for ipv4 filter INPUT" in daemon.log())
+    assert len(host.specs()) < 20
+    assert any(spec.endswith("-j f2b-sshd") for spec in host.specs())
+    assert (len(host.specs("f2b-sshd")), host.send(7018, 5)) == (62, 0)
+    client("set", "sshd", "unbanip", "127.0.0.1", *others[:30])
+    client("set", "sshd", "banip", "192.0.2.99")
+    wait_until(lambda: len(host.specs("f2b-sshd")) == 32)
+    assert host.send(7018, 5) == 5
+    client("stop")
+    assert "f2b" not in host.save()
+    assert "ERROR" not in server.log()
+    assert "iptables-ipset" in daemon.log()
+    host.reorderd("restore")
+    assert host.specs() == own
+
+
+def test_netfilter_persistent_reloads_and_saves_beside_an_index(host, plain_iptables):
+    # The scripts have their paths built in, so the test runs copies that lead to its own directory.
+    root = host.scratch
+    (root / "plugins").mkdir()
+    paths = {"/usr/share/netfilter-persistent/plugins.d": root / "plugins", "/etc/iptables": root, "/etc/default": root}
+    for source, copy in (
+        ("usr/sbin/netfilter-persistent", root / "persistent"),
+        ("usr/share/netfilter-persistent/plugins.d/15-ip4tables", root / "plugins/15-ip4tables"),
+    ):
+        text = peer(source).read_text().replace("PATH=", f"PATH={plain_iptables}:")
+        for old, new in paths.items():
+            text = text.replace(old, str(new))
+        copy.write_text(text)
+        copy.chmod(0o755)
+    rules = AddressList(host)
+    rules.load()
+    daemon = host.daemon(index=("INPUT",))
+    host.reorderd("save", "--state-dir", host.state_dir, "--output", root / "rules.v4")
+    run(root / "persistent", "reload")
+    assert (host.specs(), rules.guard_chains()) == (rules.specs, [])
+    wait_until(rules.is_indexed, daemon.poll)
+    run(root / "persistent", "save")
+    run(root / "persistent", "reload")
+    for _ in range(3):
+        daemon.poll()
+    assert metric(daemon, "reorderd_commits_total", result="success") == 2
+    assert rules.is_indexed()
+    assert not rules.wrong_verdicts()
+    host.reorderd("restore")
+    assert host.specs() == rules.specs
 
 
 def test_ufw_adds_deletes_and_reloads_beside_the_daemon(host, plain_iptables):
@@ -158,7 +223,7 @@ def test_ufw_adds_deletes_and_reloads_beside_the_daemon(host, plain_iptables):
     config = host.scratch / "config.yaml"
     # ufw's stock rules hold a limit that would space legacy commits 1,000 s apart; see test_rule_state.
     config.write_text("allow_state_reset: true\nmin_saving: 0.01\n")
-    daemon = host.start("--apply", "--config", config)
+    daemon = host.start("--apply", "--index", "*", "--config", config)
     host.heat(7005, "ufw-user-input")
     ufw("allow 7010/udp")
     host.heat(7010, "ufw-user-input")

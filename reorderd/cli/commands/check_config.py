@@ -14,9 +14,11 @@ def check_config(file: str | None, config: str | None) -> None:
     path = Path(file or config or DEFAULT_PATH)
     settings = load_config(path)
     mode = "commit its moves" if settings.apply else "be a dry run"
+    slower = ", and less often while nothing changes" * settings.slows_down
+    indexed = f" It may index {', '.join(settings.index)}." * bool(settings.index)
     click.echo(
         printable(
             f"{path} is valid. The daemon will {mode}, on {', '.join(settings.tables)} "
-            f"({', '.join(settings.families)}), polling every {settings.interval:g} s."
+            f"({', '.join(settings.families)}), polling every {settings.interval:g} s{slower}.{indexed}"
         )
     )
