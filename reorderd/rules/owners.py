@@ -9,6 +9,7 @@ from collections.abc import Collection, Iterable, Iterator, Sequence
 from fnmatch import fnmatchcase
 
 from reorderd.rules.meaning.interpret import Context
+from reorderd.rules.meaning.lookups import any_tests_set_counters
 from reorderd.rules.model import Table
 from reorderd.rules.owner_comments import comments_of
 
@@ -71,7 +72,8 @@ def context_of(table: Table, *, manage: Sequence[str] = (), preserve_accounting:
     if manage:
         owners = {name: owner for name, owner in owners.items() if not matches_any(name, manage)}
     user_chains = frozenset(name for name, chain in table.chains.items() if chain.policy is None)
-    return Context(table.family, table.name, user_chains, owners, preserve_accounting)
+    tested = any_tests_set_counters(rule.spec for chain in table.chains.values() for rule in chain.rules)
+    return Context(table.family, table.name, user_chains, owners, preserve_accounting, set_counters_tested=tested)
 
 
 def _owners_in(table: Table) -> Owners:

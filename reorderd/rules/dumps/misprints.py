@@ -56,7 +56,8 @@ def _protocol_as_hop_limit(spec: str) -> bool:
 def _ports_joined_across_state(spec: str) -> bool:
     if "--sport" not in spec or not _BOTH_PORTS_THEN_MATCH.search(spec):
         return False
-    return interpret(re.split(" -[jg] ", spec)[0], Context()).keeps_state
+    tests = interpret(re.split(" -[jg] ", spec)[0], Context())
+    return tests.keeps_state or bool(tests.hidden_effect)
 
 
 class _Misprint(NamedTuple):
