@@ -92,7 +92,7 @@ def fragments(packet, size=32, *, options=False):
     """
     interface, frame = packet
     v4, protocol, payload = _taken_apart(frame)
-    identifier = next(_identifiers) % 65536
+    identifier = next(_identifiers) % (1 << (16 if v4 else 32))
     if options and not v4:
         protocol, payload = _DESTINATION_OPTIONS, bytes([protocol, 0, 1, 4, 0, 0, 0, 0]) + payload
     frames = []
@@ -166,6 +166,9 @@ class Lab:
         settings |= {f"ipv4/conf/{scope}/rp_filter": "0" for scope in ("all", "default")}
         if forwarding:
             settings |= {"ipv4/ip_forward": "1", "ipv6/conf/all/forwarding": "1"}
+        # Fragments that are never completed would fill the default room in a long run, and later ones be lost.
+        if Path("/proc/sys/net", room := "netfilter/nf_conntrack_frag6_high_thresh").exists():
+            settings[room] = str(64 << 20)
         for name, value in settings.items():
             Path("/proc/sys/net", name).write_text(value)
         for name in (*values.INTERFACES, *(["out0"] if forwarding else [])):
