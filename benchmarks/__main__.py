@@ -4,12 +4,18 @@ import platform
 import re
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 from benchmarks import drift, idle, live, packets, planning, rulesets
+from benchmarks.index import lists, tested
+from benchmarks.index import live as index_live
+from benchmarks.index import packets as index_packets
+from benchmarks.index import planning as index_planning
 from benchmarks.measuring import Targets
 
 SECTIONS = ("packets", "planning", "live", "idle", "scale", "drift", "tuning")
+SECTIONS += ("index-packets", "index-tested", "index-planning", "index-scale", "index-live")
 
 
 def main() -> int:
@@ -18,7 +24,12 @@ def main() -> int:
     parser.add_argument("--only", nargs="+", choices=SECTIONS, default=SECTIONS)
     parser.add_argument("--chart", type=Path, help="write the packet rates as an SVG")
     parser.add_argument("--idle-dump", type=Path, help="IPv4 rules for `idle`; by default tum-2016-06 of --rulesets")
+    parser.add_argument("--walker", type=Path, help="a packet simulator for `index-tested`; see docs/performance.md")
+    parser.add_argument("--reference", type=Path, help="a Markdown file with the figures to compare its results with")
     arguments = parser.parse_args()
+    for path in (arguments.idle_dump, arguments.walker, arguments.reference):
+        if path and not path.is_file():
+            parser.error(f"{path} is not a file")
     further = sorted(arguments.rulesets.glob("*.rules")) if arguments.rulesets else []
     if arguments.rulesets and not further:
         parser.error(f"{arguments.rulesets} holds no *.rules file")
@@ -30,6 +41,7 @@ def main() -> int:
     with tempfile.TemporaryDirectory() as directory:
         scratch = Path(directory)
         generated = [rulesets.write(scratch, kind, 10_000) for kind in rulesets.KINDS]
+        block_lists = [lists.write(scratch, 10_000, in_firewall=inside) for inside in (False, True)]
         sections = {
             "packets": lambda: packets.run(targets, scratch, arguments.chart),
             "planning": lambda: planning.run(targets, scratch, generated + further),
@@ -38,10 +50,19 @@ def main() -> int:
             "scale": lambda: planning.run_scale(targets, scratch),
             "drift": drift.run,
             "tuning": drift.run_tuning,
+            "index-packets": lambda: index_packets.run(targets, scratch),
+            "index-tested": lambda: tested.run(
+                targets, block_lists + generated, further, arguments.walker, arguments.reference
+            ),
+            "index-planning": lambda: index_planning.run(targets, scratch, block_lists + generated + further),
+            "index-scale": lambda: index_planning.run_scale(targets, scratch),
+            "index-live": lambda: index_live.run(targets, scratch, [block_lists[0], generated[0]]),
         }
         for name in arguments.only:
             print(f"\n== {name}", flush=True)
+            started = time.monotonic()
             sections[name]()
+            print(f"  ({name} took {time.monotonic() - started:.0f} s)", flush=True)
     print(f"\n{targets.met} targets met, {targets.missed} missed")
     return int(targets.missed > 0)
 

@@ -14,7 +14,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 from benchmarks import rulesets
+from benchmarks.index.lists import planned
 from benchmarks.measuring import Targets
+from reorderd.demo import blocklist
+from reorderd.demo.firewall import as_dump
 from reorderd.demo.namespace import enter_new_namespace
 
 RELEASE = "e8691a5"
@@ -31,13 +34,16 @@ class Row(NamedTuple):
     limit: float
     flags: Sequence[str] = ()
     """For this tree's `reorderd run`."""
-    release_flags: Sequence[str] = ()
-    backends: Sequence[str] = ("nft", "legacy")
+    indexed_dump: Path | None = None
+    """What this tree's daemon gets in place of `dump`."""
 
 
 def rows(scratch: Path, dump: Path | None) -> list[Row]:
     dump = dump or rulesets.write(scratch, "specific", 5000)
-    return [Row(dump.stem, dump, 0.25)]
+    flat, indexed = scratch / "idle-flat.rules", scratch / "idle-indexed.rules"
+    flat.write_text(as_dump(blocklist.specs(blocklist.prefixes(10_000))))
+    indexed.write_text(planned(flat.read_text(), "INPUT")[1])
+    return [Row(dump.stem, dump, 0.25), Row("10,000 indexed prefixes", flat, 0.5, ("--index", "INPUT"), indexed)]
 
 
 class _Daemon:
@@ -99,13 +105,14 @@ def run(targets: Targets, scratch: Path, dump: Path | None = None) -> None:
     if reason := _unpack_release(home / "release"):
         print(f"  skipped: release {RELEASE} is not at hand ({reason})")
         return
-    cases = [(row, backend) for row in rows(scratch, dump) for backend in row.backends]
+    cases = [(row, backend) for row in rows(scratch, dump) for backend in ("nft", "legacy")]
     print(f"  {_SETTLING_SECONDS} s to settle, then {_MEASURED_SECONDS} s", flush=True)
     with contextlib.ExitStack() as stack:
         daemons: list[_Daemon] = []
         for row, backend in cases:
-            for tree, flags in ((_ROOT, row.flags), (home / "release", row.release_flags)):
-                daemons.append(_Daemon(stack, home / str(len(daemons)), tree, backend, row.dump, flags))
+            sides = (_ROOT, row.indexed_dump or row.dump, row.flags), (home / "release", row.dump, ())
+            for tree, rules, flags in sides:
+                daemons.append(_Daemon(stack, home / str(len(daemons)), tree, backend, rules, flags))
         _send_for(_SETTLING_SECONDS, daemons)
         started = [daemon.cpu_seconds() for daemon in daemons]
         _send_for(_MEASURED_SECONDS, daemons)

@@ -26,6 +26,11 @@ def usage_of(*command: object) -> Usage:
     return Usage(*map(float, done.stdout.split()))
 
 
+def report(what: str, value: float) -> None:
+    """A figure that has no target."""
+    print(f"         {what}: {value:.4g}", flush=True)
+
+
 class Targets:
     def __init__(self) -> None:
         self.met = self.missed = 0

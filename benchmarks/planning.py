@@ -13,10 +13,10 @@ from reorderd.ordering.replay import replay
 from reorderd.planning.plan import Plan, make_plan
 from reorderd.rules.dumps.reader import read_file
 
-_LARGE = 9000  # For fewer rules, starting Python is most of the time, and no target applies.
+LARGE = 9000  # For fewer rules, starting Python is most of the time, and no target applies.
 
 
-def _plan_usage(path: Path, scratch: Path, *flags: str) -> Usage:
+def plan_usage(path: Path, scratch: Path, *flags: str) -> Usage:
     return usage_of(
         sys.executable, "-m", "reorderd", "plan", path, "--config", "/dev/null", "-o", scratch / "out", *flags
     )
@@ -45,22 +45,22 @@ def run(targets: Targets, scratch: Path, paths: list[Path]) -> None:
             f"mrf {after:.2f} ({before / after:.2f}x), "
             f"sidney {sidney:.2f} ({before / sidney:.2f}x), lower bound {bound:.2f}"
         )
-        if count < _LARGE:
+        if count < LARGE:
             continue
         restore = f"{'iptables' if tables[0].family == 'ipv4' else 'ip6tables'}-nft-restore"
-        rounds = [(usage_of("unshare", "--net", restore, "-c", path), _plan_usage(path, scratch)) for _ in range(5)]
+        rounds = [(usage_of("unshare", "--net", restore, "-c", path), plan_usage(path, scratch)) for _ in range(5)]
         restoring, planning = (median(usage.seconds for usage in side) for side in zip(*rounds, strict=True))
         targets.at_most(f"plan --output, {planning:.2f} s, over restore, {restoring:.2f} s", planning / restoring, 8)
         targets.at_most("its megabytes", max(usage.megabytes for _, usage in rounds), 200)
         targets.at_least("its gain over the unbudgeted replay's", _unbudgeted_cost(mrf) / mrf.after, 0.9)
-        slow = _plan_usage(path, scratch, "--algorithm", "sidney").seconds
+        slow = plan_usage(path, scratch, "--algorithm", "sidney").seconds
         targets.at_most(f"plan --algorithm sidney, {slow:.2f} s, over restore", slow / restoring, 100)
 
 
 def run_scale(targets: Targets, scratch: Path) -> None:
     for kind in rulesets.KINDS:
         small_path = rulesets.write(scratch, kind, 10_000)
-        small = median(_plan_usage(small_path, scratch).seconds for _ in range(3))
-        large = _plan_usage(rulesets.write(scratch, kind, 100_000), scratch)
+        small = median(plan_usage(small_path, scratch).seconds for _ in range(3))
+        large = plan_usage(rulesets.write(scratch, kind, 100_000), scratch)
         targets.at_most(f"{kind}: 100,000 rules, {large.seconds:.1f} s, over 10,000", large.seconds / small, 25)
         targets.at_most("its megabytes", large.megabytes, 2000)

@@ -1,0 +1,1 @@
+"""What the index gains, and what it costs to plan and to commit."""
