@@ -17,6 +17,7 @@ from reorderd.planning.indexer import Indexer
 from reorderd.planning.plan import verify_orders, verify_rewrite
 from reorderd.planning.planner import TablePlanner
 from reorderd.rules.model import Family, Table
+from reorderd.rules.rewrite import Kept
 from reorderd.service.memory.directory import WRITER, StateDirectory
 from reorderd.service.memory.history import ChainHistory
 from reorderd.service.memory.state import CommitRecord, State, TableState
@@ -147,13 +148,14 @@ class Firewall:
         rewrite = indexer.rewrite(trees.items(), leftovers)
         verify_rewrite(planner.stored, rewrite, self.config)
         orders = {name: rules_in(tree) for name, tree in trees.items()}
-        # An index from a file may hide such a rule. It leaves its chain only when the index is removed.
         stateful = {
             origin
             for name in trees
             for origin, rule in zip(indexer.present(name).origins, planner.rules[name], strict=True)
-            if rule.keeps_state and origin.chain == name
+            if rule.keeps_state
         }
+        # An index from a file may hide such a rule, which has to leave its chain when that index is removed.
+        stateful &= {Kept(name, at) for name in rewrite.chains for at in rewrite.staying(name)} if stateful else set()
 
         def commit() -> dict[str, list[int]] | None:
             return orders if self.backend.rewrite(planner.stored, rewrite, stateful) else None

@@ -86,6 +86,7 @@ def test_every_panel_and_variable_of_the_dashboard_gets_data(nft):
         for target in panel.get("targets", ())
     }
     wait_until(lambda: values(f"{queries['Saving', 'A']} > 0.5"), lambda: nft.send(7009))
+    wait_until(lambda: values(queries["Mean duration", "B"]), lambda: nft.send(7009))
     results = {key: values(query) for key, query in queries.items()}
     assert len(results) > 15
     assert [key for key, result in results.items() if not result or result[0]["value"][1] == "NaN"] == []

@@ -188,11 +188,26 @@ def test_on_nft_a_rule_that_keeps_state_is_not_touched(nft):
 
 def test_a_quota_that_a_files_index_hides_is_not_refilled_unasked(nft):
     rules = AddressList(nft)
-    specs = [spec.replace("-m comment", "-m quota --quota 100 -m comment") for spec in rules.specs]
+    specs = list(rules.specs)
+    specs[::10] = [spec.replace("-m comment", "-m quota --quota 1000000 -m comment") for spec in specs[::10]]
     (nft.scratch / "flat").write_text(rules.text(specs=specs))
     nft.reorderd("plan", nft.scratch / "flat", "--index", "INPUT", "--output", nft.scratch / "indexed")
     nft.restore((nft.scratch / "indexed").read_text())
+
+    def handles():
+        chains = nft.backend().snapshot("ipv4", "filter").chains.values()
+        return {rule.handle for chain in chains for rule in chain.rules if "quota" in rule.spec}
+
+    before, daemon = handles(), nft.daemon(index=("INPUT",))
+    for number in sorted(rules.listed[::10])[-3:]:
+        for _ in range(4):
+            rules.send(number, 300)
+            daemon.poll()
+    assert commits(daemon)
+    assert handles() == before
     assert "would refill the hidden rule" in nft.reorderd("restore", status=4)
+    nft.stack.close()
+    nft.reorderd("resume")
     assert "would refill a quota" in nft.reorderd("apply")
     assert rules.is_indexed()
     nft.reorderd("restore", "--allow-state-reset")

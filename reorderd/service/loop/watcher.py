@@ -1,19 +1,18 @@
 """One table's part of each poll: count, plan, decide, commit."""
 
-import contextlib
 import logging
 import time
 from collections import defaultdict
 from collections.abc import Callable, Mapping
 from functools import partial
 
-from reorderd.errors import KernelError, LockTimeoutError, ReadBackError, StateError, UnsafeOrderError
 from reorderd.indexing.tree import rules_in
 from reorderd.ordering.moves import swap_count
 from reorderd.planning.planner import ChainPlan, TablePlanner
 from reorderd.planning.traffic import ChainTraffic, Hits
 from reorderd.rules.model import Family
-from reorderd.service.firewall import COMMIT_ATTEMPTS, Firewall, Hold
+from reorderd.service.firewall import COMMIT_ATTEMPTS, Firewall
+from reorderd.service.loop.attempts import Attempts, Permit
 from reorderd.service.loop.decision import Backoff, Proposal, pays_back
 from reorderd.service.loop.fall_through import FallThrough, Readings
 from reorderd.service.loop.indexes import Indexes
@@ -27,9 +26,6 @@ _POLLS_BEFORE_FORGETTING = 360
 _HOLDS_OF_ONE_CHAIN = {"backoff", "uncounted"}
 
 log = logging.getLogger(__name__)
-
-Permit = Callable[[], contextlib.AbstractContextManager[object]]
-"""Wraps each commit, and may raise to forbid it."""
 
 
 class TableWatcher:
@@ -56,8 +52,7 @@ class TableWatcher:
         self._indexes = Indexes(firewall, clock)
         self.quiet = False
         """Whether the last poll found nothing that calls for another one soon."""
-        self._last_action = -float("inf")
-        self._halted: str | None = None
+        self._attempts = Attempts(report, self.report, notices, clock)
 
     def poll(self, deadline: float, permit: Permit | None, intervals: float = 1.0) -> None:
         """Without `permit` this is a dry run. `deadline`, on the clock, bounds the planning.
@@ -93,7 +88,7 @@ class TableWatcher:
         log_conditions(self.report, self._notices)
 
     def _act(self, planner: TablePlanner, deadline: float, permit: Permit | None) -> None:
-        wait = self._last_action + planner.config.commit_spacing - self._clock()
+        wait = self._attempts.last_action + planner.config.commit_spacing - self._clock()
         if permit is None:
             if wait <= 0:
                 self._announce(planner)
@@ -166,14 +161,14 @@ class TableWatcher:
 
     def _announce(self, planner: TablePlanner) -> None:
         if self._indexes.announce(planner.table):
-            self._last_action = self._clock()
+            self._attempts.last_action = self._clock()
         if all(proposal.announced for proposal in self._proposals.values()):
             return
         for proposal in self._worthwhile(planner):
             if not proposal.announced:
                 uncounted = proposal.plan.name in self.report.uncounted
                 log_moves(planner.table, proposal.plan, committed=False, uncounted=uncounted)
-                proposal.announced, self._last_action = True, self._clock()
+                proposal.announced, self._attempts.last_action = True, self._clock()
 
     def _commit(self, planner: TablePlanner, deadline: float, permit: Permit) -> None:
         for attempt in range(COMMIT_ATTEMPTS):
@@ -198,43 +193,16 @@ class TableWatcher:
         plans = self._indexes.proposals
         if not self._indexes.commit(planner, self.report):
             return False
-        self._last_action = self._clock()
         for name, plan in plans.items():
             self._lookout.note_commit(name, rules_in(plan.tree))
         return True
 
     def _try_commit(self, planner: TablePlanner, commit: Callable[[], bool], permit: Permit) -> str | None:
-        started, self.quiet = self._clock(), False
-        try:
-            with permit():
-                landed = commit()
-            result = "success" if landed else "conflict"
-        except Hold as hold:
-            self.report.holds[hold.kind] = str(hold)
-            return None
-        except StateError as error:
-            self.report.holds["state_dir"] = str(error)
-            return None
-        except LockTimeoutError as error:
-            self._totals.lock_timeouts += 1
-            self._notices.say(logging.WARNING, f"{self.label}: no commit: {error}")
-            result = "lock_timeout"
-        except (UnsafeOrderError, ReadBackError) as error:
-            for line in error.lines:
-                log.critical("%s", line, extra=journal_fields("halt", planner.table))
-            self._halted = self.report.holds["halted"] = "a commit failed its check; see the log, then reload"
-            result = "unsafe" if isinstance(error, UnsafeOrderError) else "error"
-        except KernelError as error:
-            log.error("%s: the commit failed: %s", self.label, error)
-            self._last_action = self._clock()
-            result = "error"
-        self._totals.commits[result] += 1
-        self._totals.commit_durations.observe(self._clock() - started)
-        return result
+        self.quiet = False
+        return self._attempts.make(planner.table, commit, permit)
 
     def _note_commit(self, planner: TablePlanner, plan: ChainPlan) -> None:
         log_moves(planner.table, plan, committed=True, uncounted=plan.name in self.report.uncounted)
-        self._last_action = self._clock()
         self._backoffs[plan.name].note_commit(self._polls)
         del self._proposals[plan.name]
         self._lookout.note_commit(plan.name, plan.order)
@@ -259,7 +227,7 @@ class TableWatcher:
                 )
 
     def _note_holds(self, planner: TablePlanner) -> None:
-        holds = self.report.holds = {"halted": self._halted} if self._halted else {}
+        holds = self.report.holds = {"halted": self._attempts.halted} if self._attempts.halted else {}
         if hold := self._firewall.hold(planner):
             holds[hold.kind] = str(hold)
         if waiting := [name for name, backoff in self._backoffs.items() if backoff.polls_left(self._polls)]:

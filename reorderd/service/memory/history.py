@@ -132,6 +132,15 @@ class ChainHistory:
 
     def reorder(self, order: Sequence[int]) -> None:
         """Follow a commit of our own."""
+        if (
+            self.own_orders
+            and (digest := _digest(self.specs)) != self.own_orders[-1]
+            and self.original != sorted(self.original)
+        ):
+            self.own_orders = [
+                *self.own_orders,
+                digest,
+            ]  # Ours with the rules that came since, as it may have been saved.
         self.specs = [self.specs[old] for old in order]
         self.original = [self.original[old] for old in order]
         self.hits = [self.hits[old] for old in order]

@@ -1,0 +1,55 @@
+"""What becomes of a table's attempts to commit. No failure ends the daemon, and one of our own halts the table."""
+
+import contextlib
+import logging
+from collections.abc import Callable
+
+from reorderd.errors import KernelError, LockTimeoutError, ReadBackError, StateError, UnsafeOrderError
+from reorderd.rules.model import Table
+from reorderd.service.firewall import Hold
+from reorderd.service.reporting.logs import Notices, journal_fields
+from reorderd.service.reporting.report import Report, TableReport
+
+log = logging.getLogger(__name__)
+
+Permit = Callable[[], contextlib.AbstractContextManager[object]]
+"""Wraps each commit, and may raise to forbid it."""
+
+
+class Attempts:
+    def __init__(self, totals: Report, report: TableReport, notices: Notices, clock: Callable[[], float]) -> None:
+        self._totals, self._report, self._notices, self._clock = totals, report, notices, clock
+        self.last_action = -float("inf")
+        """When, on the clock, something was last committed, or failed to be, or was announced."""
+        self.halted: str | None = None
+
+    def make(self, table: Table, commit: Callable[[], bool], permit: Permit) -> str | None:
+        """`commit` says whether it landed. Returns one of COMMIT_RESULTS, or None if it was held back."""
+        started = self._clock()
+        try:
+            with permit():
+                landed = commit()
+            result = "success" if landed else "conflict"
+            self.last_action = self._clock() if landed else self.last_action
+        except Hold as hold:
+            self._report.holds[hold.kind] = str(hold)
+            return None
+        except StateError as error:
+            self._report.holds["state_dir"] = str(error)
+            return None
+        except LockTimeoutError as error:
+            self._totals.lock_timeouts += 1
+            self._notices.say(logging.WARNING, f"{table.label}: no commit: {error}")
+            result = "lock_timeout"
+        except (UnsafeOrderError, ReadBackError) as error:
+            for line in error.lines:
+                log.critical("%s", line, extra=journal_fields("halt", table))
+            self.halted = self._report.holds["halted"] = "a commit failed its check; see the log, then reload"
+            result = "unsafe" if isinstance(error, UnsafeOrderError) else "error"
+        except KernelError as error:
+            log.error("%s: the commit failed: %s", table.label, error)
+            self.last_action = self._clock()
+            result = "error"
+        self._totals.commits[result] += 1
+        self._totals.commit_durations.observe(self._clock() - started)
+        return result
