@@ -171,3 +171,10 @@ def test_no_command_offers_a_packet_for_a_pin(cli):
         output = cli(*command, stdin=text).output
         assert "is pinned" in output
         assert "dport=53" not in output
+
+
+def test_the_planner_leaves_a_blocklist_whose_counters_another_chain_tests(cli):
+    rules = f"INPUT {LOOKUP} -j DROP", (900, f"INPUT {port(80, 'DROP')}")
+    assert "1 move" in cli("plan", "-", stdin=dump(*rules)).output
+    tested = dump(*rules, f"OUTPUT {COUNT_TEST}")
+    assert cli("plan", "-", "--output", "-", stdin=tested).stdout == tested
