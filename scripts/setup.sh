@@ -31,20 +31,22 @@ if [ ! -e "$stamp" ] || [ -n "$(find pyproject.toml -newer "$stamp")" ]; then
     touch "$stamp"
 fi
 
-# The tests run these for real. They are unpacked, since installing them would start them on this machine.
-if [ "$1" = dev ] && [ ! -d .venv/peers ] && command -v apt-get >/dev/null; then
-    echo "Unpacking fail2ban, ufw and Prometheus into .venv/peers" >&2
+if [ "$1" = dev ] && [ "$(cat .venv/peers/list 2>/dev/null)" != "$peers" ] && command -v apt-get >/dev/null; then
+    echo "Unpacking $peers into .venv/peers" >&2
     downloads=$(mktemp -d)
     trap 'rm -rf "$downloads"' EXIT
     chmod 755 "$downloads"
     download() { (cd "$downloads" && apt-get download -qq "$@" 2>/dev/null); }
-    download fail2ban ufw prometheus || { as_root apt-get update -qq && download fail2ban ufw prometheus; } ||
+    # shellcheck disable=SC2086
+    download $peers || { as_root apt-get update -qq && download $peers; } ||
         { echo "apt-get could not download them." >&2; exit 1; }
-    for only_in_newer_releases in promtool python3-pyasyncore; do
+    for only_in_newer_releases in $newer_peers; do
         download "$only_in_newer_releases" || true
     done
     for archive in "$downloads"/*.deb; do
         dpkg-deb -x "$archive" "$downloads/root"
     done
+    echo "$peers" >"$downloads/root/list"
+    rm -rf .venv/peers
     mv "$downloads/root" .venv/peers
 fi

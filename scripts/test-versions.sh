@@ -6,15 +6,16 @@ cd "$(dirname "$0")/.."
 
 # In new mount, process and network namespaces: the tree under a layer that is thrown away, with the checkout in it.
 run_inside() {
-    tree=$1 old_iptables=$2 scratch=$3 root=$3/root
-    shift 3
+    tree=$1 peers=$2 old_iptables=$3 scratch=$4 root=$4/root
+    shift 4
     mount -t tmpfs tmpfs "$scratch"
     mkdir "$root" "$scratch/upper" "$scratch/work"
     mount -t overlay overlay -o "lowerdir=$tree,upperdir=$scratch/upper,workdir=$scratch/work" "$root"
     mkdir -p "$root/src/.venv" "$root/host"
     git -c safe.directory="$PWD" ls-files -z --cached --others --exclude-standard |
         tar --null --ignore-failed-read --no-same-owner -T - -cf - | tar --no-same-owner -C "$root/src" -xf -
-    ln -s /opt/peers "$root/src/.venv/peers"
+    echo /src >"$root/usr/lib/python3/dist-packages/reorderd.pth"
+    cp -a "$peers" "$root/src/.venv/peers"
     [ -z "$old_iptables" ] || cp "$old_iptables"/*.deb "$root/srv"
     mount --rbind /dev "$root/dev"
     mount -t proc proc "$root/proc"
@@ -23,7 +24,7 @@ run_inside() {
     cd "$root"
     pivot_root . host
     # shellcheck disable=SC2016
-    exec env -i PATH=/usr/sbin:/usr/bin HOME=/root LC_ALL=C.UTF-8 CI=true PYTHONPATH=/src \
+    exec env -i PATH=/usr/sbin:/usr/bin HOME=/root LC_ALL=C.UTF-8 CI=true \
         REORDERD_LONG="${REORDERD_LONG:-}" sh -ec '
         cd /src
         umount --lazy /host
@@ -52,9 +53,11 @@ for system in $systems; do
         *) echo "Choose from debian12, debian13 and iptables1.8.7, not $system." >&2; exit 2 ;;
     esac
     tree=$(scripts/tree.sh suite "$release")
+    peers=$(scripts/tree.sh peers "$release")
     echo "== $system"
     # Paths among the arguments replace `testpaths`, and a later -n replaces this one.
-    unshare --mount --net --pid --fork --kill-child scripts/test-versions.sh --inside "$tree" "$old_iptables" "$scratch" \
+    unshare --mount --net --pid --fork --kill-child \
+        scripts/test-versions.sh --inside "$tree" "$peers" "$old_iptables" "$scratch" \
         -n 2 -o "testpaths=$paths" "$@" || failed="$failed $system"
 done
 [ -z "$failed" ] || { echo "Failed on:$failed" >&2; exit 1; }
