@@ -6,9 +6,11 @@ checkout=$(cd "$(dirname "$0")/.." && pwd)
 # shellcheck source=scripts/packages.sh
 . "$checkout/scripts/packages.sh"
 
-mkdir -p /etc/reorderd
+package=$("$checkout/scripts/build-deb.sh" /var/cache/reorderd-build)
+DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --reinstall --allow-downgrades --no-install-recommends \
+    -o Dpkg::Options::=--force-confold "$package"
 printf 'apply: true\ninterval: 5\ntop_rules: 10\n' >/etc/reorderd/reorderd.yaml
-sh "$checkout/deploy/install.sh"
+systemctl restart reorderd
 
 install -D -m 644 "$checkout/vagrant/sample.py" /usr/local/lib/reorderd-sample.py
 install -m 644 "$checkout"/vagrant/sample-*.service /etc/systemd/system
@@ -17,12 +19,12 @@ systemctl enable --quiet sample-rules sample-traffic
 systemctl restart sample-rules sample-traffic
 
 need_packages prometheus
-install -m 644 "$checkout"/deploy/prometheus/*.yml /etc/prometheus
+install -m 644 /usr/share/reorderd/prometheus/*.yml /etc/prometheus
 systemctl restart prometheus
 
-install -D -m 644 -t /var/lib/grafana/dashboards/reorderd "$checkout/deploy/grafana/reorderd.json"
+install -D -m 644 -t /var/lib/grafana/dashboards/reorderd /usr/share/reorderd/grafana/reorderd.json
 mkdir -p /etc/grafana
-cp -R "$checkout/deploy/grafana/provisioning" /etc/grafana
+cp -R /usr/share/reorderd/grafana/provisioning /etc/grafana
 if [ "${WITH_GRAFANA:-yes}" = yes ]; then
     need_packages ca-certificates curl
     curl -fsS --create-dirs -o /etc/apt/keyrings/grafana.asc https://apt.grafana.com/gpg.key

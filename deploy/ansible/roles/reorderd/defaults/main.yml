@@ -1,4 +1,8 @@
-# The git checkout on the control machine, and the revision of it to install.
+# A .deb on the control machine, under the name that `make deb` gave it.
+# If this is empty, the role builds one there, which needs Debian.
+reorderd_package: ""
+
+# The git checkout on the control machine, and the revision of it to build.
 reorderd_checkout: "{{ role_path }}/../../../.."
 reorderd_revision: HEAD
 

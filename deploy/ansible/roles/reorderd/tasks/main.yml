@@ -1,73 +1,66 @@
-- name: Find the commit to install
-  ansible.builtin.command:
-    argv: [git, -C, "{{ reorderd_checkout }}", rev-parse, --verify, "{{ reorderd_revision }}^{commit}"]
+- name: Prepare the package on the control machine
   delegate_to: localhost
   become: false
   check_mode: false
-  changed_when: false
-  register: reorderd_commit
+  throttle: 1 # The first host's turn builds it, and the others find it.
+  block:
+    - name: Build the revision
+      ansible.builtin.command:
+        argv: ["{{ reorderd_checkout }}/scripts/revision-deb.sh", "{{ reorderd_checkout }}", "{{ reorderd_revision }}"]
+      when: reorderd_package | length == 0
+      changed_when: false
+      register: reorderd_built
+
+    - name: Take the version from the package's name
+      ansible.builtin.set_fact:
+        reorderd_version: "{{ ((reorderd_package or reorderd_built.stdout) | basename).split('_')[1] }}"
 
 - name: Look for it on the host
-  ansible.builtin.stat:
-    path: /opt/reorderd/current/commit-{{ reorderd_commit.stdout }}
+  ansible.builtin.command:
+    argv: [dpkg-query, --show, "--showformat=${db:Status-Status} ${Version}", reorderd]
+  check_mode: false
+  changed_when: false
+  failed_when: false
   register: reorderd_installed
 
 - name: Install or upgrade
-  when: not reorderd_installed.stat.exists and not ansible_check_mode
+  when: reorderd_installed.stdout != "installed " + reorderd_version and not ansible_check_mode
   block:
-    - name: Make room for the archive
+    - name: Make room for the package
       ansible.builtin.tempfile:
-        suffix: .tar
-      delegate_to: localhost
-      become: false
-      register: reorderd_archive
+        suffix: .deb
+      register: reorderd_copy
 
-    - name: Pack the commit
-      ansible.builtin.command:
-        argv: [git, -C, "{{ reorderd_checkout }}", archive, -o, "{{ reorderd_archive.path }}", "{{ reorderd_commit.stdout }}"]
-      delegate_to: localhost
-      become: false
-
-    - name: Make room for the source
-      ansible.builtin.tempfile:
-        state: directory
-      register: reorderd_source
-
-    - name: Unpack it on the host
-      ansible.builtin.unarchive:
-        src: "{{ reorderd_archive.path }}"
-        dest: "{{ reorderd_source.path }}"
-
-    - name: Run the installer
-      ansible.builtin.command:
-        argv: [sh, "{{ reorderd_source.path }}/deploy/install.sh"]
-
-    - name: Record the commit
-      ansible.builtin.file:
-        path: /opt/reorderd/current/commit-{{ reorderd_commit.stdout }}
-        state: touch
+    - name: Copy it to the host
+      ansible.builtin.copy:
+        src: "{{ reorderd_package or reorderd_built.stdout }}"
+        dest: "{{ reorderd_copy.path }}"
         mode: "0644"
-  always:
-    - name: Remove the source
-      ansible.builtin.file:
-        path: "{{ reorderd_source.path }}"
-        state: absent
-      when: reorderd_source.path is defined
 
-    - name: Remove the archive
+    # Not the apt module, whose older versions cannot go back to an earlier .deb.
+    - name: Refresh the package lists
+      ansible.builtin.command: apt-get update
+
+    - name: Install it, without the compiler that Debian's Python packages recommend
+      ansible.builtin.command:
+        cmd: >-
+          apt-get install --yes --no-install-recommends --allow-downgrades
+          -o Dpkg::Options::=--force-confold {{ reorderd_copy.path | quote }}
+      environment:
+        DEBIAN_FRONTEND: noninteractive
+  always:
+    - name: Remove the copy
       ansible.builtin.file:
-        path: "{{ reorderd_archive.path }}"
+        path: "{{ reorderd_copy.path }}"
         state: absent
-      delegate_to: localhost
-      become: false
-      when: reorderd_archive.path is defined
+      when: reorderd_copy.path is defined
 
 - name: Write the config
   ansible.builtin.copy:
     content: "{{ reorderd_config | to_nice_yaml }}"
     dest: /etc/reorderd/reorderd.yaml
     mode: "0644"
-    validate: /usr/local/bin/reorderd check-config %s
+    validate: /usr/bin/reorderd check-config %s
   notify: Restart reorderd
 
 - name: Keep it running
@@ -75,4 +68,4 @@
     name: reorderd
     enabled: true
     state: started
-  when: reorderd_installed.stat.exists or not ansible_check_mode
+  when: reorderd_installed.stdout.startswith("installed") or not ansible_check_mode
