@@ -66,10 +66,6 @@ class Rewrite:
     removed: Sequence[str] = ()
     """The chains to delete. Only they and `chains` lead to them."""
 
-    def staying(self, name: str) -> list[int]:
-        """The old positions of the rules that stay in the chain, in their new order."""
-        return [entry.position for entry in self.chains[name] if isinstance(entry, Kept) and entry.chain == name]
-
     def applied_to(self, table: Table) -> Table:
         """The table as it would be."""
         gone = set(self.removed)

@@ -17,7 +17,6 @@ from reorderd.planning.indexer import Indexer
 from reorderd.planning.plan import verify_orders, verify_rewrite
 from reorderd.planning.planner import TablePlanner
 from reorderd.rules.model import Family, Table
-from reorderd.rules.rewrite import Kept
 from reorderd.service.memory.directory import WRITER, StateDirectory
 from reorderd.service.memory.history import ChainHistory
 from reorderd.service.memory.state import CommitRecord, State, TableState
@@ -148,14 +147,13 @@ class Firewall:
         rewrite = indexer.rewrite(trees.items(), leftovers)
         verify_rewrite(planner.stored, rewrite, self.config)
         orders = {name: rules_in(tree) for name, tree in trees.items()}
+        # An index from a file may hide such a rule. It then stands as it is, until a reset is allowed or does no harm.
         stateful = {
             origin
             for name in trees
             for origin, rule in zip(indexer.present(name).origins, planner.rules[name], strict=True)
-            if rule.keeps_state
+            if rule.keeps_state and origin.chain == name
         }
-        # An index from a file may hide such a rule, which has to leave its chain when that index is removed.
-        stateful &= {Kept(name, at) for name in rewrite.chains for at in rewrite.staying(name)} if stateful else set()
 
         def commit() -> dict[str, list[int]] | None:
             return orders if self.backend.rewrite(planner.stored, rewrite, stateful) else None

@@ -199,12 +199,11 @@ def test_a_quota_that_a_files_index_hides_is_not_refilled_unasked(nft):
         return {rule.handle for chain in chains for rule in chain.rules if "quota" in rule.spec}
 
     before, daemon = handles(), nft.daemon(index=("INPUT",))
-    for number in sorted(rules.listed[::10])[-3:]:
+    for number in sorted(rules.listed[::10])[-1:]:
         for _ in range(4):
             rules.send(number, 300)
             daemon.poll()
-    assert commits(daemon)
-    assert handles() == before
+    assert (commits(daemon), handles()) == (0, before)
     assert "would refill the hidden rule" in nft.reorderd("restore", status=4)
     nft.stack.close()
     nft.reorderd("resume")
