@@ -79,6 +79,7 @@ class Daemon:
             )
             due = polled_at = time.monotonic()
             self.poll()
+            self._supervisor.starting = False
             self._supervisor.notify("READY=1")
             while True:
                 due = self._wait(due)
@@ -148,6 +149,7 @@ class Daemon:
             self._take_role(self.config)
         except HeldBackError as error:
             raise Hold("state_dir", str(error)) from error
+        self._supervisor.feed_watchdog()  # Planning a long index takes a while, and so does its commit.
         with self._supervisor.shield():
             yield
 

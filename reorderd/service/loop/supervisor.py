@@ -21,6 +21,7 @@ class Stop(BaseException):
 class Supervisor:
     def __init__(self) -> None:
         self.reload_wanted = False
+        self.starting = True
         self._stop_wanted = False
         self._shielded = False
         self._wake_up: int | None = None
@@ -83,6 +84,8 @@ class Supervisor:
     def feed_watchdog(self) -> None:
         if self._watchdog:
             self.notify("WATCHDOG=1")
+            if self.starting:  # The first poll may have an index to build.
+                self.notify(f"EXTEND_TIMEOUT_USEC={self._watchdog * 1e6:.0f}")
 
     def notify(self, *assignments: str) -> None:
         if self._notify:
