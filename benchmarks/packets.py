@@ -8,8 +8,9 @@ from benchmarks.chart import bar_chart
 from benchmarks.measuring import Targets
 from reorderd.config import Config
 from reorderd.demo import firewall
+from reorderd.demo.daemon import running_daemon, send_until_settled
 from reorderd.demo.namespace import enter_new_namespace
-from reorderd.demo.show import measure, running_daemon, send_until_settled
+from reorderd.demo.show import measure
 from reorderd.demo.traffic import Sender, zipf_weights
 from reorderd.kernel.detect import choose_backend
 from reorderd.planning.plan import make_plan

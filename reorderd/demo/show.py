@@ -1,110 +1,105 @@
 """The demo itself. `reorderd demo` starts it with the right to make a namespace."""
 
 import contextlib
-import subprocess
 import sys
 import tempfile
-import time
-from collections.abc import Iterator
 from pathlib import Path
 
 from reorderd.config import Config
-from reorderd.demo import firewall
+from reorderd.demo import blocklist, firewall
+from reorderd.demo.counting import tests_per_packet
+from reorderd.demo.crowd import Crowd
+from reorderd.demo.daemon import commits_in, running_daemon, send_until_commit, send_until_settled
 from reorderd.demo.namespace import enter_new_namespace
 from reorderd.demo.traffic import Sender, zipf_weights
 from reorderd.errors import ReorderdError
 from reorderd.kernel.backend import Backend
 from reorderd.kernel.detect import choose_backend
-from reorderd.rules.check.verify import check_chain, refuse
-from reorderd.rules.meaning.interpret import Context
-from reorderd.rules.model import Rule
+from reorderd.rules.check.verify import check_tables, refuse
+from reorderd.rules.model import Table
+from reorderd.rules.owners import context_of
 from reorderd.service.memory.directory import StateDirectory
 
 _RULES = 2000
-_MEASURE_SECONDS = 2.0
-_SETTLE_SECONDS = 4.0
-_PATIENCE_SECONDS = 12.0
+_PREFIXES = 3000
+_SOURCES = 2000
+_MEASURE_SECONDS = 1.5
+_CHANCE_SECONDS = 4.0  # For reordering to find a gain where there is none.
+_HEADING = f"{'':32}{'packets/s':>10}{'evaluations/packet':>21}"
 
 
-@contextlib.contextmanager
-def running_daemon(backend: str, scratch: Path, *flags: str) -> Iterator[Path]:
-    """The real daemon, with none of this machine's config. Yields its log."""
-    log = scratch / "daemon.log"
-    command = [
-        sys.executable,
-        "-m",
-        "reorderd",
-        "run",
-        "--apply",
-        "--config",
-        "/dev/null",
-        "--backend",
-        backend,
-    ]
-    command += ["--interval", "0.5", "--state-dir", str(scratch / "state"), *flags]
-    with log.open("w") as output, subprocess.Popen(command, stderr=output) as daemon:
-        try:
-            yield log
-        finally:
-            daemon.terminate()
-
-
-def send_until_settled(sender: Sender, log: Path) -> None:
-    """Send until the daemon has committed, and for long enough after that for it to refine the order."""
-    commits = log.read_text().count(" committed ")
-    deadline = time.monotonic() + _PATIENCE_SECONDS
-    while log.read_text().count(" committed ") == commits:
-        if time.monotonic() > deadline:
-            raise ReorderdError("the daemon made no commit. Its log:", *log.read_text().splitlines())
-        sender.send_for(0.25)
-    sender.send_for(_SETTLE_SECONDS)
-
-
-def _live_rules(backend: Backend) -> list[Rule]:
-    return backend.snapshot("ipv4", "filter").chains["INPUT"].rules
+def _live(backend: Backend) -> Table:
+    return backend.snapshot("ipv4", "filter")
 
 
 def measure(backend: Backend, sender: Sender, seconds: float) -> tuple[float, float]:
     """Packets per second, and rule evaluations per packet by the kernel's counters. No rule may move."""
-    before = _live_rules(backend)
+    before = _live(backend)
     rate = max(sender.send_for(seconds / 10) for _ in range(10))  # Other load can only slow a slice down.
-    hits = [now.packets - then.packets for now, then in zip(_live_rules(backend), before, strict=True)]
-    return rate, sum(count * position for position, count in enumerate(hits, 1)) / sum(hits)
+    return rate, tests_per_packet(_live(backend), 0, before)
 
 
-def _show(wanted_backend: str, scratch: Path, stack: contextlib.ExitStack) -> None:
-    enter_new_namespace(scratch)
-    backend = choose_backend(Config(backend=wanted_backend, families=("ipv4",))).backend
+def _measure_misses(backend: Backend, crowd: Crowd) -> tuple[float, float]:
+    before, sent = _live(backend), crowd.sent
+    rate = crowd.send_for(_MEASURE_SECONDS)
+    return rate, tests_per_packet(_live(backend), crowd.sent - sent, before)
+
+
+def _print_row(what: str, figures: tuple[float, float], against: tuple[float, float] | None = None) -> None:
+    gain = f"   {figures[0] / against[0]:.1f}x the packets" if against else ""
+    print(f"{what:32}{figures[0]:>10,.0f}{figures[1]:>21,.1f}{gain}", flush=True)
+
+
+def _verify(original: Table, backend: Backend, result: str) -> None:
+    if violations := check_tables([original], [_live(backend)], context_of):
+        raise refuse(violations[0])
+    print(f"\nVerified: {result} gives every packet the same verdict as the original.")
+
+
+def _reordering(backend: Backend, scratch: Path, stack: contextlib.ExitStack) -> None:
     rules = firewall.generate(_RULES)
-    original = [rule.spec for rule in rules]
-    firewall.load(backend.name, original)
+    firewall.load(backend.name, [rule.spec for rule in rules])
+    original = _live(backend)
     print(f"{_RULES:,} rules on the {backend.name} back end, in a private namespace; skewed UDP over loopback.\n")
-    print(f"{'':32}{'packets/s':>10}{'evaluations/packet':>21}", flush=True)
+    print(_HEADING, flush=True)
     sender, directory = Sender(stack), StateDirectory(scratch / "state")
     directory.pause(None)
     log = None
     for seed, situation in enumerate(("original order", "after the traffic shifts")):
         sender.aim(rules, zipf_weights(_RULES, seed))
-        slow, cost = measure(backend, sender, _MEASURE_SECONDS)
-        print(f"{situation:32}{slow:>10,.0f}{cost:>21,.1f}", flush=True)
+        slow = measure(backend, sender, _MEASURE_SECONDS)
+        _print_row(situation, slow)
         log = log or stack.enter_context(running_daemon(backend.name, scratch, "--family", "ipv4"))
         directory.resume()
         send_until_settled(sender, log)
         directory.pause(None)
-        fast, cost = measure(backend, sender, _MEASURE_SECONDS)
-        print(
-            f"{'  reordered by the daemon':32}{fast:>10,.0f}{cost:>21,.1f}   {fast / slow:.1f}x the packets",
-            flush=True,
-        )
-    if violation := check_chain("INPUT", original, [rule.spec for rule in _live_rules(backend)], Context()):
-        raise refuse(violation)
-    print("\nVerified: the final order gives every packet the same verdict as the original.")
+        _print_row("  reordered by the daemon", measure(backend, sender, _MEASURE_SECONDS), slow)
+    _verify(original, backend, "the final order")
+
+
+def _indexing(backend: Backend, scratch: Path, stack: contextlib.ExitStack) -> None:
+    networks = blocklist.prefixes(_PREFIXES)
+    firewall.load(backend.name, blocklist.specs(networks))
+    original, crowd = _live(backend), Crowd(stack, blocklist.unlisted(networks, _SOURCES))
+    print(f"\nA block list of {_PREFIXES:,} prefixes; UDP from {_SOURCES:,} addresses that are not on it.\n")
+    print(_HEADING, flush=True)
+    flat = _measure_misses(backend, crowd)
+    _print_row("flat list", flat)
+    with running_daemon(backend.name, scratch, "--family", "ipv4") as log:
+        crowd.send_for(_CHANCE_SECONDS)
+    _print_row(f"  reordering makes {commits_in(log)} commits", _measure_misses(backend, crowd), flat)
+    with running_daemon(backend.name, scratch, "--family", "ipv4", "--index", "INPUT") as log:
+        send_until_commit(crowd, log)
+    _print_row("  indexed by the daemon", _measure_misses(backend, crowd), flat)
+    _verify(original, backend, "the index")
 
 
 def main(backend: str) -> int:
     try:
-        with tempfile.TemporaryDirectory() as scratch, contextlib.ExitStack() as stack:
-            _show(backend, Path(scratch), stack)
+        for act in (_reordering, _indexing):
+            with tempfile.TemporaryDirectory() as scratch, contextlib.ExitStack() as stack:
+                enter_new_namespace(Path(scratch))
+                act(choose_backend(Config(backend=backend, families=("ipv4",))).backend, Path(scratch), stack)
     except ReorderdError as error:
         print("reorderd:", "\n".join(error.lines), file=sys.stderr)
         return error.exit_code

@@ -233,4 +233,6 @@ def test_the_demo_runs_and_leaves_its_callers_rules_alone(nft):
     costs = [float(cost.replace(",", "")) for cost in re.findall(r"[\d,]+ +([\d,]+\.\d)\b(?!x)", output)]
     assert costs[0] > 3 * costs[1]
     assert costs[2] > 2 * costs[3]
+    assert costs[4] == costs[5] > 50 * costs[6]  # The block list: flat, reordered and indexed.
+    assert output.count("Verified") == 2
     assert nft.counted() == [("-j DROP", 0, 0)]
