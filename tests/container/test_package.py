@@ -134,5 +134,5 @@ def test_the_way_back_outlasts_a_purge(container):
 
 def test_purging_a_mere_dry_run_leaves_nothing(container):
     container.sh("systemctl stop reorderd; rm -r /var/lib/reorderd; systemctl start reorderd")
-    container.sh("apt-get purge -q reorderd")
+    container.sh("reorderd resume; reorderd pause; apt-get purge -q reorderd")
     assert container.sh(LEFTOVERS) == ""
