@@ -7,6 +7,7 @@ import signal
 import subprocess
 
 from reorderd.errors import KernelError
+from reorderd.rules.dumps.foreign_formats import why_it_stopped
 from reorderd.rules.model import Family
 from reorderd.text import shorten
 
@@ -34,8 +35,10 @@ def run(arguments: list[str], timeout: float) -> str:
                 with contextlib.suppress(ProcessLookupError):
                     os.killpg(process.pid, signal.SIGKILL)
     if process.returncode:
-        detail = shorten(complaint.decode("utf-8", "replace").strip(), 200)
-        raise KernelError(f"{name} failed with status {process.returncode}: {detail}")
+        said = complaint.decode("utf-8", "replace").strip()
+        failure = f"{name} failed with status {process.returncode}: {shorten(said, 200)}"
+        advice = why_it_stopped(said)
+        raise KernelError(f"{advice} ({failure})" if advice else failure)
     return output.decode("utf-8", "surrogateescape")
 
 
