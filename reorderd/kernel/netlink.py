@@ -1,7 +1,7 @@
 """A netfilter netlink socket.
 
-pyroute2 encodes the requests, except those that a poll makes for each chain. Replies are picked apart here,
-because decoding every attribute of every rule costs ten times as much as reading the few that matter.
+What is sent or read for each rule or chain is packed and picked apart by hand: pyroute2 would take longer over
+each message than the kernel does.
 """
 
 import contextlib
@@ -12,11 +12,13 @@ import struct
 from collections.abc import Iterator
 from typing import Any
 
-from pyroute2.netlink import NETLINK_NETFILTER, NLM_F_DUMP, NLM_F_REQUEST, NLMSG_DONE, NLMSG_ERROR
+from pyroute2.netlink import NETLINK_NETFILTER, NLM_F_REQUEST, NLMSG_DONE, NLMSG_ERROR
 
 _HEADER = struct.Struct("IHH8x")
 _ATTRIBUTE = struct.Struct("HH")
-BODY = _HEADER.size + 4  # Past the netlink header and nfgenmsg.
+_FAMILY_HEADER = struct.Struct("!BxH")
+_PADDING = (b"", b"\0\0\0", b"\0\0", b"\0")
+BODY = _HEADER.size + _FAMILY_HEADER.size
 _TYPE_MASK = 0x3FFF
 _SOL_NETLINK, _ADD_MEMBERSHIP, _CAP_ACK = 270, 1, 10
 _SO_SNDBUFFORCE, _SO_RCVBUFFORCE, _SO_MEMINFO = 32, 33, 55
@@ -66,11 +68,12 @@ def encoded(message: Any, kind: int, family: int, flags: int = 0, **values: obje
     return bytes(message.data)
 
 
-def plain_request(kind: int, family: int, *values: tuple[int, bytes], dump: bool = False, resource: int = 0) -> bytes:
-    body = struct.pack("!BxH", family, resource)
-    for attribute, value in values:
-        body += _ATTRIBUTE.pack(4 + len(value), attribute) + value + bytes(-len(value) % 4)
-    return _HEADER.pack(_HEADER.size + len(body), kind, NLM_F_REQUEST | (NLM_F_DUMP if dump else 0)) + body
+def attribute(kind: int, value: bytes) -> bytes:
+    return _ATTRIBUTE.pack(_ATTRIBUTE.size + len(value), kind) + value + _PADDING[len(value) & 3]
+
+
+def plain_request(kind: int, family: int, body: bytes = b"", flags: int = 0, resource: int = 0) -> bytes:
+    return _HEADER.pack(BODY + len(body), kind, NLM_F_REQUEST | flags) + _FAMILY_HEADER.pack(family, resource) + body
 
 
 def _raise_error(data: bytes, at: int) -> None:
@@ -124,11 +127,16 @@ class Netlink:
                     at += (size + 3) & ~3
 
     def request(self, data: bytes) -> list[bytes]:
+        """The replies. The kernel's first complaint is raised as OSError."""
         self.socket.send(data)
         try:
             return [message for _, message in self.pending()]
-        except OSError:
-            self._discard()
+        except OSError as error:
+            try:
+                if error.errno == errno.ENOBUFS:  # It comes ahead of the earliest complaints, which were kept.
+                    list(self.pending())
+            finally:
+                self._discard()
             raise
 
     def offer(self, size: int, request: bytes) -> None:

@@ -31,6 +31,18 @@ class RuleTexts:
         self._known: dict[bytes, str] = {}
         self._awaiting: dict[tuple[bytes, str], Audited] = {}
         """Audits of texts that need another printout. Doing them again would give a busy chain time to change."""
+        self._expected: dict[bytes, str] = {}
+
+    def expect(self, guards: dict[bytes, str]) -> None:
+        """The bytes and texts of guards that we write ourselves."""
+        self._expected = guards
+
+    def confirm_expected(self, audit: Audit) -> None:
+        """Those whose bytes confirm every word need no printout, which would cover the whole table."""
+        for raw, spec in self._expected.items():
+            if raw not in self._known and audit(raw, spec) == Audited(spec, complete=True):
+                self._known[raw] = spec
+        self._expected = {}
 
     def lacks(self, chain: Chain) -> bool:
         return any(rule.raw not in self._known for rule in chain.rules)

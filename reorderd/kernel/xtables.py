@@ -1,4 +1,4 @@
-"""The parts of a guard that both back ends write in the form of x_tables."""
+"""The form of x_tables, in which both back ends hold matches and write parts of a guard."""
 
 import ctypes
 import socket
@@ -7,6 +7,8 @@ import struct
 from reorderd.rules.rewrite import GuardTest
 from reorderd.text import encode
 
+EXTENSION = struct.Struct("H29sB")
+"""Every match and target starts with its size, a name and a revision."""
 _ALL_PORTS = (0, 0xFFFF)
 _ALIGNMENT = ctypes.alignment(ctypes.c_uint64)
 

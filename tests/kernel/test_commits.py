@@ -2,6 +2,7 @@
 
 import json
 import random
+import re
 import socket
 import threading
 from pathlib import Path
@@ -11,7 +12,7 @@ import pytest
 from reorderd.errors import ReadBackError
 from reorderd.kernel.backend import Reorder
 from reorderd.kernel.netlink import Netlink
-from reorderd.kernel.nft import messages as nft_messages
+from reorderd.kernel.nft import dumps, encoding
 from reorderd.kernel.nft.backend import NftBackend
 from reorderd.rules.dumps.reader import read_file
 from reorderd.rules.model import OPAQUE_PREFIX
@@ -35,7 +36,7 @@ def commit(host, backend, order, chain="INPUT", table="filter"):
 
 def generation():
     with Netlink() as link:
-        return nft_messages.generation(link)
+        return dumps.generation(link)
 
 
 @both_families
@@ -140,6 +141,17 @@ def test_other_tables_are_managed_only_when_opted_in(host, table):
     assert host.specs("OUTPUT") == [port(1), port(2)]
 
 
+@both_families
+def test_a_commit_keeps_the_policy_counters(host, family):
+    host.family = family
+    host.load(f"INPUT {port(1)}", f"INPUT {port(2)}", policy="ACCEPT [5:300]")
+    host.send(7000, 3)
+    policies = re.findall(r"(?m)^:.*", host.save())
+    assert ":INPUT ACCEPT [8:" in policies[0]
+    assert commit(host, host.backend(), [1, 0])
+    assert re.findall(r"(?m)^:.*", host.save()) == policies
+
+
 @pytest.mark.parametrize("change", ["-I INPUT 2 -j LOG", "-D INPUT 1", "-R INPUT 1 -j LOG", "-F INPUT"])
 def test_a_commit_lands_only_on_the_rules_it_was_planned_for(host, change):
     host.load(*(f"{chain} {port(number)}" for chain in ("INPUT", "OUTPUT") for number in (1, 2)))
@@ -155,10 +167,8 @@ def test_a_commit_lands_only_on_the_rules_it_was_planned_for(host, change):
 @pytest.mark.parametrize(("chain", "lands"), [("INPUT", False), ("OUTPUT", True)])
 def test_a_change_in_the_last_instant_is_caught_by_the_generation_id(nft, monkeypatch, chain, lands):
     load_chain(nft, specs=[port(1), port(2)])
-    build, changes = nft_messages.batch, [f"-A {chain} -j LOG"]
-    monkeypatch.setattr(
-        nft_messages, "batch", lambda *parts: (changes and nft.iptables(changes.pop()), build(*parts))[1]
-    )
+    build, changes = encoding.batch, [f"-A {chain} -j LOG"]
+    monkeypatch.setattr(encoding, "batch", lambda *parts: (changes and nft.iptables(changes.pop()), build(*parts))[1])
     assert bool(commit(nft, nft.backend(), [1, 0])) == lands
     assert nft.specs() == ([port(2), port(1)] if lands else [port(1), port(2), "-j LOG"])
 
@@ -184,8 +194,8 @@ def test_a_quota_that_arrives_after_the_plan_stops_a_legacy_commit(legacy):
 def test_each_part_of_a_split_batch_is_a_part_of_the_reordering(nft, monkeypatch):
     specs = [port(number) for number in range(1, 41)]
     load_chain(nft, specs=specs)
-    order, seen, build = random.Random(2).sample(range(40), 40), [], nft_messages.batch
-    monkeypatch.setattr(nft_messages, "batch", lambda *parts: (seen.append(nft.specs()), build(*parts))[1])
+    order, seen, build = random.Random(2).sample(range(40), 40), [], encoding.batch
+    monkeypatch.setattr(encoding, "batch", lambda *parts: (seen.append(nft.specs()), build(*parts))[1])
     assert commit(nft, NftBackend(max_batch_bytes=2500), order) == {"INPUT": order}
     final = nft.specs()
     assert final == [specs[old] for old in order]
@@ -196,9 +206,11 @@ def test_each_part_of_a_split_batch_is_a_part_of_the_reordering(nft, monkeypatch
 
 def test_a_commit_that_the_kernel_got_wrong_is_noticed(host, monkeypatch):
     load_chain(host, specs=[port(1), port(2), port(3), port(4)])
-    add = nft_messages.add
-    monkeypatch.setattr(nft_messages, "add", lambda address, rule, _, echo: add(address, rule, None, echo=echo))
-    monkeypatch.setattr("reorderd.kernel.legacy.libiptc.LegacyTable.move", lambda *_: None)
+    add = encoding.ChainRequests.add_before
+    monkeypatch.setattr(
+        encoding.ChainRequests, "add_before", lambda chain, rule, _, echo: add(chain, rule, None, echo=echo)
+    )
+    monkeypatch.setattr("reorderd.kernel.legacy.libiptc.LegacyTable.edit", lambda *_: None)
     with pytest.raises(ReadBackError):
         commit(host, host.backend(), [0, 2, 1, 3])
 

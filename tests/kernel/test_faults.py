@@ -136,6 +136,13 @@ def test_a_hanging_failing_or_missing_binary_is_survived(host, monkeypatch, capl
     assert pushes_through(host, daemon, 7019)
 
 
+def test_the_log_says_what_to_do_about_a_missing_extension_library(host, monkeypatch, caplog):
+    host.load("INPUT -m cpu --cpu 0 -j DROP")
+    monkeypatch.setenv("XTABLES_LIBDIR", str(host.scratch))
+    host.daemon()
+    assert "install the extension's library" in caplog.text
+
+
 def test_sigterm_ends_it_even_while_a_binary_hangs(host, monkeypatch):
     load(host)
     real, started = shutil.which(host.tool("-save")), host.scratch / "hanging"

@@ -6,17 +6,22 @@ from ipaddress import ip_network
 
 import pytest
 
+from reorderd.indexing.survey import survey_of
 from reorderd.kernel.nft.guards import needs_native_ports
+from reorderd.rules.guard_names import guard_name
+from reorderd.rules.meaning.interpret import Context, interpret
 from reorderd.rules.model import OPAQUE_PREFIX
-from reorderd.rules.rewrite import Kept, Rewrite
+from reorderd.rules.rewrite import GUARD_PROTOCOLS, Kept, NewGuard, Rewrite
 from tests.helpers import port
 from tests.kernel.host import run
 from tests.kernel.rewriting import (
+    INDEX,
     UDP_GUARD,
     commit,
     every_kind_of_guard,
     guard,
     kept,
+    load,
     snapshot,
 )
 
@@ -36,8 +41,49 @@ def test_guards_are_what_iptables_makes(host, family):
     # Later versions put the header's tests in another order.
     if host.name == "legacy" or "v1.8.9" in host.iptables("--version"):
         for ours, theirs in zip(table.chains["OURS"].rules, table.chains["THEIRS"].rules, strict=True):
-            assert ours.raw == theirs.raw or (host.name == "nft" and "port 0:" in ours.spec), ours.spec
+            assert ours.raw == theirs.raw, ours.spec
     assert_iptables_finds(host, guards)
+
+
+@both_families
+@pytest.mark.parametrize(
+    "beside", ["-m {0} --sport {1} --dport {2}", "-m multiport --dports {2}"], ids=["port", "list"]
+)
+def test_the_survey_knows_every_guard_again(host, family, beside):
+    """On nft, the rules decide whether the guards test ports natively."""
+    host.family = family
+    tests = [test for test in dict.fromkeys(each.test for each in every_kind_of_guard(family)) if test.text]
+    if "multiport" in beside:
+        tests = [test for test in tests if test.destination_ports and not test.source_ports]
+    rules = []
+    for test in tests:
+        lowest = [(ports or (1, 1))[0] for ports in (test.source_ports, test.destination_ports)]
+        ports = beside.format(GUARD_PROTOCOLS[test.protocol], *lowest) if "port " in test.text else ""
+        rules.append(f"LIST {test._replace(source_ports=None, destination_ports=None).text} {ports} -j DROP")
+    host.load(*rules, chains=["LIST"])
+    guards = [NewGuard(test, guard_name("LIST", test.text, 0), goto=False) for test in tests]
+    writer = host.backend()
+    planned = writer.snapshot(family, "filter")
+    assert writer.rewrite(
+        planned, Rewrite({"LIST": guards} | {one.chain: kept("LIST", at) for at, one in enumerate(guards)})
+    )
+    table = snapshot(host)
+    assert table == writer.snapshot(family, "filter")
+    assert table.chains["LIST"].specs == [each.spec for each in guards]
+    context = Context(family, "filter", frozenset(table.chains))
+    survey = survey_of(table, lambda spec: interpret(spec, context))
+    assert survey.altered == {}
+    assert survey.flat(table).chains["LIST"].specs == planned.chains["LIST"].specs
+
+
+def test_the_poll_after_a_rewrite_needs_no_printout(host, monkeypatch):
+    load(host)
+    backend = host.backend()
+    planned = backend.snapshot("ipv4", "filter")
+    assert backend.rewrite(planned, INDEX)
+    expected = snapshot(host)
+    monkeypatch.setenv("PATH", "/nowhere")
+    assert backend.snapshot("ipv4", "filter") == expected
 
 
 def assert_iptables_finds(host, guards):

@@ -8,7 +8,8 @@ import pytest
 
 from reorderd.errors import KernelError, ReadBackError
 from reorderd.kernel.errors import BatchTooLargeError
-from reorderd.kernel.legacy import rewrite as legacy_rewrite
+from reorderd.kernel.legacy.entries import Entries, new_entry
+from reorderd.kernel.legacy.guards import guard_bytes
 from reorderd.kernel.netlink import Netlink
 from reorderd.kernel.nft import rewrite as nft_rewrite
 from reorderd.kernel.nft.encoding import ChainRequests
@@ -190,23 +191,22 @@ def test_a_batch_that_is_too_large_says_how_much_would_fit(nft):
 def test_a_wrong_result_is_noticed(host, monkeypatch):
     load(host)
     monkeypatch.setattr(ChainRequests, "delete", lambda *_: b"")
-    monkeypatch.setattr(legacy_rewrite._EditableTable, "copy_of", lambda table, _: table.new_entry(stray))
-    stray = legacy_rewrite.guard_bytes(guard("SUB"), "ipv4")
+    monkeypatch.setattr(Entries, "copy_of", lambda *_: new_entry(guard_bytes(guard("SUB"), "ipv4"), "ipv4"))
     with pytest.raises(ReadBackError):
         commit(host, snapshot(host), INDEX)
 
 
 def test_a_writer_just_after_the_commit_is_no_error(nft, monkeypatch):
     load(nft)
-    read = nft_rewrite.read_matching
-    monkeypatch.setattr(nft_rewrite, "read_matching", lambda *given: (nft.iptables("-F RD-a"), read(*given))[1])
+    read = nft_rewrite.live_rules
+    monkeypatch.setattr(nft_rewrite, "live_rules", lambda *given: (nft.iptables("-F RD-a"), read(*given))[1])
     assert commit(nft, snapshot(nft), INDEX)
 
 
 def test_a_guard_that_is_hit_before_it_is_read_back_is_no_error(nft, monkeypatch):
     load(nft)
-    read = nft_rewrite.read_matching
-    monkeypatch.setattr(nft_rewrite, "read_matching", lambda *given: (nft.send(7001, 2), read(*given))[1])
+    read = nft_rewrite.live_rules
+    monkeypatch.setattr(nft_rewrite, "live_rules", lambda *given: (nft.send(7001, 2), read(*given))[1])
     assert commit(nft, snapshot(nft), INDEX)
     assert nft.counted()[1][1] == 2
 

@@ -9,6 +9,7 @@ import sys
 import pytest
 
 from reorderd.kernel.backend import Reorder
+from reorderd.kernel.legacy import blob, libiptc
 from reorderd.kernel.netlink import Netlink
 from reorderd.kernel.nft.backend import NftBackend
 from tests.helpers import LONG, cannot_run, dump, port, wait_until
@@ -197,21 +198,40 @@ def test_a_legacy_writer_that_ignores_the_lock_cannot_part_a_text_from_its_bytes
     assert backend.snapshot("ipv4", "filter").chains["INPUT"].specs == [first]
 
 
-def test_a_legacy_copy_is_taken_again_if_the_layout_changed_meanwhile(legacy, monkeypatch):
-    import iptc
+def restore_without_the_lock(host, text):
+    run("env", f"XTABLES_LOCKFILE={host.scratch}/other.lock", host.tool("-restore"), stdin=text)
 
+
+def test_a_legacy_commit_edits_the_very_copy_that_it_compared(legacy, monkeypatch):
+    legacy.load(f"INPUT {port(1)}", f"INPUT {port(2)}")
+    backend, copy = legacy.backend(), libiptc._copy
+    planned = backend.snapshot("ipv4", "filter")
+    changes = [dump(f"INPUT {port(1)}", f"INPUT {port(2)}", f"OUTPUT {port(4)}")]
+    legacy.iptables(f"-A OUTPUT {port(3)}")
+
+    def copy_and_change(*table):
+        taken = copy(*table)
+        while changes:
+            restore_without_the_lock(legacy, changes.pop())
+        return taken
+
+    monkeypatch.setattr(libiptc, "_copy", copy_and_change)
+    assert backend.commit(planned, {"INPUT": Reorder([1, 0])})
+    assert (legacy.specs(), legacy.specs("OUTPUT")) == ([port(2), port(1)], [port(4)])
+
+
+def test_a_legacy_copy_is_taken_again_if_the_layout_changed_meanwhile(legacy, monkeypatch):
     legacy.load(f"INPUT {port(1)}")
-    backend, refresh, changes = legacy.backend(), iptc.Table.refresh, [dump(f"OUTPUT {port(1)}")]
+    backend, ask, changes = legacy.backend(), blob._ask, [dump(f"OUTPUT {port(1)}")]
     backend.snapshot("ipv4", "filter")
 
-    def refresh_and_change(table):
-        refresh(table)
-        with monkeypatch.context() as other:
-            other.setitem(os.environ, "XTABLES_LOCKFILE", str(legacy.scratch / "other.lock"))
-            while changes:
-                legacy.restore(changes.pop())
+    def ask_and_change(*request):
+        reply = ask(*request)
+        while changes:
+            restore_without_the_lock(legacy, changes.pop())
+        return reply
 
-    monkeypatch.setattr(iptc.Table, "refresh", refresh_and_change)
+    monkeypatch.setattr(blob, "_ask", ask_and_change)
     chains = backend.snapshot("ipv4", "filter").chains
     assert (chains["INPUT"].specs, chains["OUTPUT"].specs) == ([], [port(1)])
 

@@ -7,11 +7,11 @@ from functools import lru_cache
 from reorderd.kernel.audit.conduct import Conduct, Step, Test, UnfamiliarError, masked, named, span, under_mask
 from reorderd.kernel.audit.extensions import add_match, set_target
 from reorderd.kernel.netlink import string
+from reorderd.kernel.xtables import EXTENSION
 from reorderd.rules.meaning import fields
 from reorderd.rules.model import Family
 
 _HEADER = {"ipv4": struct.Struct("4s4s4s4s64sHBB"), "ipv6": struct.Struct("16s16s16s16s64sHxBB0I")}
-_EXTENSION = struct.Struct("H29sB")
 _FRAGMENT, _SEEKS_PROTOCOL = 1, 1
 _GOTO = {"ipv4": 2, "ipv6": 4}
 _NOT_IN, _NOT_OUT, _NOT_SOURCE, _NOT_DESTINATION, _NOT_FRAGMENT, _NOT_PROTOCOL = 1, 2, 8, 16, 32, 64
@@ -36,9 +36,9 @@ def legacy_conduct(raw: bytes, family: Family, chains: Collection[str]) -> Condu
             conduct.unprinted[option] = f"! {option} +"
     at = header.size
     while True:
-        size, padded_name, revision = _EXTENSION.unpack_from(raw, at)
-        name, info = string(padded_name), raw[at + _EXTENSION.size : at + size]
-        if size < _EXTENSION.size:
+        size, padded_name, revision = EXTENSION.unpack_from(raw, at)
+        name, info = string(padded_name), raw[at + EXTENSION.size : at + size]
+        if size < EXTENSION.size:
             raise UnfamiliarError
         at += size
         if at >= len(raw):

@@ -16,7 +16,6 @@ from reorderd.rules.meaning.fields import DESTINATION_PORT, SOURCE_PORT, Field
 from reorderd.rules.model import Family
 
 Load = tuple[int, ...]
-_LESS, _AT_MOST, _GREATER, _AT_LEAST = 2, 3, 4, 5
 _COMMENT = 0
 _PORTS = {(TRANSPORT_HEADER, 0, 2): SOURCE_PORT, (TRANSPORT_HEADER, 2, 2): DESTINATION_PORT}
 _BOTH_PORTS, _TCP_FLAGS, _FRAGMENT = (TRANSPORT_HEADER, 0, 4), (TRANSPORT_HEADER, 13, 1), (NETWORK_HEADER, 6, 2)
@@ -172,9 +171,9 @@ def _transport(
         return Step(name, tests, tests_more=negated, native=True, options=" ".join(port_words(*side) for side in sides))
     if load not in _PORTS or not name:
         raise UnfamiliarError
-    if operator in (_AT_MOST, _GREATER):
-        first, negated = 0, operator == _GREATER
-    elif operator in (_AT_LEAST, _LESS):
-        last, negated = 65535, operator == _LESS
+    if operator in (nft.AT_MOST, nft.GREATER):
+        first, negated = 0, operator == nft.GREATER
+    elif operator in (nft.AT_LEAST, nft.LESS):
+        last, negated = 65535, operator == nft.LESS
     side = _PORTS[load], first, last, negated
     return Step(name, (span(*side),), native=True, options=port_words(*side))

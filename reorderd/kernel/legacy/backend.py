@@ -8,16 +8,16 @@ under it too: they are zero for a moment during anybody's commit.
 from collections.abc import Collection, Mapping
 from pathlib import Path
 
-from reorderd.errors import KernelError, PrivilegeError, ReadBackError
+from reorderd.errors import KernelError, PrivilegeError
 from reorderd.kernel.audit.confirm import audit
 from reorderd.kernel.audit.legacy_rule import legacy_conduct
 from reorderd.kernel.backend import Reorder
-from reorderd.kernel.legacy.libiptc import LegacyTable
-from reorderd.kernel.legacy.rewrite import commit_rewrite
+from reorderd.kernel.legacy.blob import UNLOCKED_WRITER, read_blob
+from reorderd.kernel.legacy.entries import Entries, raws_of
+from reorderd.kernel.legacy.rewrite import commit_orders, commit_rewrite
+from reorderd.kernel.legacy.settled import SettledTable
 from reorderd.kernel.locks import xtables_lock
-from reorderd.kernel.texts import Audited, Printout, RuleTexts
-from reorderd.ordering.moves import fewest_moves
-from reorderd.rules.meaning.extensions import MATCHES, TARGETS, State
+from reorderd.kernel.texts import Audit, Printout, RuleTexts
 from reorderd.rules.model import FAMILIES, Chain, Family, Table
 from reorderd.rules.rewrite import Kept, Rewrite
 
@@ -35,13 +35,8 @@ def _existing_tables(family: Family) -> list[str]:
         raise PrivilegeError from error
 
 
-def _bytes_of(chain: Chain) -> list[bytes]:
-    return [rule.raw for rule in chain.rules]
-
-
-def _read_chains(family: Family, name: str) -> list[Chain]:
-    with LegacyTable(family, name) as table:
-        return table.chains()
+def _audit_in(table: Table) -> Audit:
+    return lambda raw, spec: audit(spec, table, lambda: legacy_conduct(raw, table.family, table.chains))
 
 
 class LegacyBackend:
@@ -51,94 +46,72 @@ class LegacyBackend:
     def __init__(self, lock_timeout: float = 2.0, command_timeout: float = 10.0) -> None:
         self._lock_timeout, self._command_timeout = lock_timeout, command_timeout
         self._texts: dict[tuple[Family, str], RuleTexts] = {}
+        self._settled: dict[tuple[Family, str], SettledTable] = {}
 
     def has_rules(self) -> bool:
-        for family in FAMILIES:
-            for name in _existing_tables(family):
-                with LegacyTable(family, name) as table:
-                    if any(chain.rules for chain in table.chains()):
-                        return True
-        return False
+        tables = (Entries(read_blob(family, name)) for family in FAMILIES for name in _existing_tables(family))
+        return any(chain.rules for entries in tables for chain in entries.chains.values())
 
     def snapshot(self, family: Family, name: str) -> Table:
+        key = family, name
         if name not in _existing_tables(family):
             return Table(family, name)
-        texts = self._texts.setdefault((family, name), RuleTexts(self.name, family, name, self._command_timeout))
         with xtables_lock(self._lock_timeout):
-            chains = _read_chains(family, name)
-        why = "it kept changing while it was read. Does some program change it without taking the xtables lock?"
+            blob = read_blob(family, name)
+        if key in self._settled and (table := self._settled[key].recount(blob)):
+            return table
+        self._settled.pop(key, None)
+        texts = self._texts.setdefault(key, RuleTexts(self.name, family, name, self._command_timeout))
+        entries = self._with_texts(name, Entries(blob), texts)
+        table = texts.table_of(entries.chains.values())
+        if not any(chain.unreadable for chain in table.chains.values()):
+            self._settled[key] = SettledTable(entries, table)
+        return table
+
+    def _with_texts(self, name: str, entries: Entries, texts: RuleTexts) -> Entries:
+        """These entries or later ones, with every chain either known to `texts` or marked unreadable."""
+        family = entries.blob.family
+        texts.confirm_expected(_audit_in(Table(family, name, entries.chains)))
+        why = f"it kept changing while it was read. {UNLOCKED_WRITER}"
         try:
             for printouts in _PRINTOUTS_UNDER_ONE_LOCK:
-                if not any(texts.lacks(chain) and not chain.unreadable for chain in chains):
+                if not any(texts.lacks(chain) and not chain.unreadable for chain in entries.chains.values()):
                     break
                 texts.rehearse()  # A command that hangs under the lock would stall every other writer.
-                chains = self._read_with_texts(family, name, texts, printouts)
+                entries = self._read_and_learn(family, name, texts, printouts)
         except KernelError as error:
             why = str(error)
-        for chain in filter(texts.lacks, chains):
+        for chain in filter(texts.lacks, entries.chains.values()):
             chain.unreadable = chain.unreadable or why
-        return texts.table_of(chains)
+        return entries
 
-    def _read_with_texts(self, family: Family, name: str, texts: RuleTexts, printouts: int) -> list[Chain]:
+    def _read_and_learn(self, family: Family, name: str, texts: RuleTexts, printouts: int) -> Entries:
         """The audit is slow, and so never runs under the lock."""
         with xtables_lock(self._lock_timeout):
-            chains = _read_chains(family, name)
+            blob = read_blob(family, name)
             ready = [texts.read() for _ in range(printouts)]
-            later = _read_chains(family, name)
+            later = read_blob(family, name)
+        entries = Entries(blob)
 
         def printout(wanted: list[Chain]) -> Printout:
             nonlocal later
             if not ready:
                 with xtables_lock(self._lock_timeout):
                     ready.append(texts.read())
-                    later = _read_chains(family, name)
+                    later = read_blob(family, name)
             # A writer with a lock file of its own, as in a container, is not kept out.
-            saved, now = ready.pop(), {chain.name: _bytes_of(chain) for chain in later}
-            still = (chain.name for chain in wanted if now.get(chain.name) == _bytes_of(chain))
+            saved, now = ready.pop(), (Entries(later) if entries.packets_in(later) is None else entries).raws()
+            still = (chain.name for chain in wanted if now.get(chain.name) == raws_of(chain))
             return {name: saved.get(name) or Chain(name) for name in still}
 
-        def audited(raw: bytes, spec: str) -> Audited:
-            return audit(spec, table, lambda: legacy_conduct(raw, family, table.chains))
-
-        table = Table(family, name, {chain.name: chain for chain in chains})
-        texts.learn(list(filter(texts.lacks, chains)), printout, audited)
-        return chains
+        lacking = list(filter(texts.lacks, entries.chains.values()))
+        texts.learn(lacking, printout, _audit_in(Table(family, name, entries.chains)))
+        return entries
 
     def rewrite(self, planned: Table, rewrite: Rewrite, stateful: Collection[Kept] = ()) -> bool:
-        return commit_rewrite(planned, rewrite, self._lock_timeout)
+        return commit_rewrite(planned, rewrite, self._lock_timeout, self._texts.get((planned.family, planned.name)))
 
     def commit(self, planned: Table, changes: Mapping[str, Reorder]) -> dict[str, list[int]]:
-        moved = {name: fewest_moves(change.order) for name, change in changes.items()}
-        with xtables_lock(self._lock_timeout):
-            with LegacyTable(planned.family, planned.name) as table:
-                expected = {chain.name: _bytes_of(chain) for chain in table.chains()}
-                landed = {
-                    name: list(change.order)
-                    for name, change in changes.items()
-                    if expected.get(name) == _bytes_of(planned.chains[name])
-                }
-                if not landed or _gained_state(table, planned, expected):
-                    return {}
-                for name, order in landed.items():
-                    table.move(name, order, moved[name])
-                    expected[name] = [expected[name][old] for old in order]
-                table.commit()
-            with LegacyTable(planned.family, planned.name) as table:
-                if {chain.name: _bytes_of(chain) for chain in table.chains()} != expected:
-                    raise ReadBackError(
-                        f"{planned.label} is not as it was written. Does some program change it without "
-                        "taking the xtables lock?"
-                    )
-        return landed
-
-
-def _gained_state(table: LegacyTable, planned: Table, live: Mapping[str, list[bytes]]) -> bool:
-    """Whether a rule that the commit might refill has arrived, in any chain, since the plan allowed it."""
-    seen = {rule.raw for chain in planned.chains.values() for rule in chain.rules}
-    for raw in {raw for rules in live.values() for raw in rules} - seen:
-        *matches, target = table.extension_names(raw)
-        if target and target not in TARGETS and target not in live:
-            return True
-        if any(name not in MATCHES or MATCHES[name].state in (State.BUDGET, State.RATE) for name in matches):
-            return True
-    return False
+        orders = {name: list(change.order) for name, change in changes.items()}
+        landed = commit_orders(planned, orders, self._lock_timeout)
+        return {name: order for name, order in orders.items() if name in landed}

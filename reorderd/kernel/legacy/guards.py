@@ -2,7 +2,7 @@
 
 import struct
 
-from reorderd.kernel.xtables import aligned, compared_part, port_match
+from reorderd.kernel.xtables import EXTENSION, aligned, compared_part, port_match
 from reorderd.rules.model import Family
 from reorderd.rules.rewrite import NewGuard
 from reorderd.text import encode
@@ -11,7 +11,6 @@ from reorderd.text import encode
 _IPV4_HEADER = struct.Struct("4s4s4s4s16s16s16s16sHBx")
 _IPV6_HEADER = struct.Struct("16s16s16s16s16s16s16s16sHxBx0I")
 _IPV4_GOTO, _IPV6_PROTOCOL, _IPV6_GOTO = 2, 1, 4
-_EXTENSION = struct.Struct("H29sx")
 _VERDICT_BYTES = 4
 
 
@@ -37,4 +36,4 @@ def guard_bytes(guard: NewGuard, family: Family) -> bytes:
 
 
 def _extension(name: bytes, data: bytes) -> bytes:
-    return _EXTENSION.pack(_EXTENSION.size + len(data), name) + data
+    return EXTENSION.pack(EXTENSION.size + len(data), name, 0) + data

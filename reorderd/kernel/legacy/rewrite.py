@@ -1,121 +1,83 @@
-"""Committing a rewrite to a legacy table: one replacement of the table, under the xtables lock."""
+"""A commit to a legacy table, of new orders or of a rewrite: one replacement of the table, under the xtables lock."""
 
-import ctypes
-import struct
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 from reorderd.errors import ReadBackError
 from reorderd.kernel.edits import STEPS_PER_RULE, Edit, edits_of, guarded_chains, new_guards, relied_on
+from reorderd.kernel.legacy.blob import UNLOCKED_WRITER, read_blob
+from reorderd.kernel.legacy.entries import Entries, extension_names, new_entry, raws_of
 from reorderd.kernel.legacy.guards import guard_bytes
-from reorderd.kernel.legacy.libiptc import LegacyTable
+from reorderd.kernel.legacy.libiptc import load_library, open_table
 from reorderd.kernel.locks import xtables_lock
+from reorderd.kernel.texts import RuleTexts
 from reorderd.rules.meaning.extensions import MATCHES, TARGETS, State
-from reorderd.rules.model import Chain, Family, Rule, Table
+from reorderd.rules.model import Chain, Table
 from reorderd.rules.rewrite import Kept, NewGuard, Rewrite
-from reorderd.text import encode
 
-_SIZE = struct.Struct("H")
-_OFFSETS = struct.Struct("4xHH")  # Behind the addresses: nfcache, then where the target and the next entry start.
+_Chains = Mapping[str, Chain]
 
 
-class _EditableTable(LegacyTable):
-    def __init__(self, family: Family, name: str) -> None:
-        super().__init__(family, name)
-        self._as_read: dict[bytes, list[tuple[bytes, bytes, int]]] = {}
+def commit_orders(planned: Table, orders: Mapping[str, Sequence[int]], lock_timeout: float) -> set[str]:
+    """Returns the chains that were still as planned, and so have their new order."""
+    rewrite = Rewrite({name: [Kept(name, old) for old in order] for name, order in orders.items()})
 
-    def _entries(self, chain: bytes) -> Iterator[tuple[bytes, bytes, int]]:
-        if chain not in self._as_read:
-            self._as_read[chain] = list(super()._entries(chain))
-        return iter(self._as_read[chain])
+    def unchanged(live: _Chains, _: Sequence[Edit]) -> set[str]:
+        return {name for name in orders if name in live and raws_of(live[name]) == raws_of(planned.chains[name])}
 
-    def target_of(self, rule: Rule) -> str:
-        return self.extension_names(rule.raw)[-1]
-
-    def copy_of(self, rule: Kept) -> bytes:
-        """The entry as `chains` read it, with its counters."""
-        head, body, _ = self._as_read[encode(rule.chain)][rule.position]
-        return head + body
-
-    def new_entry(self, raw: bytes) -> bytes:
-        addresses, body = raw[: self._address_bytes], raw[self._address_bytes :]
-        target = 0
-        while (end := target + _SIZE.unpack_from(body, target)[0]) < len(body):
-            target = end
-        offsets = _OFFSETS.pack(self._entry_bytes + target, self._entry_bytes + end)
-        return (addresses + offsets).ljust(self._entry_bytes, b"\0") + body
-
-    def create(self, chain: str) -> None:
-        self._check(self._library.iptc_create_chain(encode(chain), self._handle))
-
-    def edit(self, edit: Edit, guards: Mapping[NewGuard, bytes]) -> None:
-        name = encode(edit.chain)
-        if edit.staying:
-            for gone, old in enumerate(edit.leaving):
-                self._check(self._library.iptc_delete_num_entry(name, old - gone, self._handle))
-        else:
-            self._check(self._library.iptc_flush_entries(name, self._handle))
-        for position, entry in enumerate(edit.entries):
-            if not edit.stays(entry):
-                data = self.copy_of(entry) if isinstance(entry, Kept) else self.new_entry(guards[entry])
-                self._check(self._library.iptc_insert_entry(name, data, position, self._handle))
-
-    def keep_policy_counters(self, chain: str) -> None:
-        """libiptc zeroes them in every commit, unless the policy is set."""
-        name, counters = encode(chain), (ctypes.c_uint64 * 2)()
-        policy = self._library.iptc_get_policy(name, counters, self._handle)
-        self._check(self._library.iptc_set_policy(name, policy, counters, self._handle))
-
-    def remove(self, chains: Sequence[str]) -> None:
-        """All are emptied first, since they may lead to each other."""
-        for step in (self._library.iptc_flush_entries, self._library.iptc_delete_chain):
-            for chain in chains:
-                self._check(step(encode(chain), self._handle))
+    return _commit(planned, rewrite, {}, lock_timeout, unchanged) or set()
 
 
-def commit_rewrite(planned: Table, rewrite: Rewrite, lock_timeout: float) -> bool:
+def commit_rewrite(planned: Table, rewrite: Rewrite, lock_timeout: float, texts: RuleTexts | None = None) -> bool:
     """Returns False, with nothing changed, if the table has changed in a way that matters since `planned`."""
-    edits = [edit.refilled() if _is_slow(edit) else edit for edit in edits_of(planned, rewrite)]
+
+    def all_or_none(live: _Chains, edits: Sequence[Edit]) -> set[str] | None:
+        return set(rewrite.chains) if _is_as_planned(live, planned, rewrite, edits) else None
+
     guards = {guard: guard_bytes(guard, planned.family) for guard in new_guards(rewrite)}
-    wanted = {
-        edit.chain: [
-            planned.chains[entry.chain].rules[entry.position].raw if isinstance(entry, Kept) else guards[entry]
-            for entry in edit.entries
-        ]
-        for edit in edits
-    }
+    if texts:
+        texts.expect({raw: guard.spec for guard, raw in guards.items()})
+    return _commit(planned, rewrite, guards, lock_timeout, all_or_none) is not None
+
+
+def _commit(
+    planned: Table,
+    rewrite: Rewrite,
+    guards: Mapping[NewGuard, bytes],
+    lock_timeout: float,
+    choose: Callable[[_Chains, Sequence[Edit]], set[str] | None],
+) -> set[str] | None:
+    """Edit the chains that `choose` picks once it sees the live ones, and return them. None stands for a conflict."""
+    edits = [edit.refilled() if _is_slow(edit) else edit for edit in edits_of(planned, rewrite)]
+    new = {guard: new_entry(raw, planned.family) for guard, raw in guards.items()}
+    load_library()  # Not while other writers wait.
     with xtables_lock(lock_timeout):
-        table = _EditableTable(planned.family, planned.name)
-        with table:
-            live = {chain.name: chain for chain in table.chains()}
-            expected = {name: _bytes_of(chain) for name, chain in live.items()}
-            if not _is_as_planned(table, live, planned, rewrite, edits) or gained_state(table, planned, expected):
-                return False
+        with open_table(planned.family, planned.name) as table:
+            live = table.entries
+            chosen = choose(live.chains, edits)
+            if chosen is None or _gained_state(planned, live.chains):
+                return None
+            edits = [edit for edit in edits if edit.chain in chosen]
             if not edits and not rewrite.removed:
-                return True
+                return chosen
             for edit in edits:
-                if edit.chain not in live:
+                if edit.chain not in live.chains:
                     table.create(edit.chain)
             for edit in edits:
-                table.edit(edit, guards)
+                table.edit(edit, lambda entry: live.copy_of(*entry) if isinstance(entry, Kept) else new[entry])
             table.remove(rewrite.removed)
-            for name, chain in live.items():
-                if chain.policy:
-                    table.keep_policy_counters(name)
             table.commit()
-        with LegacyTable(planned.family, planned.name) as result:
-            written = result.chains()
+        written = read_blob(planned.family, planned.name)
+    before = live.raws()
+    expected = before | {
+        edit.chain: [before[one.chain][one.position] if isinstance(one, Kept) else guards[one] for one in edit.entries]
+        for edit in edits
+    }
     for name in rewrite.removed:
         del expected[name]
-    if {chain.name: _bytes_of(chain) for chain in written} != expected | wanted:
-        raise ReadBackError(
-            f"{planned.label} is not as it was written. Does some program change it without taking the xtables lock?"
-        )
-    return True
-
-
-def _bytes_of(chain: Chain) -> list[bytes]:
-    return [rule.raw for rule in chain.rules]
+    if Entries(written).raws() != expected:
+        raise ReadBackError(f"{planned.label} is not as it was written. {UNLOCKED_WRITER}")
+    return chosen
 
 
 def _is_slow(edit: Edit) -> bool:
@@ -124,11 +86,12 @@ def _is_slow(edit: Edit) -> bool:
     return changes * len(edit.staying) // 2 > STEPS_PER_RULE * max(edit.old_length, len(edit.entries))
 
 
-def _is_as_planned(
-    table: _EditableTable, live: Mapping[str, Chain], planned: Table, rewrite: Rewrite, edits: Sequence[Edit]
-) -> bool:
+def _is_as_planned(live: _Chains, planned: Table, rewrite: Rewrite, edits: Sequence[Edit]) -> bool:
     def content(chain: Chain | None) -> tuple[str | None, list[bytes]] | None:
-        return (chain.policy, _bytes_of(chain)) if chain else None
+        return (chain.policy, raws_of(chain)) if chain else None
+
+    def target_of(raw: bytes) -> str:
+        return extension_names(raw, planned.family)[-1]
 
     altered = {
         name for name in {*live, *planned.chains} if content(live.get(name)) != content(planned.chains.get(name))
@@ -137,16 +100,16 @@ def _is_as_planned(
         return False
     arrived: list[bytes] = []
     for name in altered & live.keys():
-        arrived += Counter(_bytes_of(live[name])) - Counter(_bytes_of(planned.chains.get(name) or Chain(name)))
-    called = {table.extension_names(raw)[-1] for raw in arrived} & live.keys()
-    return not called or not called & guarded_chains(planned, rewrite, edits, table.target_of)
+        arrived += Counter(raws_of(live[name])) - Counter(raws_of(planned.chains.get(name) or Chain(name)))
+    called = set(map(target_of, arrived)) & live.keys()
+    return not called or not called & guarded_chains(planned, rewrite, edits, lambda rule: target_of(rule.raw))
 
 
-def gained_state(table: LegacyTable, planned: Table, live: Mapping[str, list[bytes]]) -> bool:
+def _gained_state(planned: Table, live: _Chains) -> bool:
     """Whether a rule that the commit might refill has arrived, in any chain, since the plan allowed it."""
     seen = {rule.raw for chain in planned.chains.values() for rule in chain.rules}
-    for raw in {raw for rules in live.values() for raw in rules} - seen:
-        *matches, target = table.extension_names(raw)
+    for raw in {rule.raw for chain in live.values() for rule in chain.rules} - seen:
+        *matches, target = extension_names(raw, planned.family)
         if target and target not in TARGETS and target not in live:
             return True
         if any(name not in MATCHES or MATCHES[name].state in (State.BUDGET, State.RATE) for name in matches):

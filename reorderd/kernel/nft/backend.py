@@ -15,6 +15,7 @@ from reorderd.kernel.netlink import Netlink
 from reorderd.kernel.nft import messages as nft
 from reorderd.kernel.nft.commit import Commit
 from reorderd.kernel.nft.dumps import TornReadError, latest_generation
+from reorderd.kernel.nft.protocol import ChainAddress
 from reorderd.kernel.nft.rewrite import commit_rewrite
 from reorderd.kernel.nft.settled import SettledTable
 from reorderd.kernel.nft.writers import ChangeLog, Courtesy
@@ -53,7 +54,7 @@ class NftBackend:
         try:
             with _connection() as link:
                 return any(
-                    nft.dump_rules(link, nft.ChainAddress.of(Table(family, table), chain.name))
+                    nft.dump_rules(link, ChainAddress.of(Table(family, table), chain.name))
                     for family in FAMILIES
                     for table, chain in nft.read_chains(link, family)
                     if table in TABLE_NAMES
@@ -99,9 +100,10 @@ class NftBackend:
         return table
 
     def rewrite(self, planned: Table, rewrite: Rewrite, stateful: Collection[Kept] = ()) -> bool:
+        texts = self._texts.get((planned.family, planned.name))
         with _connection() as link:
             return commit_rewrite(
-                link, self._courtesy, planned, rewrite, stateful, max_batch_bytes=self._max_batch_bytes
+                link, self._courtesy, planned, rewrite, stateful, max_batch_bytes=self._max_batch_bytes, texts=texts
             )
 
     def commit(self, planned: Table, changes: Mapping[str, Reorder]) -> dict[str, list[int]]:
@@ -128,7 +130,8 @@ def _read(link: Netlink, log: ChangeLog, table: Table, chains: list[Chain], text
     if log.chains_changed:  # A chain that was renamed reads as empty.
         whole = [chain for chain in whole if dumped[chain.name] or nft.has_chain(link, table, chain.name)]
     for chain in whole:
-        chain.rules = nft.rules_of(nft.ChainAddress.of(table, chain.name), dumped.pop(chain.name))
+        chain.rules = nft.rules_of(ChainAddress.of(table, chain.name), dumped.pop(chain.name))
+    texts.confirm_expected(audited)
     lacking = list(filter(texts.lacks, whole))
     texts.learn(lacking, printout, audited)
     untold = {chain.name for chain in lacking if not chain.unreadable and texts.lacks(chain)}

@@ -4,8 +4,6 @@ One batch deletes the moved rules and adds their bytes again. It carries the gen
 were seen to be as planned, and the kernel refuses it in any other. Rules that stay are not touched.
 """
 
-import errno
-import time
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -14,12 +12,14 @@ from reorderd.errors import ReadBackError
 from reorderd.kernel.backend import Reorder
 from reorderd.kernel.netlink import Netlink
 from reorderd.kernel.nft import messages as nft
-from reorderd.kernel.nft.dumps import TornReadError
-from reorderd.kernel.nft.writers import PATIENCE_SECONDS, ChangeLog, Courtesy
+from reorderd.kernel.nft.dumps import TornReadError, generation
+from reorderd.kernel.nft.encoding import ChainRequests, rule_content
+from reorderd.kernel.nft.protocol import ChainAddress
+from reorderd.kernel.nft.sending import send_unspoilt
+from reorderd.kernel.nft.writers import ChangeLog, Courtesy
 from reorderd.ordering.moves import fewest_moves, partial_order, positions_in
 from reorderd.rules.model import Rule, Table
 
-_SEND_ATTEMPTS = 25
 _FEW_MOVES = 200  # Up to here, handling rules one by one beats dumping their chain.
 
 
@@ -28,7 +28,7 @@ class _Job:
     """A chain on its way to a new order. `rules`, `wanted` and `stateful` go by the present positions."""
 
     name: str
-    address: nft.ChainAddress
+    address: ChainAddress
     rules: list[Rule]
     wanted: list[int]
     stateful: set[int]
@@ -63,7 +63,7 @@ class Commit:
         jobs = [
             _Job(
                 name,
-                nft.ChainAddress.of(self.table, name),
+                ChainAddress.of(self.table, name),
                 self.table.chains[name].rules,
                 list(change.order),
                 set(change.stateful),
@@ -86,7 +86,7 @@ class Commit:
             undisturbed = log.generation == table.generation
             for job in jobs:
                 moved = _rules_to_move(job, self.first_rules)
-                fitting = room // max(nft.move_size(job.address, job.rules[old]) for old in moved)
+                fitting = room // max(_move_size(job.address, job.rules[old]) for old in moved)
                 if not fitting and steps:
                     break
                 order, moved = partial_order(job.wanted, moved, max(fitting, 1))
@@ -96,7 +96,8 @@ class Commit:
                     room -= len(steps[job.name].requests)
                 else:
                     dropped.add(job.name)
-            landed, echoes = self._send(log, steps)
+            parts = {name: step.requests for name, step in steps.items()}
+            landed, echoes = send_unspoilt(link, log, self.courtesy, parts, log.touched)
         dropped |= steps.keys() - landed
         for job in (job for job in jobs if job.name in landed):
             step = steps[job.name]
@@ -108,30 +109,15 @@ class Commit:
                 dropped.add(job.name)
                 continue
             if [rule.raw for rule in job.rules] != expected:
-                if nft.generation(link) == log.generation + 1:
+                if generation(link) == log.generation + 1:
                     raise ReadBackError(f"{table.label} {job.name} is not as it was written")
                 dropped.add(job.name)
         return dropped
 
-    def _send(self, log: ChangeLog, steps: Mapping[str, _Step]) -> tuple[list[str], list[bytes]]:
-        """Send the steps of the chains that are still untouched. Returns those chains, and the replies."""
-        deadline, refusals = time.monotonic() + PATIENCE_SECONDS, 0
-        while steps and refusals < _SEND_ATTEMPTS:
-            self.courtesy.wait_for_a_gap(deadline)
-            log.catch_up()
-            untouched = [name for name in steps if not log.touched(name)]
-            if not untouched:
-                break
-            batch = nft.batch([steps[name].requests for name in untouched], log.generation)
-            if time.monotonic() < deadline and self.courtesy.somebody_is_running():
-                continue
-            try:
-                return untouched, self.link.request(batch)
-            except OSError as error:
-                if error.errno != errno.ERESTART:
-                    raise
-                refusals += 1
-        return [], []
+
+def _move_size(address: ChainAddress, rule: Rule) -> int:
+    """At least the bytes that delete it and add it again."""
+    return len(rule.raw) + 2 * (len(address.table) + len(address.chain)) + 200
 
 
 def _rules_to_move(job: _Job, first_rules: set[bytes]) -> list[int]:
@@ -147,8 +133,9 @@ def _rules_to_move(job: _Job, first_rules: set[bytes]) -> list[int]:
 def _fresh_copies(link: Netlink, job: _Job, moved: list[int], *, singly: bool) -> dict[int, bytes]:
     """The moved rules with their latest counters. Empty if the chain is no longer as planned."""
     if singly:
+        chain = ChainRequests(job.address)
         try:
-            return {old: nft.fetch_rule(link, job.address, job.rules[old].handle) for old in moved}
+            return {old: link.request(chain.fetch_rule(job.rules[old].handle))[0] for old in moved}
         except FileNotFoundError:
             return {}
     try:
@@ -161,14 +148,16 @@ def _fresh_copies(link: Netlink, job: _Job, moved: list[int], *, singly: bool) -
 
 def _requests(job: _Job, copies: Mapping[int, bytes], order: list[int], *, echo: bool) -> bytes:
     """Each moved rule goes in front of the next rule that stays."""
-    additions = []
+    chain, additions = ChainRequests(job.address), []
     next_staying = None
     for old in reversed(order):
         if old in copies:
-            additions.append(nft.add(job.address, copies[old], next_staying, echo=echo))
+            copy = nft.LiveRule.of(copies[old])
+            content = rule_content(job.address.family, copy.expressions, copy.userdata)
+            additions.append(chain.add_before(content, next_staying, echo=echo))
         else:
             next_staying = job.rules[old].handle
-    return b"".join([*(nft.delete(job.address, job.rules[old].handle) for old in copies), *reversed(additions)])
+    return b"".join([*(chain.delete(job.rules[old].handle) for old in copies), *reversed(additions)])
 
 
 def _echoed_chain(job: _Job, step: _Step, echoes: list[bytes]) -> list[Rule] | None:

@@ -8,22 +8,16 @@ The proofs hold for a chain that no commit changed meanwhile. The caller sees th
 """
 
 import errno
-import socket
 import struct
 from collections.abc import Iterable
 
 from reorderd.errors import KernelError
-from reorderd.kernel.netlink import BODY, Netlink, message_attributes, plain_request
+from reorderd.kernel.netlink import BODY, Netlink, message_attributes
+from reorderd.kernel.nft import protocol as nft
+from reorderd.kernel.nft.encoding import GENERATION_REQUEST, ChainRequests, batch_opening, chain_list_request
+from reorderd.kernel.nft.protocol import ChainAddress
 
-Address = tuple[int, bytes, bytes]
-"""The protocol family, the table and the chain."""
-
-_SUBSYSTEM = 10
-_GET_CHAIN, _GET_RULE, _GET_GENERATION = (_SUBSYSTEM << 8 | kind for kind in (4, 7, 16))
-_BATCH_BEGIN = 16
-_TABLE, _CHAIN, _HANDLE, _EXPRESSIONS, _POSITION = 1, 2, 3, 4, 6
-_CHAIN_HANDLE, _CHAIN_NAME, _GENERATION_ID = 2, 3, 1
-_POSITION_HEADER, _EXPRESSIONS_TYPE = struct.pack("HH", 12, _POSITION), struct.pack("H", _EXPRESSIONS)
+_POSITION_HEADER, _EXPRESSIONS_TYPE = struct.pack("HH", 12, nft.RULE_POSITION), struct.pack("H", nft.RULE_EXPRESSIONS)
 
 _LARGEST_RULE = 8192
 # The size of a dump's first datagram decides how full the last one is. 0 is the most that the kernel allows.
@@ -31,7 +25,7 @@ _OPENINGS = (0, 16_000, 24_000, 12_000, 0, 20_000, 28_000, 14_000, 0, 18_000, 26
 _AGREEING_ENDS = 6
 _ATTEMPTS = 8
 _REMEMBERED_OPENINGS = 1000
-_good_openings: dict[Address, int] = {}
+_good_openings: dict[ChainAddress, int] = {}
 """Only saves time: the opening that last left room at a chain's end."""
 
 
@@ -42,36 +36,30 @@ class TornReadError(KernelError):
 
 def latest_generation(link: Netlink) -> int:
     """The kernel announces it a moment before its rules show."""
-    (reply,) = link.request(plain_request(_GET_GENERATION, socket.AF_UNSPEC))
-    return int.from_bytes(message_attributes(reply)[_GENERATION_ID])
+    (reply,) = link.request(GENERATION_REQUEST)
+    return int.from_bytes(message_attributes(reply)[nft.GENERATION_ID])
 
 
 def generation(link: Netlink) -> int:
     """A number that every change to any table raises. Any transaction that was open at the call has ended."""
     present = latest_generation(link)
     # A batch for a bygone generation waits for the writers' mutex, and is then refused.
-    bygone = ((present - 2) % (2**32 - 1) + 1).to_bytes(4)
     try:
-        link.request(plain_request(_BATCH_BEGIN, socket.AF_UNSPEC, (_GENERATION_ID, bygone), resource=_SUBSYSTEM))
+        link.request(batch_opening((present - 2) % (2**32 - 1) + 1))
     except OSError as error:
         if error.errno != errno.ERESTART:
             raise
     return present
 
 
-def rules_request(address: Address) -> bytes:
-    family, table, chain = address
-    return plain_request(_GET_RULE, family, (_TABLE, table), (_CHAIN, chain), dump=True)
-
-
-def handle_offset(address: Address) -> int:
+def handle_offset(address: ChainAddress) -> int:
     """Where a rule's message has its handle, unless the kernel pads it."""
-    return BODY + 12 + (len(address[1]) + 3 & ~3) + (len(address[2]) + 3 & ~3)
+    return BODY + 12 + (len(address.table) + 3 & ~3) + (len(address.chain) + 3 & ~3)
 
 
-def whole_chains(link: Netlink, addresses: Iterable[Address]) -> dict[Address, list[bytes]]:
+def whole_chains(link: Netlink, addresses: Iterable[ChainAddress]) -> dict[ChainAddress, list[bytes]]:
     """The messages of each chain's rules. A chain is left out if no reading of it could be proven."""
-    proven: dict[Address, list[bytes]] = {}
+    proven: dict[ChainAddress, list[bytes]] = {}
     waiting = list(addresses)
     for _ in range(_ATTEMPTS):
         if not waiting:
@@ -85,7 +73,7 @@ def whole_chains(link: Netlink, addresses: Iterable[Address]) -> dict[Address, l
     return proven
 
 
-def _with_uncommitted(link: Netlink, newest: dict[Address, bytes], before: int) -> list[Address]:
+def _with_uncommitted(link: Netlink, newest: dict[ChainAddress, bytes], before: int) -> list[ChainAddress]:
     """The chains whose newest rule does not outlast the transactions that were open during the dump.
 
     A table's handles only rise, so an uncommitted rule is newer than any other.
@@ -100,10 +88,9 @@ def _with_uncommitted(link: Netlink, newest: dict[Address, bytes], before: int) 
     return [address for address, handle in newest.items() if not _exists(link, address, handle)]
 
 
-def _exists(link: Netlink, address: Address, handle: bytes) -> bool:
-    family, table, chain = address
+def _exists(link: Netlink, address: ChainAddress, handle: bytes) -> bool:
     try:
-        link.request(plain_request(_GET_RULE, family, (_TABLE, table), (_CHAIN, chain), (_HANDLE, handle)))
+        link.request(ChainRequests(address).fetch_rule(int.from_bytes(handle)))
     except FileNotFoundError:
         return False
     except PermissionError:  # What the kernel says when it has found a rule that is larger than a page.
@@ -111,18 +98,18 @@ def _exists(link: Netlink, address: Address, handle: bytes) -> bool:
     return True
 
 
-def _dump(link: Netlink, address: Address, opening: int) -> tuple[list[bytes], bool]:
+def _dump(link: Netlink, address: ChainAddress, opening: int) -> tuple[list[bytes], bool]:
     """The messages, and whether the last datagram had room for another rule. If so, it reached the chain's end."""
     if opening:
         with Netlink() as fresh:
-            fresh.offer(opening, plain_request(_GET_GENERATION, socket.AF_UNSPEC))
-            messages, room = fresh.dump_with_room(rules_request(address))
+            fresh.offer(opening, GENERATION_REQUEST)
+            messages, room = fresh.dump_with_room(ChainRequests(address).dump())
     else:
-        messages, room = link.dump_with_room(rules_request(address))
+        messages, room = link.dump_with_room(ChainRequests(address).dump())
     return messages, room >= _LARGEST_RULE
 
 
-def _unbroken(link: Netlink, address: Address) -> tuple[list[bytes], bytes] | None:
+def _unbroken(link: Netlink, address: ChainAddress) -> tuple[list[bytes], bytes] | None:
     """Rules of which each names the one before it, from the chain's start to its end, and the highest handle."""
     messages, ended = _dump(link, address, _good_openings.get(address, 0))
     if ended:
@@ -138,7 +125,7 @@ def _unbroken(link: Netlink, address: Address) -> tuple[list[bytes], bytes] | No
 
 
 def _pieced_together(
-    link: Netlink, address: Address, messages: list[bytes], ended: bool
+    link: Netlink, address: ChainAddress, messages: list[bytes], ended: bool
 ) -> tuple[list[bytes], bytes] | None:
     """Every dump of a long chain may be torn, but one fills the gaps of another."""
     behind: dict[bytes, tuple[bytes, bytes]] = {}
@@ -147,8 +134,8 @@ def _pieced_together(
         handle = b""
         for message in messages:
             found = message_attributes(message)
-            handle = found[_HANDLE]
-            behind[found.get(_POSITION, b"")] = handle, message
+            handle = found[nft.RULE_HANDLE]
+            behind[found.get(nft.RULE_POSITION, b"")] = handle, message
         ends.append(handle)
         # A kernel that is short of memory sends only small datagrams, which never have that room.
         if ended or (len(ends) >= _AGREEING_ENDS and len(set(ends)) == 1 and handle not in behind):
@@ -174,7 +161,7 @@ def whole_chain_list(link: Netlink, family: int) -> list[dict[int, bytes]]:
     This dump skips a chain only after it has repeated one, or when one that it has listed vanishes. So a list
     without repeats is whole if all its chains outlast the transactions that were open meanwhile.
     """
-    request = plain_request(_GET_CHAIN, family, dump=True)
+    request = chain_list_request(family)
     earlier: list[dict[int, bytes]] | None = None
     for _ in range(2 * _ATTEMPTS):
         generation(link)
@@ -186,4 +173,4 @@ def whole_chain_list(link: Netlink, family: int) -> list[dict[int, bytes]]:
 
 
 def _identity(chain: dict[int, bytes]) -> tuple[bytes, bytes, bytes]:
-    return chain[_TABLE], chain[_CHAIN_NAME], chain[_CHAIN_HANDLE]
+    return chain[nft.TABLE], chain[nft.CHAIN_NAME], chain[nft.CHAIN_HANDLE]

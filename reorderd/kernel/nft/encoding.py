@@ -1,25 +1,21 @@
-"""The requests of a rewrite, packed directly: pyroute2 would take longer over each than the kernel does."""
+"""The nf_tables requests that reorderd makes."""
 
-import struct
+import socket
+from collections.abc import Iterable
 
-from pyroute2.netlink import NLM_F_APPEND, NLM_F_CREATE, NLM_F_EXCL, NLM_F_REQUEST
+from pyroute2.netlink import NLM_F_APPEND, NLM_F_CREATE, NLM_F_DUMP, NLM_F_ECHO, NLM_F_EXCL
+from pyroute2.netlink.nfnetlink import NFNL_SUBSYS_NFTABLES
 
-from reorderd.kernel.nft import messages as nft
+from reorderd.kernel.netlink import attribute, plain_request
+from reorderd.kernel.nft import protocol as nft
 from reorderd.kernel.nft.expressions import compat_attribute
 
-_ATTRIBUTE = struct.Struct("HH")
-_MESSAGE = struct.Struct("IHH8xB3x")
-_PADDING = (b"", b"\0\0\0", b"\0\0", b"\0")
 _NOT_RECURSIVE = 0x100
-HANDLE, EXPRESSIONS, _COMPAT, _POSITION, USERDATA = 3, 4, 5, 6, 7
+GENERATION_REQUEST = plain_request(nft.GET_GENERATION, socket.AF_UNSPEC)
 
 
-def attribute(kind: int, value: bytes) -> bytes:
-    return _ATTRIBUTE.pack(_ATTRIBUTE.size + len(value), kind) + value + _PADDING[len(value) & 3]
-
-
-def message(kind: int, flags: int, family: int, body: bytes) -> bytes:
-    return _MESSAGE.pack(_MESSAGE.size + len(body), kind, NLM_F_REQUEST | flags, family) + body
+def chain_list_request(family: int) -> bytes:
+    return plain_request(nft.GET_CHAIN, family, flags=NLM_F_DUMP)
 
 
 class ChainRequests:
@@ -29,36 +25,60 @@ class ChainRequests:
         self._for_chain = table + attribute(nft.CHAIN_NAME, address.chain)
         self._for_rule = table + attribute(nft.RULE_CHAIN, address.chain)
 
-    def _message(self, kind: int, flags: int, body: bytes) -> bytes:
-        return message(kind, flags, self._family, body)
+    def fetch(self) -> bytes:
+        return plain_request(nft.GET_CHAIN, self._family, self._for_chain)
 
     def create(self) -> bytes:
-        return self._message(nft.NEW_CHAIN, NLM_F_CREATE | NLM_F_EXCL, self._for_chain)
+        return plain_request(nft.NEW_CHAIN, self._family, self._for_chain, NLM_F_CREATE | NLM_F_EXCL)
 
     def remove(self) -> bytes:
         """The kernel refuses this while the chain holds a rule or anything leads to it."""
-        return self._message(nft.DELETE_CHAIN, _NOT_RECURSIVE, self._for_chain)
+        return plain_request(nft.DELETE_CHAIN, self._family, self._for_chain, _NOT_RECURSIVE)
+
+    def dump(self) -> bytes:
+        return plain_request(nft.GET_RULE, self._family, self._for_rule, NLM_F_DUMP)
 
     def flush(self) -> bytes:
-        return self._message(nft.DELETE_RULE, 0, self._for_rule)
+        return plain_request(nft.DELETE_RULE, self._family, self._for_rule)
+
+    def fetch_rule(self, handle: int) -> bytes:
+        return self._by_handle(nft.GET_RULE, handle)
 
     def delete(self, handle: int) -> bytes:
-        return self._message(nft.DELETE_RULE, 0, self._for_rule + attribute(HANDLE, handle.to_bytes(8)))
+        return self._by_handle(nft.DELETE_RULE, handle)
 
-    def append(self, content: bytes) -> bytes:
-        return self._message(nft.NEW_RULE, NLM_F_CREATE | NLM_F_APPEND, self._for_rule + content)
+    def add_before(self, content: bytes, handle: int | None, *, echo: bool = False) -> bytes:
+        """Right in front of the rule with that handle, or else at the end."""
+        return self._add(content, handle, (NLM_F_APPEND if handle is None else 0) | (NLM_F_ECHO if echo else 0))
 
-    def insert(self, content: bytes, behind: int | None) -> bytes:
+    def add_behind(self, content: bytes, handle: int | None) -> bytes:
         """Right behind the rule with that handle, or else at the top."""
-        if behind is None:
-            return self._message(nft.NEW_RULE, NLM_F_CREATE, self._for_rule + content)
-        return self.append(attribute(_POSITION, behind.to_bytes(8)) + content)
+        return self._add(content, handle, 0 if handle is None else NLM_F_APPEND)
+
+    def _by_handle(self, kind: int, handle: int) -> bytes:
+        return plain_request(kind, self._family, self._for_rule + attribute(nft.RULE_HANDLE, handle.to_bytes(8)))
+
+    def _add(self, content: bytes, neighbour: int | None, flags: int) -> bytes:
+        position = b"" if neighbour is None else attribute(nft.RULE_POSITION, neighbour.to_bytes(8))
+        return plain_request(nft.NEW_RULE, self._family, self._for_rule + position + content, NLM_F_CREATE | flags)
 
 
 def rule_content(family: int, expressions: bytes, userdata: bytes = b"") -> bytes:
     """The attributes that make a rule, wherever it goes."""
-    content = attribute(EXPRESSIONS, expressions) if expressions else b""
+    content = attribute(nft.RULE_EXPRESSIONS, expressions) if expressions else b""
     # Only extensions ask for the protocol, and finding it is slow.
     if (b"match\0" in expressions or b"target\0" in expressions) and (compat := compat_attribute(expressions, family)):
-        content += attribute(_COMPAT, compat)
-    return content + attribute(USERDATA, userdata) if userdata else content
+        content += attribute(nft.RULE_COMPAT, compat)
+    return content + attribute(nft.RULE_USERDATA, userdata) if userdata else content
+
+
+def batch_opening(expected_generation: int) -> bytes:
+    """The kernel waits for the writers' mutex, and answers ERESTART unless the generation is the expected one."""
+    expected = attribute(nft.GENERATION_ID, expected_generation.to_bytes(4))
+    return plain_request(nft.BATCH_BEGIN, socket.AF_UNSPEC, expected, resource=NFNL_SUBSYS_NFTABLES)
+
+
+def batch(requests: Iterable[bytes], expected_generation: int) -> bytes:
+    """One transaction."""
+    end = plain_request(nft.BATCH_END, socket.AF_UNSPEC, resource=NFNL_SUBSYS_NFTABLES)
+    return b"".join([batch_opening(expected_generation), *requests, end])

@@ -6,11 +6,11 @@ from functools import lru_cache
 from itertools import pairwise
 from typing import NamedTuple
 
-from reorderd.kernel.netlink import attribute_list, attributes, string
+from reorderd.kernel.netlink import attribute, attribute_list, attributes, string
 
 LINK_HEADER, NETWORK_HEADER, TRANSPORT_HEADER = 0, 1, 2
 META_MARK, META_IIFNAME, META_OIFNAME, META_TRACE, META_L4PROTO, META_PKTTYPE = 3, 6, 7, 12, 16, 19
-EQUAL, NOT_EQUAL = 0, 1
+EQUAL, NOT_EQUAL, LESS, AT_MOST, GREATER, AT_LEAST = range(6)
 
 _NAME, _DATA, _VALUE = 1, 2, 1
 _COUNTER_NAME = struct.pack("HH", 12, _NAME) + b"counter\0"
@@ -29,11 +29,11 @@ class Expression(NamedTuple):
     name: str
     data: dict[int, bytes]
 
-    def _number(self, attribute: int) -> int:
-        return int.from_bytes(self.data.get(attribute, b""))
+    def _number(self, key: int) -> int:
+        return int.from_bytes(self.data.get(key, b""))
 
-    def _value(self, attribute: int) -> bytes:
-        return attributes(self.data.get(attribute, b"")).get(_VALUE, b"")
+    def _value(self, key: int) -> bytes:
+        return attributes(self.data.get(key, b"")).get(_VALUE, b"")
 
     @property
     def loads(self) -> tuple[int, ...] | None:
@@ -155,5 +155,5 @@ def compat_attribute(expressions: bytes, family: int) -> bytes | None:
         if load.loads in protocol and test.name == "cmp":
             flags = _COMPAT_INVERTED if test.comparison == NOT_EQUAL else 0
             values = (_COMPAT_PROTOCOL, test.compared_with[0]), (_COMPAT_FLAGS, flags)
-            return b"".join(struct.pack("HH", 8, key) + value.to_bytes(4) for key, value in values)
+            return b"".join(attribute(key, value.to_bytes(4)) for key, value in values)
     return None

@@ -8,9 +8,8 @@ with the match would hide such a fragment from a rule with the load.
 from ipaddress import IPv4Network, IPv6Network
 
 from reorderd.kernel.edits import new_guards
-from reorderd.kernel.netlink import attributes
+from reorderd.kernel.netlink import attribute, attributes
 from reorderd.kernel.nft import expressions as nft
-from reorderd.kernel.nft.encoding import attribute
 from reorderd.kernel.nft.messages import expressions_in
 from reorderd.kernel.xtables import compared_part, port_match
 from reorderd.rules.model import Family, Rule, Table
@@ -76,18 +75,21 @@ def _address_test(offset: int, network: IPv4Network | IPv6Network) -> list[bytes
 
 
 def _port_tests(test: GuardTest) -> list[bytes]:
-    """iptables writes a range from 0 as `<=`. A plain range prints the same, and the audit believes it."""
     source, destination = test.source_ports, test.destination_ports
     if source and destination and 0 < source[0] == source[1] and 0 < destination[0] == destination[1]:
         return [_payload(nft.TRANSPORT_HEADER, 0, 4), _equals(source[0].to_bytes(2) + destination[0].to_bytes(2))]
     steps = []
     for offset, ports in ((0, source), (2, destination)):
         if ports:
-            low, high = (port.to_bytes(2) for port in ports)
-            ends = (3, attribute(1, low)), (4, attribute(1, high))
-            within = _equals(low) if low == high else _expression(b"range", (1, _REGISTER), (2, nft.EQUAL), *ends)
-            steps += [_payload(nft.TRANSPORT_HEADER, offset, 2), within]
+            steps += [_payload(nft.TRANSPORT_HEADER, offset, 2), _within(*ports)]
     return steps
+
+
+def _within(low: int, high: int) -> bytes:
+    first, last = attribute(1, low.to_bytes(2)), attribute(1, high.to_bytes(2))
+    if low in (0, high):
+        return _expression(b"cmp", (1, _REGISTER), (2, nft.EQUAL if low == high else nft.AT_MOST), (3, last))
+    return _expression(b"range", (1, _REGISTER), (2, nft.EQUAL), (3, first), (4, last))
 
 
 def means_the_same(first: bytes, second: bytes) -> bool:

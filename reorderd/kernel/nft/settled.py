@@ -7,12 +7,14 @@ from typing import NamedTuple
 from reorderd.kernel.netlink import Netlink
 from reorderd.kernel.nft import dumps
 from reorderd.kernel.nft import messages as nft
+from reorderd.kernel.nft.encoding import ChainRequests
 from reorderd.kernel.nft.expressions import packets_in
+from reorderd.kernel.nft.protocol import ChainAddress
 from reorderd.rules.model import Chain, Rule, Table
 
 
 class _KnownChain(NamedTuple):
-    address: nft.ChainAddress
+    address: ChainAddress
     request: bytes
     handle_offset: int
     handles: bytes
@@ -31,9 +33,9 @@ class SettledTable:
         """Made late, since a busy host never sees a generation twice."""
         chains = {}
         for name, rules, built_in in self._listed:
-            address = nft.ChainAddress.of(self._table, name)
+            address = ChainAddress.of(self._table, name)
             handles = b"".join([rule.handle.to_bytes(8) for rule in rules])
-            request, at = dumps.rules_request(address), dumps.handle_offset(address)
+            request, at = ChainRequests(address).dump(), dumps.handle_offset(address)
             chains[name] = _KnownChain(address, request, at, handles, rules, built_in)
         return chains
 

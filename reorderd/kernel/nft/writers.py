@@ -9,8 +9,8 @@ from pathlib import Path
 from pyroute2.netlink import NETLINK_NETFILTER
 
 from reorderd.kernel.netlink import Netlink, message_attributes, message_family, string
-from reorderd.kernel.nft import messages as nft
-from reorderd.kernel.nft.dumps import latest_generation
+from reorderd.kernel.nft import protocol as nft
+from reorderd.kernel.nft.dumps import generation, latest_generation
 from reorderd.rules.model import Table
 
 _NFTABLES_GROUP = 7
@@ -33,7 +33,7 @@ class ChangeLog:
         self._link, self._table = link, table
         self._events = Netlink()
         self._events.subscribe(_NFTABLES_GROUP)
-        self.generation = nft.generation(link)
+        self.generation = generation(link)
         self._changed: set[str] = set()
         self._lost_track = self._chains_changed = False
 

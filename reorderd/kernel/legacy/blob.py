@@ -1,0 +1,64 @@
+"""A legacy table as the kernel hands it out: one block of entries, in which a jump is an offset."""
+
+import ctypes
+import errno
+import socket
+import struct
+from functools import cache
+from os import strerror
+from typing import NamedTuple
+
+from reorderd.errors import KernelError, PrivilegeError
+from reorderd.rules.model import BUILTIN_CHAINS, Family
+from reorderd.text import encode
+
+_GET_INFO, _GET_ENTRIES = 64, 65
+# struct ipt_getinfo: the name, the hooks in use, where their chains start and end, the entries, and the size.
+_INFO = struct.Struct("32xI5I20x4xI")
+_REQUEST = struct.Struct("32sI0Q")
+_SOCKETS = {"ipv4": (socket.AF_INET, socket.IPPROTO_IP), "ipv6": (socket.AF_INET6, socket.IPPROTO_IPV6)}
+COPY_ATTEMPTS = 8
+UNLOCKED_WRITER = "Does some program change it without taking the xtables lock?"
+
+
+class Blob(NamedTuple):
+    family: Family
+    built_in: dict[int, str]
+    """The chains that start at these offsets."""
+    data: bytes
+
+
+def read_blob(family: Family, name: str) -> Blob:
+    """The caller holds the xtables lock. This creates a table that does not exist."""
+    domain, level = _SOCKETS[family]
+    try:
+        with socket.socket(domain, socket.SOCK_DGRAM) as link:
+            for _ in range(COPY_ATTEMPTS):
+                info = _ask(link, level, _GET_INFO, encode(name), _INFO.size)
+                hooks, *starts, size = _INFO.unpack(info)
+                try:
+                    reply = _ask(link, level, _GET_ENTRIES, _REQUEST.pack(encode(name), size), _REQUEST.size + size)
+                except BlockingIOError:  # The size has changed.
+                    continue
+                # If a writer that ignores the lock came in between, rules would be taken for another chain's.
+                if _ask(link, level, _GET_INFO, encode(name), _INFO.size) == info:
+                    built_in = {at: BUILTIN_CHAINS[hook] for hook, at in enumerate(starts) if hooks >> hook & 1}
+                    return Blob(family, built_in, reply[_REQUEST.size :])
+    except OSError as error:
+        if error.errno == errno.EPERM:
+            raise PrivilegeError from error
+        raise KernelError(f"cannot read the legacy {family} {name} table: {error.strerror}") from error
+    raise KernelError(f"the legacy {family} {name} table kept changing while it was read. {UNLOCKED_WRITER}")
+
+
+def _ask(link: socket.socket, level: int, option: int, request: bytes, size: int) -> bytes:
+    """Python's own getsockopt cannot pass a request in. The kernel leaves the zeros behind each name as they are."""
+    buffer = ctypes.create_string_buffer(request, size)
+    if _libc().getsockopt(link.fileno(), level, option, buffer, ctypes.byref(ctypes.c_uint(size))):
+        raise OSError(ctypes.get_errno(), strerror(ctypes.get_errno()))
+    return buffer.raw
+
+
+@cache
+def _libc() -> ctypes.CDLL:
+    return ctypes.CDLL(None, use_errno=True)

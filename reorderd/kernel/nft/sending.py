@@ -1,0 +1,37 @@
+"""Sending a batch while other writers keep raising the generation."""
+
+import errno
+import time
+from collections.abc import Callable, Mapping
+
+from reorderd.kernel.netlink import Netlink
+from reorderd.kernel.nft import encoding
+from reorderd.kernel.nft.writers import PATIENCE_SECONDS, ChangeLog, Courtesy
+
+_ATTEMPTS = 25
+
+
+def send_unspoilt(
+    link: Netlink, log: ChangeLog, courtesy: Courtesy, parts: Mapping[str, bytes], is_spoilt: Callable[[str], bool]
+) -> tuple[list[str], list[bytes]]:
+    """Send, as one batch, the parts that no change in the log has spoilt. Returns those that landed, and the replies.
+
+    The batch is sent in `log.generation`. A refusal for any other reason than a newer one is raised as OSError.
+    """
+    deadline, refusals = time.monotonic() + PATIENCE_SECONDS, 0
+    while parts and refusals < _ATTEMPTS:
+        courtesy.wait_for_a_gap(deadline)
+        log.catch_up()
+        unspoilt = [name for name in parts if not is_spoilt(name)]
+        if not unspoilt:
+            break
+        batch = encoding.batch([parts[name] for name in unspoilt], log.generation)
+        if time.monotonic() < deadline and courtesy.somebody_is_running():
+            continue
+        try:
+            return unspoilt, link.request(batch)
+        except OSError as error:
+            if error.errno != errno.ERESTART:
+                raise
+            refusals += 1
+    return [], []

@@ -1,0 +1,42 @@
+"""A poll of a table that has not changed takes only the counters, and misses no change."""
+
+import pytest
+
+from tests.helpers import port
+
+pytestmark = pytest.mark.parametrize("family", ["ipv4", "ipv6"])
+RULES = [f"INPUT {port(1)}", "INPUT -p udp -j SUB", f"SUB {port(2, 'DROP')}", "OTHER -m comment --comment a"]
+# None of these changes the size of a legacy table.
+CHANGES = [
+    f"-R INPUT 1 {port(3)}",
+    f"-R INPUT 1 {port(1, 'DROP')}",
+    "-R INPUT 2 -p udp -j OTHER",
+    "-R INPUT 2 -p udp -g SUB",
+    "-R OTHER 1 -m comment --comment b",
+    "-P FORWARD DROP",
+    "-E SUB SUC",
+    "-Z",
+]
+
+
+def test_a_settled_poll_equals_a_first_read(host, family):
+    host.family = family
+    host.load(*RULES, chains=["SUB", "OTHER"], policy=f"ACCEPT [{2**40}:1]")
+    backend = host.backend()
+    for change in CHANGES:
+        backend.snapshot(family, "filter")
+        for number in (1, 2, 9):
+            host.send(number, number)
+        assert backend.snapshot(family, "filter") == host.backend().snapshot(family, "filter")
+        host.iptables(change)
+        assert backend.snapshot(family, "filter") == host.backend().snapshot(family, "filter")
+
+
+def test_a_later_poll_leaves_an_earlier_snapshot_as_it_was(host, family):
+    host.family = family
+    host.load(*RULES, chains=["SUB", "OTHER"])
+    backend, seen = host.backend(), []
+    for _ in range(3):
+        seen.append(backend.snapshot(family, "filter"))
+        host.send(1, 2)
+    assert [table.chains["INPUT"].rules[0].packets for table in seen] == [0, 2, 4]
