@@ -36,19 +36,18 @@ def attribute_list(data: bytes) -> list[tuple[int, bytes]]:
     return found
 
 
-def attributes(data: bytes) -> dict[int, bytes]:
-    return dict(attribute_list(data))
+def attributes(data: bytes, at: int = 0) -> dict[int, bytes]:
+    """Spelt out, since it runs several times for every rule."""
+    found, end = {}, len(data)
+    while at < end:
+        size, kind = _ATTRIBUTE.unpack_from(data, at)
+        found[kind & _TYPE_MASK] = data[at + 4 : at + size]
+        at += (size + 3) & ~3 or end
+    return found
 
 
 def message_attributes(message: bytes) -> dict[int, bytes]:
-    """`attributes` for a whole message. Spelt out, since a poll runs it for every rule."""
-    found = {}
-    at, end = BODY, len(message)
-    while at < end:
-        size, kind = _ATTRIBUTE.unpack_from(message, at)
-        found[kind & _TYPE_MASK] = message[at + 4 : at + size]
-        at += (size + 3) & ~3
-    return found
+    return attributes(message, BODY)
 
 
 def message_family(message: bytes) -> int:

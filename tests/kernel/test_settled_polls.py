@@ -2,6 +2,7 @@
 
 import pytest
 
+from reorderd.kernel.texts import RuleTexts
 from tests.helpers import port
 
 pytestmark = pytest.mark.parametrize("family", ["ipv4", "ipv6"])
@@ -30,6 +31,20 @@ def test_a_settled_poll_equals_a_first_read(host, family):
         assert backend.snapshot(family, "filter") == host.backend().snapshot(family, "filter")
         host.iptables(change)
         assert backend.snapshot(family, "filter") == host.backend().snapshot(family, "filter")
+
+
+def test_many_chains_keep_their_own_counters(host, monkeypatch, family):
+    host.family = family
+    names = ["C" * length for length in range(28, 0, -1)]
+    rules = [rule for at, name in enumerate(names) for rule in (f"INPUT -j {name}", f"{name} {port(at + 1)}")]
+    host.load(*rules, chains=[*names, "EMPTY"])
+    backend = host.backend()
+    backend.snapshot(family, "filter")
+    for number in (1, 7, 28):
+        host.send(number, number)
+    expected = host.backend().snapshot(family, "filter")
+    monkeypatch.delattr(RuleTexts, "table_of")  # Only a full read needs it.
+    assert backend.snapshot(family, "filter") == expected
 
 
 def test_a_later_poll_leaves_an_earlier_snapshot_as_it_was(host, family):

@@ -101,16 +101,22 @@ class Expression(NamedTuple):
     @property
     def call(self) -> tuple[bool, bool]:
         """Of a verdict: whether it leads to a chain, and whether by goto."""
-        code = int.from_bytes(attributes(attributes(self.data[2])[2])[1], signed=True)
+        code, _ = _verdict(self.data[2])
         return code in (_JUMP, _GOTO), code == _GOTO
 
     @property
     def verdict(self) -> str | None:
         """Of immediate: as iptables would name the target, or None for a plain value."""
-        verdict = attributes(attributes(self.data[2]).get(2, b""))
-        if not verdict:
-            return None
-        return string(verdict[2]) if 2 in verdict else _VERDICTS.get(int.from_bytes(verdict[1], signed=True), "")
+        return _verdict(self.data[2])[1]
+
+
+@lru_cache(256)
+def _verdict(data: bytes) -> tuple[int | None, str | None]:
+    verdict = attributes(attributes(data).get(2, b""))
+    if not verdict:
+        return None, None
+    code = int.from_bytes(verdict[1], signed=True)
+    return code, string(verdict[2]) if 2 in verdict else _VERDICTS.get(code, "")
 
 
 @lru_cache(256)

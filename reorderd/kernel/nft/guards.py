@@ -8,7 +8,7 @@ with the match would hide such a fragment from a rule with the load.
 from ipaddress import IPv4Network, IPv6Network
 
 from reorderd.kernel.edits import new_guards
-from reorderd.kernel.netlink import attribute, attributes
+from reorderd.kernel.netlink import attribute
 from reorderd.kernel.nft import expressions as nft
 from reorderd.kernel.nft.messages import expressions_in
 from reorderd.kernel.xtables import compared_part, port_match
@@ -135,6 +135,6 @@ def jump_target(rule: Rule) -> str | None:
     """The chain that a rule jumps or goes to."""
     if _JUMP in rule.raw or _GOTO in rule.raw:
         for step in nft.decode(expressions_in(rule.raw)):
-            if step.name == "immediate" and 2 in attributes(attributes(step.data[2]).get(2, b"")):
+            if step.name == "immediate" and step.call[0]:
                 return step.verdict
     return None
