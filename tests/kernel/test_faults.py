@@ -19,6 +19,7 @@ from reorderd.rules.check.verify import check_chain
 from reorderd.rules.meaning.interpret import Context
 from tests.helpers import LONG, port, wait_until
 from tests.kernel.host import metric, run
+from tests.kernel.printouts import fake_save
 
 SPECS = [port(7000 + number) for number in range(20)]
 SPECS.insert(10, "-p udp -m udp --sport 9 --dport 7008:7012 -j DROP")
@@ -33,20 +34,6 @@ def pushes_through(host, daemon, number):
         host.send(number)
         daemon.poll()
     return host.specs()[0] == port(number)
-
-
-def fake_save(host, monkeypatch):
-    """Puts a directory first on PATH, and returns a function that writes an iptables-save there."""
-    directory = host.scratch / "bin"
-    directory.mkdir()
-    monkeypatch.setenv("PATH", f"{directory}:{os.environ['PATH']}")
-
-    def write(script):
-        (path := directory / host.tool("-save")).write_text(f"#!/bin/sh\n{script}\n")
-        path.chmod(0o755)
-        return path
-
-    return write
 
 
 def test_after_a_kill_at_any_moment_the_rules_verify_and_restore(host):

@@ -7,10 +7,10 @@ import pytest
 from reorderd.kernel.nft import dumps
 from reorderd.rules.rewrite import Rewrite
 from tests.helpers import LONG, port, wait_until
-from tests.kernel import rollbacks
+from tests.kernel.nft import rollbacks
+from tests.kernel.nft.rollbacks import APPEND, DELETE_RULE, GET_CHAIN, GET_RULE, inserts, phantom_rules
+from tests.kernel.nft.test_torn_reads import add_an_empty_rule, disturbed
 from tests.kernel.rewriting import block_list, block_list_index, commit, flattening, guard, kept, saved, snapshot
-from tests.kernel.rollbacks import APPEND, DELETE_RULE, GET_CHAIN, GET_RULE, inserts, phantom_rules
-from tests.kernel.test_torn_reads import add_an_empty_rule, disturbed
 
 COUNT = 300
 SPECS = [rule.removeprefix("INPUT ") for rule in block_list(COUNT)]

@@ -9,9 +9,9 @@ import pytest
 
 from reorderd.rules.model import OPAQUE_PREFIX
 from tests.helpers import LONG, dump, port
-from tests.kernel import ordinary_rules
+from tests.kernel.audit import ordinary_rules
 from tests.kernel.host import run
-from tests.kernel.test_faults import fake_save
+from tests.kernel.printouts import fake_save
 
 both_families = pytest.mark.parametrize("family", ["ipv4", "ipv6"])
 

@@ -1,7 +1,6 @@
 """No read is believed unless it is whole."""
 
 import os
-import shutil
 import socket
 import struct
 import sys
@@ -9,14 +8,13 @@ import sys
 import pytest
 
 from reorderd.kernel.backend import Reorder
-from reorderd.kernel.legacy import blob, libiptc
 from reorderd.kernel.netlink import Netlink
 from reorderd.kernel.nft.backend import NftBackend
-from tests.helpers import LONG, cannot_run, dump, port, wait_until
-from tests.kernel import rollbacks
+from tests.helpers import LONG, cannot_run, port, wait_until
 from tests.kernel.host import metric, run
-from tests.kernel.rollbacks import APPEND, DELETE_RULE, DUMP, GET_CHAIN, GET_RULE, inserts, phantom_rules
-from tests.kernel.test_faults import fake_save
+from tests.kernel.nft import rollbacks
+from tests.kernel.nft.rollbacks import APPEND, DELETE_RULE, DUMP, GET_CHAIN, GET_RULE, inserts, phantom_rules
+from tests.kernel.printouts import with_first_printouts
 
 
 def load(host, count, chains=()):
@@ -163,15 +161,6 @@ def test_a_torn_list_of_chains_is_not_believed(nft, table):
     assert set(chains) == {"INPUT", "FORWARD", "OUTPUT", "SPARE", *names}
 
 
-def with_first_printouts(host, monkeypatch, times, script):
-    """`script` stands in for iptables-save so many times. `$real` is the real one."""
-    real, tally = shutil.which(host.tool("-save")), host.scratch / "printouts"
-    fake_save(host, monkeypatch)(
-        f'real={real}; [ "$1" = --version ] && exec $real "$@"\n'
-        f'echo >> {tally}; [ $(wc -l < {tally}) -gt {times} ] && exec $real "$@"\n{script}'
-    )
-
-
 @pytest.mark.parametrize(
     ("times", "tear"),
     [(3, "/set S1 /p; /set S3 /d"), (1, "/set S1 /{h; s/S1/S9/p; g}; /set S3 /d"), (2, "/set S3 /d")],
@@ -184,56 +173,6 @@ def test_a_torn_printout_is_not_believed(nft, monkeypatch, times, tear):
     nft.load(*(f"INPUT {spec}" for spec in specs))
     with_first_printouts(nft, monkeypatch, times, f"$real \"$@\" | sed '{tear}'")
     assert nft.backend().snapshot("ipv4", "filter").chains["INPUT"].specs == specs
-
-
-def test_a_legacy_writer_that_ignores_the_lock_cannot_part_a_text_from_its_bytes(legacy, monkeypatch):
-    first, second = (f'-j LOG --log-prefix "{word} one"' for word in ("this", "that"))
-    legacy.load(f"INPUT {first}")
-    (other := legacy.scratch / "other.rules").write_text(dump(f"INPUT {second}"))
-    change = f"XTABLES_LOCKFILE={legacy.scratch}/other.lock {legacy.tool('-restore')} {other}"
-    with_first_printouts(legacy, monkeypatch, 1, f'{change}; exec $real "$@"')
-    backend = legacy.backend()
-    backend.snapshot("ipv4", "filter")
-    legacy.load(f"INPUT {first}")
-    assert backend.snapshot("ipv4", "filter").chains["INPUT"].specs == [first]
-
-
-def restore_without_the_lock(host, text):
-    run("env", f"XTABLES_LOCKFILE={host.scratch}/other.lock", host.tool("-restore"), stdin=text)
-
-
-def test_a_legacy_commit_edits_the_very_copy_that_it_compared(legacy, monkeypatch):
-    legacy.load(f"INPUT {port(1)}", f"INPUT {port(2)}")
-    backend, copy = legacy.backend(), libiptc._copy
-    planned = backend.snapshot("ipv4", "filter")
-    changes = [dump(f"INPUT {port(1)}", f"INPUT {port(2)}", f"OUTPUT {port(4)}")]
-    legacy.iptables(f"-A OUTPUT {port(3)}")
-
-    def copy_and_change(*table):
-        taken = copy(*table)
-        while changes:
-            restore_without_the_lock(legacy, changes.pop())
-        return taken
-
-    monkeypatch.setattr(libiptc, "_copy", copy_and_change)
-    assert backend.commit(planned, {"INPUT": Reorder([1, 0])})
-    assert (legacy.specs(), legacy.specs("OUTPUT")) == ([port(2), port(1)], [port(4)])
-
-
-def test_a_legacy_copy_is_taken_again_if_the_layout_changed_meanwhile(legacy, monkeypatch):
-    legacy.load(f"INPUT {port(1)}")
-    backend, ask, changes = legacy.backend(), blob._ask, [dump(f"OUTPUT {port(1)}")]
-    backend.snapshot("ipv4", "filter")
-
-    def ask_and_change(*request):
-        reply = ask(*request)
-        while changes:
-            restore_without_the_lock(legacy, changes.pop())
-        return reply
-
-    monkeypatch.setattr(blob, "_ask", ask_and_change)
-    chains = backend.snapshot("ipv4", "filter").chains
-    assert (chains["INPUT"].specs, chains["OUTPUT"].specs) == ([], [port(1)])
 
 
 def test_beside_rolled_back_transactions_no_torn_read_is_believed_and_commits_go_on(nft, monkeypatch):
