@@ -8,6 +8,7 @@ import pytest
 
 from reorderd.errors import KernelError, ReadBackError
 from reorderd.kernel.errors import BatchTooLargeError
+from reorderd.kernel.legacy import rewrite as legacy_rewrite
 from reorderd.kernel.legacy.entries import Entries, new_entry
 from reorderd.kernel.legacy.guards import guard_bytes
 from reorderd.kernel.netlink import Netlink
@@ -211,8 +212,10 @@ def test_a_guard_that_is_hit_before_it_is_read_back_is_no_error(nft, monkeypatch
     assert nft.counted()[1][1] == 2
 
 
-def test_a_long_list_between_rules_that_stay(host):
-    count = 100_000 if LONG else 13_000
+def test_a_long_list_between_rules_that_stay(host, monkeypatch):
+    count = 100_000 if LONG else 1300
+    for module in () if LONG else (legacy_rewrite, nft_rewrite):  # So that this too is long enough to be refilled.
+        monkeypatch.setattr(module, "STEPS_PER_RULE", 600)
     host.load(f"INPUT {port(1)}", *((n, rule) for n, rule in enumerate(block_list(count))), (7, f"INPUT {port(2)}"))
     before = saved(host)
     top, chains = block_list_index(count, first=1)
