@@ -15,7 +15,9 @@ from reorderd.indexing.boxes import Box, Space
 from reorderd.indexing.sample import Indices, Sample, Weights
 from reorderd.rules.meaning.values import Range
 
-_PROBES = 24
+_PROBES = 24  # For each dimension. A guard over less than that part of a level is seldom the best.
+_PACKET_BITS = 32
+_PACKET_MASK = (1 << _PACKET_BITS) - 1
 
 
 class Counts(NamedTuple):
@@ -45,11 +47,12 @@ class Candidates:
             ).reshape(shape)
             for end in (0, 1)
         )
-        # The packets' ranks, too, are laid end to end.
+        # The packets' ranks, too, are laid end to end. Each carries its packet's number, as sorting beats argsort.
         stride = sample.ranks.shape[1] + 1
-        self._packets = sample.ranks[self._tested] + np.array(self._tested, np.intp)[:, None] * stride
+        places = sample.ranks[self._tested] + np.array(self._tested, np.int64)[:, None] * stride
+        self._packets = places << _PACKET_BITS | sample.everyone
         spans = np.array([sample.rank_span(*node) for node in zip(self.dimension, self.span, strict=True)])
-        self._packet_spans = (spans + np.array(self.dimension)[:, None] * stride).T.copy()
+        self._packet_spans = (spans + np.array(self.dimension, np.int64)[:, None] * stride).T.copy() << _PACKET_BITS
         parent = np.array(self._parent, np.int32)
         lineage = [np.arange(len(parent), dtype=np.int32)]
         while lineage[-1].any():
@@ -78,14 +81,15 @@ class Candidates:
 
     def count(self, rules: Indices, packets: Indices, weights: Weights) -> Counts:
         """For the nodes above evenly spaced rules. No large one is missed that way."""
-        nodes = np.sort(self._nodes[:, rules], axis=None)
-        probes = nodes[np.searchsorted(nodes, 1) :: max(1, len(rules) // _PROBES)]
+        nodes = np.sort(self._nodes.take(rules, axis=1), axis=None)
+        probes = nodes[nodes.searchsorted(1) :: max(1, len(rules) // _PROBES)]
         tried = np.unique(self._lineage[probes])[1:].astype(np.intp)
-        behind = np.searchsorted(nodes, self._ends[tried]) - np.searchsorted(nodes, tried)
-        ranks = self._packets[:, packets].ravel()
-        order = np.argsort(ranks, kind="stable")
-        running = np.concatenate([[0.0], np.cumsum(weights[packets][order % max(1, len(packets))])])
-        first, last = np.searchsorted(ranks[order], self._packet_spans[:, tried])
+        behind = nodes.searchsorted(self._ends[tried]) - nodes.searchsorted(tried)
+        keys = self._packets.take(packets, axis=1).ravel()
+        keys.sort()
+        running = np.zeros(len(keys) + 1)
+        np.cumsum(weights.take(keys & _PACKET_MASK), out=running[1:])
+        first, last = keys.searchsorted(self._packet_spans.take(tried, axis=1))
         return Counts(tried, behind, running[last] - running[first])
 
     def behind(self, node: int, rules: Indices) -> Indices:
@@ -94,7 +98,8 @@ class Candidates:
 
     def hull(self, rules: Indices) -> Box:
         box = list(self._space.everything)
-        lows, highs = self._lows[:, rules].min(axis=1).tolist(), self._highs[:, rules].max(axis=1).tolist()
+        lows = self._lows.take(rules, axis=1).min(axis=1).tolist()
+        highs = self._highs.take(rules, axis=1).max(axis=1).tolist()
         for dimension, bounds, low, high in zip(self._tested, self._bounds, lows, highs, strict=True):
             box[dimension] = bounds[low], bounds[high]
         return tuple(box)
@@ -104,7 +109,8 @@ class Candidates:
         spans = [(bounds, box[dimension]) for dimension, bounds in zip(self._tested, self._bounds, strict=True)]
         starts = np.array([[bisect_left(bounds, low)] for bounds, (low, _) in spans])
         ends = np.array([[bisect_right(bounds, high)] for bounds, (_, high) in spans])
-        return int(((self._highs[:, rules] >= starts) & (self._lows[:, rules] < ends)).all(axis=0).sum())
+        reaching = (self._highs.take(rules, axis=1) >= starts) & (self._lows.take(rules, axis=1) < ends)
+        return int(np.count_nonzero(reaching.all(axis=0)))
 
 
 def _preorder(span: Range) -> tuple[int, int]:

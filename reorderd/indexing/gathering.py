@@ -1,22 +1,58 @@
 """Which of a level's rules the DAG lets stand side by side, given the groups that are there already."""
 
 from collections.abc import Iterable, Sequence
-from functools import reduce
+from functools import cached_property, reduce
 from operator import or_
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
 
 from reorderd.ordering.bitsets import bitset, members
+
+# The DAG turned round takes a bit for each pair of rules, twice: 100 MB at this size. Longer chains are searched.
+_MOST_RULES_TO_TURN = 20_000
+
+
+class Kinship:
+    """The DAG's closure in both directions. Descendants are worked out only when they are asked for."""
+
+    def __init__(self, ancestors: Sequence[int]) -> None:
+        self.ancestors = ancestors
+        self.knows_descendants = len(ancestors) <= _MOST_RULES_TO_TURN
+        self._descendants: dict[int, int] = {}
+
+    @cached_property
+    def _matrix(self) -> NDArray[np.uint8]:
+        """A row for each byte of the ancestors' bitsets."""
+        width = len(self.ancestors) // 8 + 1
+        rows = b"".join(bits.to_bytes(width, "little") for bits in self.ancestors)
+        return np.frombuffer(rows, np.uint8).reshape(-1, width).T.copy()
+
+    def descendants(self, nodes: list[int]) -> int:
+        for node in nodes:
+            if node not in self._descendants:
+                column = np.packbits(self._matrix[node >> 3] & (1 << (node & 7)), bitorder="little")
+                self._descendants[node] = int.from_bytes(column.tobytes(), "little")
+        return reduce(or_, map(self._descendants.__getitem__, nodes), 0)
+
+
+class _Group(NamedTuple):
+    bits: int
+    needs: int
+    descendants: int
+    """Of its members, where the kinship knows them."""
 
 
 class Gathering:
     """Nodes are numbered in a valid order. A group acts as one node: it needs all that any member needs."""
 
-    def __init__(self, ancestors: Sequence[int], nodes: list[int], *, independent: bool = False) -> None:
+    def __init__(self, kinship: Kinship, nodes: list[int], *, independent: bool = False) -> None:
         """`independent` promises that none of the nodes needs another."""
-        self._ancestors = ancestors
+        self._kinship, self._ancestors = kinship, kinship.ancestors
         self._level = 0 if independent else bitset(nodes)
-        self._dependants = [] if independent else [node for node in nodes if ancestors[node] & self._level]
-        self._groups: list[tuple[int, int]] = []
-        """Each group's members, and all that it needs."""
+        self._dependants = [] if independent else [node for node in nodes if self._ancestors[node] & self._level]
+        self._groups: list[_Group] = []
 
     @property
     def independent(self) -> bool:
@@ -28,17 +64,27 @@ class Gathering:
             return wanted
         best: list[int] = []
         while len(wanted) > len(best):
-            inside = bitset(wanted)
-            below = self._with_groups_below(inside)
-            start = (below & -below).bit_length() - 1
-            outside = members((self._needs(wanted) & ~inside) >> start)
-            between = [start + at for at in outside if self._ancestors[start + at] & below or below >> start + at & 1]
-            if not between:
+            if not (between := self._between(wanted)):
                 return wanted
-            blocking = self._with_groups_below(bitset(between))
-            best = max(best, [node for node in wanted if not self._ancestors[node] & blocking], key=len)
-            wanted = [node for node in wanted if self._ancestors[node] & blocking]
+            blocking = self._with_groups_below(between)
+            blocked = [node for node in wanted if self._ancestors[node] & blocking]
+            if len(wanted) - len(blocked) > len(best):
+                best = sorted(set(wanted).difference(blocked))
+            wanted = blocked
         return best
+
+    def _between(self, wanted: list[int]) -> int:
+        """The other nodes that must stand behind one of the wanted ones, and ahead of another."""
+        inside = bitset(wanted)
+        if not (outside := self._needs(wanted) & ~inside):
+            return 0
+        below = self._with_groups_below(inside)
+        if self._kinship.knows_descendants:
+            further = (group.descendants for group in self._groups if group.needs & inside)
+            return outside & reduce(or_, further, below | self._kinship.descendants(wanted))
+        start = (below & -below).bit_length() - 1
+        late = (start + at for at in members(outside >> start))
+        return outside & below | bitset(node for node in late if self._ancestors[node] & below)
 
     def last_group(self, wanted: list[int]) -> list[int]:
         """Those of the nodes that no other node needs, so that they can stand at the very end."""
@@ -49,17 +95,23 @@ class Gathering:
         return members(bitset(wanted) & ~needed)
 
     def add(self, group: list[int]) -> None:
-        if not self.independent:
-            inside, needs = bitset(group), self._needs(group)
-            self._groups = [(bits, its | inside | needs if its & inside else its) for bits, its in self._groups]
-            self._groups.append((inside, needs))
+        if self.independent:
+            return
+        inside, needs = bitset(group), self._needs(group)
+        self._groups = [
+            other._replace(needs=other.needs | inside | needs) if other.needs & inside else other
+            for other in self._groups
+        ]
+        self._groups.append(
+            _Group(inside, needs, self._kinship.descendants(group) if self._kinship.knows_descendants else 0)
+        )
 
     def _union(self, nodes: Iterable[int]) -> int:
         return reduce(or_, map(self._ancestors.__getitem__, nodes), 0) & self._level
 
     def _needs(self, nodes: list[int]) -> int:
         direct = self._union(nodes)
-        return reduce(or_, (bits | needs for bits, needs in self._groups if bits & direct), direct)
+        return reduce(or_, (group.bits | group.needs for group in self._groups if group.bits & direct), direct)
 
     def _with_groups_below(self, nodes: int) -> int:
-        return reduce(or_, (bits for bits, needs in self._groups if needs & nodes), nodes)
+        return reduce(or_, (group.bits for group in self._groups if group.needs & nodes), nodes)

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from reorderd.indexing.boxes import ANY_PORT, TRANSPORT, Box, overlap
 from reorderd.indexing.candidates import Candidates
-from reorderd.indexing.gathering import Gathering
+from reorderd.indexing.gathering import Gathering, Kinship
 from reorderd.indexing.problem import Problem
 from reorderd.indexing.sample import Indices
 from reorderd.indexing.tree import Guard, Level
@@ -63,7 +63,7 @@ class _Progress:
 
 class Grouper:
     def __init__(self, problem: Problem) -> None:
-        self._problem, self._space, self._ancestors = problem, problem.space, problem.dag.ancestors
+        self._problem, self._space, self._kinship = problem, problem.space, Kinship(problem.dag.ancestors)
         space, boxes, sample = problem.space, problem.boxes, problem.sample
         self._leavers = np.zeros(len(boxes), np.bool_)
         self._leavers[list(problem.leavers)] = True
@@ -83,7 +83,7 @@ class Grouper:
         free = self._without(free, busy)
         if not place.leavers:
             free = free[~self._leavers[free]]
-        gathering = Gathering(self._ancestors, rules.tolist(), independent=place.independent)
+        gathering = Gathering(self._kinship, rules.tolist(), independent=place.independent)
         level = _Progress(place, gathering, free, self._not_ending_at(packets, busy))
         guards: Level = []
         while choice := self._best_choice(level):
