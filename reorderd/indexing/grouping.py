@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from reorderd.indexing.boxes import ANY_PORT, TRANSPORT, Box, overlap
-from reorderd.indexing.candidates import Candidates
+from reorderd.indexing.candidates import Candidates, Counts
 from reorderd.indexing.gathering import Gathering, Kinship
 from reorderd.indexing.problem import Problem
 from reorderd.indexing.sample import Indices
@@ -25,6 +25,8 @@ _BIAS = 1.1
 _BUSY_SHARE = 0.3
 _LEAST_GAIN = 30.0
 _FEW_OVERLAPS = 3
+_RETRY_SHARE = 0.9
+_UNTRIED = 1 << 40
 
 
 class Place(NamedTuple):
@@ -59,6 +61,16 @@ class _Progress:
     free: Indices
     packets: Indices
     leaving_guards: list[Box] = field(default_factory=list)
+    tried: dict[int, tuple[int, int]] = field(default_factory=dict)
+    """For the candidates that fell short: how many rules lay behind each, and how many could be gathered."""
+
+
+def _attainable(counts: Counts, tried: dict[int, tuple[int, int]]) -> Indices:
+    """Groups only add constraints, so a candidate that fell short will again, until it has lost many rules."""
+    if not tried:
+        return counts.rules
+    behind, gathered = np.array([tried.get(node, (_UNTRIED, 0)) for node in counts.nodes.tolist()]).T
+    return np.where(counts.rules > _RETRY_SHARE * behind, np.minimum(counts.rules, gathered), counts.rules)
 
 
 class Grouper:
@@ -112,20 +124,24 @@ class Grouper:
         if len(level.free) < _SMALLEST_GROUP or reach * (len(level.free) - 1) < self._least_gain:
             return None
         counts = self._candidates.count(level.free, level.packets, self._weights)
+        sizes = _attainable(counts, level.tried)
         # A larger group would need more depth than is left.
         fitting = _LEAF * max(1, len(level.free) / _LEAF) ** (1 - 1 / level.place.depth) * _SLACK
         hopes = (
-            np.minimum(counts.rules, fitting**2 / np.maximum(1, counts.rules))
+            np.minimum(sizes, fitting**2 / np.maximum(1, sizes))
             * np.maximum(0, 1 - counts.passing / reach) ** _BIAS
         )
-        hopes[counts.rules < _SMALLEST_GROUP] = 0
+        hopes[sizes < _SMALLEST_GROUP] = 0
         best: _Choice | None = None
         for tried, at in enumerate(np.argsort(-hopes, kind="stable")[:_TRIES_WHEN_STUCK].tolist()):
             if not hopes[at] or (
                 best and (hopes[at] <= best.score or (tried >= _TRIES and hopes[at] < 2 * best.score))
             ):
                 break
-            choice = self._try(level, int(counts.nodes[at]), reach, fitting)
+            node, behind = int(counts.nodes[at]), int(counts.rules[at])
+            choice = self._try(level, node, reach, fitting)
+            if (gathered := len(choice.rules) if choice else 0) < behind:
+                level.tried[node] = behind, gathered
             if choice and (best is None or choice.score > best.score):
                 best = choice
         return best
