@@ -17,13 +17,16 @@ from reorderd.ordering.dag import access_cost
 RULES_PER_GUARD = 8
 """Every chain slows other iptables commands down, so a guard must have this many rules on average."""
 MAX_STAGE_DEPTH = 6
+"""A seventh level saves next to nothing, and the user's own chains need depth too."""
 MANY_LEAVERS = 16
+"""Fewer RETURNs and gotos than this cost less in the open than a rest and its tails do."""
 # nf_tables validates the rest once for each tail that leads to it, whenever anybody adds a jump.
 _MAX_VALIDATED_RULES = 1_000_000
 _AFFORDABLE_RULES = 5000  # To build again and again.
-_TOLERANCE = 1.03
-_IDLE_SHARE = 0.002
-_IDLE_COST = 1.5
+_TOLERANCE = 1.03  # The promise is 5%, and the sample needs a margin.
+_IDLE_SHARE = 0.002  # Of the hits. Below it, a rule on top is there only because a busy one needs it.
+_IDLE_COST = 1.5  # Behind guards, n such rules take about this many times the root of n tests.
+_HITS = (USUAL_HITS, 0.65, 0.8, 0.9999)  # Ever more regard for the counted packets, until they lose nothing.
 
 
 def best_tree(problem: Problem, depth: int) -> Level | None:
@@ -32,17 +35,26 @@ def best_tree(problem: Problem, depth: int) -> Level | None:
     if not any(problem.exits):
         return problem.shaped(builder.build(depth, []))
     allowed = access_cost(problem.best_flat_order, problem.exits) * _TOLERANCE
-    for top in _tops(problem):
+    found: list[Level] = []
+    for attempt, (top, affordable) in enumerate(_tops(problem)):
+        if found and not affordable:
+            break
         unordered = builder.build(depth, top)
-        for hits in (USUAL_HITS, 0.8, 0.9999):
+        for hits in _HITS:
             tree = problem.shaped(unordered, hits)
             if problem.cost(tree, problem.exits, 0) <= allowed:
-                return tree
-    return None
+                if not attempt and hits == USUAL_HITS:
+                    return tree
+                found.append(tree)  # At the other packets' expense, so another top may do better.
+                break
+    return min(found, key=problem.blended_cost, default=None)
 
 
-def _tops(problem: Problem) -> Iterator[list[int]]:
-    """Busy rules to keep out of the tree, with all that they need: the likeliest choice, and then ever more."""
+def _tops(problem: Problem) -> Iterator[tuple[list[int], bool]]:
+    """Busy rules to keep out of the tree, with all that they need: the likeliest choice, and then ever more.
+
+    Each comes with whether it is cheap enough to try for the mere chance of a better tree.
+    """
     flat = problem.best_flat_order
     shares = np.array(problem.exits)[flat] / sum(problem.exits)
     idle = np.append(0, np.cumsum(shares < _IDLE_SHARE))
@@ -54,12 +66,12 @@ def _tops(problem: Problem) -> Iterator[list[int]]:
         # Each rule on top spares its own packets the tree, and costs all others a test.
         return flat[: np.argmin(on_top + behind * (lengths + tree_cost) + (1 - hits) / hits * lengths)]
 
-    yield best_start(USUAL_HITS, 10)
+    yield best_start(USUAL_HITS, 10), True
     busiest = sorted(flat, key=lambda rule: -problem.exits[rule])
     for count in range(1, min(8, _AFFORDABLE_RULES // len(flat)) + 1):
-        yield members(_with_ancestors(problem, busiest[:count]))
+        yield members(_with_ancestors(problem, busiest[:count])), True
     for hits, tree_cost in ((0.85, 10), (0.999, 30), (0.9999, 150)):
-        yield best_start(hits, tree_cost)
+        yield best_start(hits, tree_cost), False
 
 
 def _with_ancestors(problem: Problem, rules: list[int]) -> int:

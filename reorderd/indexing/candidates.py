@@ -25,7 +25,16 @@ class Counts(NamedTuple):
     rules: Indices
     """How many of the rules lie behind each node."""
     passing: Weights
-    """The weight of the packets that pass it."""
+    """The share of the traffic that passes it."""
+
+
+class Tally(NamedTuple):
+    """Some packets, sorted in every dimension."""
+
+    keys: Indices
+    running: Weights
+    """The weight ahead of each key."""
+    weight: float
 
 
 class Candidates:
@@ -79,18 +88,21 @@ class Candidates:
             self._end[node] = len(self.span)
         return [number[prefix[box[dimension]]] for box in self._boxes]
 
-    def count(self, rules: Indices, packets: Indices, weights: Weights) -> Counts:
+    def tally(self, packets: Indices, weights: Weights) -> Tally:
+        keys = self._packets.take(packets, axis=1).ravel()
+        keys.sort()
+        running = np.zeros(len(keys) + 1)
+        np.cumsum(weights.take(keys & _PACKET_MASK), out=running[1:])
+        return Tally(keys, running, float(weights[packets].sum()))
+
+    def count(self, rules: Indices, tally: Tally) -> Counts:
         """For the nodes above evenly spaced rules. No large one is missed that way."""
         nodes = np.sort(self._nodes.take(rules, axis=1), axis=None)
         probes = nodes[nodes.searchsorted(1) :: max(1, len(rules) // _PROBES)]
         tried = np.unique(self._lineage[probes])[1:].astype(np.intp)
         behind = nodes.searchsorted(self._ends[tried]) - nodes.searchsorted(tried)
-        keys = self._packets.take(packets, axis=1).ravel()
-        keys.sort()
-        running = np.zeros(len(keys) + 1)
-        np.cumsum(weights.take(keys & _PACKET_MASK), out=running[1:])
-        first, last = keys.searchsorted(self._packet_spans.take(tried, axis=1))
-        return Counts(tried, behind, running[last] - running[first])
+        first, last = tally.keys.searchsorted(self._packet_spans.take(tried, axis=1))
+        return Counts(tried, behind, (tally.running[last] - tally.running[first]) / tally.weight)
 
     def behind(self, node: int, rules: Indices) -> Indices:
         nodes = self._nodes[self._tested.index(self.dimension[node])][rules]

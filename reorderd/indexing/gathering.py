@@ -40,8 +40,8 @@ class Kinship:
 class _Group(NamedTuple):
     bits: int
     needs: int
-    descendants: int
-    """Of its members, where the kinship knows them."""
+    onward: int
+    """Its members and their descendants, where the kinship knows those."""
 
 
 class Gathering:
@@ -78,10 +78,10 @@ class Gathering:
         inside = bitset(wanted)
         if not (outside := self._needs(wanted) & ~inside):
             return 0
-        below = self._with_groups_below(inside)
         if self._kinship.knows_descendants:
-            further = (group.descendants for group in self._groups if group.needs & inside)
-            return outside & reduce(or_, further, below | self._kinship.descendants(wanted))
+            further = (group.onward for group in self._groups if group.needs & inside)
+            return outside & reduce(or_, further, self._kinship.descendants(wanted))
+        below = self._with_groups_below(inside)
         start = (below & -below).bit_length() - 1
         late = (start + at for at in members(outside >> start))
         return outside & below | bitset(node for node in late if self._ancestors[node] & below)
@@ -102,9 +102,8 @@ class Gathering:
             other._replace(needs=other.needs | inside | needs) if other.needs & inside else other
             for other in self._groups
         ]
-        self._groups.append(
-            _Group(inside, needs, self._kinship.descendants(group) if self._kinship.knows_descendants else 0)
-        )
+        onward = inside | self._kinship.descendants(group) if self._kinship.knows_descendants else 0
+        self._groups.append(_Group(inside, needs, onward))
 
     def _union(self, nodes: Iterable[int]) -> int:
         return reduce(or_, map(self._ancestors.__getitem__, nodes), 0) & self._level

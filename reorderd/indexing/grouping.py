@@ -7,25 +7,27 @@ import numpy as np
 from numpy.typing import NDArray
 
 from reorderd.indexing.boxes import ANY_PORT, TRANSPORT, Box, overlap
-from reorderd.indexing.candidates import Candidates, Counts
+from reorderd.indexing.candidates import Candidates, Counts, Tally
 from reorderd.indexing.gathering import Gathering, Kinship
 from reorderd.indexing.problem import Problem
 from reorderd.indexing.sample import Indices
 from reorderd.indexing.tree import Guard, Level
 
 JUMP_COST = 1.5
-"""In plain tests."""
-_SMALLEST_GROUP = 3
-_LEAF = 10
-_SLACK = 1.5
-_TRIES = 5
+"""In plain tests. Entering a chain raises the guard's counter, and is a branch that the CPU cannot foresee."""
+_SMALLEST_GROUP = 3  # Over two rules, a guard saves one test at best.
+_LEAF = 10  # About what the budget of guards leaves.
+_SLACK = 1.5  # Prefixes seldom divide a level evenly.
+_TRIES = 5  # Gathering is the costly part, and the first few candidates mostly hold the best.
 _TRIES_WHEN_STUCK = 30
-# With 1, a guard would take half of a level. A jump costs time, so it takes somewhat less.
-_BIAS = 1.1
-_BUSY_SHARE = 0.3
-_LEAST_GAIN = 30.0
-_FEW_OVERLAPS = 3
-_RETRY_SHARE = 0.9
+_RETRY_SHARE = 0.9  # Of its rules. A candidate that fell short is tried again once fewer are left.
+_STALE_SHARE = 0.97  # Of the traffic. Until less is left, the old tally is good enough to rank candidates.
+# With 1, a guard takes half of a level. A little more suits rules that overlap, which seldom split cleanly.
+# Higher values give wider trees with fewer jumps: no quicker on either back end, and slower for IPv6 on nft.
+_BIAS = 0.9
+_BUSY_SHARE = 0.2  # A rule that takes this much of a level's traffic does as well as a guard could.
+_LEAST_GAIN = 30.0  # Tests saved, of one miss for each rule. Weaker guards would not fit the budget anyway.
+_FEW_OVERLAPS = 3  # So few rules can be put ahead of a guard, to make it a goto.
 _UNTRIED = 1 << 40
 
 
@@ -61,12 +63,13 @@ class _Progress:
     free: Indices
     packets: Indices
     leaving_guards: list[Box] = field(default_factory=list)
+    tally: Tally | None = None
     tried: dict[int, tuple[int, int]] = field(default_factory=dict)
     """For the candidates that fell short: how many rules lay behind each, and how many could be gathered."""
 
 
 def _attainable(counts: Counts, tried: dict[int, tuple[int, int]]) -> Indices:
-    """Groups only add constraints, so a candidate that fell short will again, until it has lost many rules."""
+    """Groups only add constraints, so a candidate that fell short will again, until it has lost some rules."""
     if not tried:
         return counts.rules
     behind, gathered = np.array([tried.get(node, (_UNTRIED, 0)) for node in counts.nodes.tolist()]).T
@@ -123,14 +126,13 @@ class Grouper:
         reach = self._weights[level.packets].sum()
         if len(level.free) < _SMALLEST_GROUP or reach * (len(level.free) - 1) < self._least_gain:
             return None
-        counts = self._candidates.count(level.free, level.packets, self._weights)
+        if level.tally is None or reach < _STALE_SHARE * level.tally.weight:
+            level.tally = self._candidates.tally(level.packets, self._weights)
+        counts = self._candidates.count(level.free, level.tally)
         sizes = _attainable(counts, level.tried)
         # A larger group would need more depth than is left.
         fitting = _LEAF * max(1, len(level.free) / _LEAF) ** (1 - 1 / level.place.depth) * _SLACK
-        hopes = (
-            np.minimum(sizes, fitting**2 / np.maximum(1, sizes))
-            * np.maximum(0, 1 - counts.passing / reach) ** _BIAS
-        )
+        hopes = np.minimum(sizes, fitting**2 / np.maximum(1, sizes)) * np.maximum(0, 1 - counts.passing) ** _BIAS
         hopes[sizes < _SMALLEST_GROUP] = 0
         best: _Choice | None = None
         for tried, at in enumerate(np.argsort(-hopes, kind="stable")[:_TRIES_WHEN_STUCK].tolist()):

@@ -20,7 +20,7 @@ from reorderd.rules.meaning.interpret import Meaning
 
 # Traffic shifts, and floods come. So beside the counted hits, a tree is built for packets that aim at any rule
 # and for packets that match nothing.
-USUAL_HITS = 0.6
+USUAL_HITS = 0.5
 _MISSES_AMONG_THE_REST = 0.5
 _PORT_MATCH = re.compile(r"^(?:-[^m]\S* \S+ )*(?:-m (?:tcp|udp) |--[sd]port )")  # As the first match.
 _REQUESTS = 1e9  # The algorithms take weights for numbers of requests.
