@@ -9,6 +9,7 @@ from reorderd.indexing.boxes import Box, Space, holds, overlap
 from reorderd.indexing.tree import Guard, Level
 from reorderd.rules.guard_names import PREFIX, is_guard_name, was_named_for
 from reorderd.rules.meaning.extensions import Flow
+from reorderd.rules.meaning.fields import IN_INTERFACE, OUT_INTERFACE
 from reorderd.rules.meaning.interpret import Meaning
 from reorderd.rules.model import OPAQUE_PREFIX, Chain, Table
 from reorderd.rules.rewrite import Kept, NewGuard
@@ -18,6 +19,8 @@ _GUARD = re.compile(r"(-[sdiop] \S+ )*(-m (tcp|udp)( --[sd]port \S+)+ )?-[jg] \S
 _CALLS = (Flow.JUMP, Flow.GOTO)
 _MAX_DEPTH = 15
 _MATCH = re.compile(r"(?:^| )(?:-m|--match) (?!comment )")
+_FAMILY = re.compile(r"(?:^| )(?:-[46]|--ipv[46])(?: |$)")
+_REFUSED_IN = {"PREROUTING": OUT_INTERFACE, "INPUT": OUT_INTERFACE, "OUTPUT": IN_INTERFACE, "POSTROUTING": IN_INTERFACE}
 
 Place = Kept | NewGuard
 """Where a rule of a flat chain stands. The guard of an altered chain is such a rule, and must become a jump."""
@@ -65,9 +68,16 @@ class Survey:
         return replace(table, chains=chains)
 
 
+def names_its_family(rule: Meaning) -> bool:
+    """With `-4` or `-6`, as in a file for both families, whose loaders each skip the other's lines."""
+    return bool(_FAMILY.search(rule.spec))
+
+
 def takes_every_packet(rule: Meaning) -> bool:
     leaves = rule.flow in (Flow.VERDICT, Flow.ACTION, Flow.RETURN, Flow.GOTO)
-    return leaves and rule.unconditional and not rule.on_fragments and not _MATCH.search(rule.spec)
+    return (
+        leaves and rule.unconditional and not (rule.on_fragments or _MATCH.search(rule.spec) or names_its_family(rule))
+    )
 
 
 def survey_of(table: Table, interpret: Callable[[str], Meaning]) -> Survey:
@@ -101,6 +111,7 @@ class _Reader:
         self._references = Counter(target for name in callers for target in self._calls[name])
         self._altered: dict[str, str] = {}
         self._tails: Counter[str] = Counter()
+        self._root = ""
 
     def _guards_in(self, chain: Chain) -> list[str]:
         """An opaque rule may lead to any chain that its text names."""
@@ -130,6 +141,7 @@ class _Reader:
                 survey.unreadable[name] = f"a part of its index cannot be read: {unreadable[min(blind)]}"
                 accounted |= own
                 continue
+            self._root = name
             items = self._outermost(name, 0)
             if any(isinstance(item, _Node) for item in items):
                 index = survey.indexes[name] = Index([], [], [])
@@ -251,6 +263,9 @@ class _Reader:
     def _require_movable(self, chain: str, rules: list[Meaning]) -> None:
         if rule := next((rule for rule in rules if rule.load_order_matters), None):
             raise self._give_up(chain, "it holds a rule that is not understood, or that names shared state", rule)
+        # iptables refuses such a rule only by the name of its own chain, and then loads none of the table.
+        if rule := next((rule for rule in rules if _REFUSED_IN.get(self._root) in rule.region), None):
+            raise self._give_up(chain, f"it holds an interface test that {self._root} cannot hold", rule)
 
     def _require_nothing_skipped(self, blamed: str, guard: Meaning, later: list[Meaning]) -> None:
         box = self._space.box_of(guard, unstable=())

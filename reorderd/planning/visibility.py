@@ -5,6 +5,7 @@ from collections.abc import Collection
 
 from reorderd.indexing.builder import MANY_LEAVERS
 from reorderd.indexing.problem import Problem
+from reorderd.indexing.survey import names_its_family
 from reorderd.indexing.tree import Level
 from reorderd.rules.deleters import chain_keeper, rule_keeper
 from reorderd.rules.meaning.interpret import Meaning
@@ -28,6 +29,8 @@ def why_visible(rule: Meaning, altered: Collection[str], *, anchor_stateful: boo
         return "not understood"
     if rule.load_order_matters:
         return "names shared state, which depends on the order of loading"
+    if names_its_family(rule):
+        return "has -4 or -6, and a guard would keep the file from loading in the other family"
     if anchor_stateful and rule.keeps_state:
         return "keeps state, which a move would reset on nft"
     if rule.target in altered:
@@ -43,7 +46,14 @@ def why_leavers_stay(problem: Problem, chain: str) -> str:
         return "RETURN or goto, and the chain's last rule must stay visible"
     if len(problem.leavers) < MANY_LEAVERS:
         return "RETURN or goto, and too few to be worth hiding the rest of the chain"
-    return "RETURN or goto that other rules hold in place"
+    return "RETURN or goto that other rules hold in place, or that too few share a test with"
+
+
+def _why_no_test_is_shared(problem: Problem, position: int) -> str:
+    rule = problem.rules[position]
+    if problem.space.box_of(rule, unstable=()) == problem.space.everything:
+        return "tests no address, interface, protocol or port that a guard could share"
+    return "its target may rewrite what it tests, as SNPT does in IPv6 mangle; the other tables have no such limit"
 
 
 def kept_out(problem: Problem, tree: Level, chain: str) -> dict[str, list[int]]:
@@ -56,7 +66,7 @@ def kept_out(problem: Problem, tree: Level, chain: str) -> dict[str, list[int]]:
         elif problem.seal is not None and rule > problem.seal:
             reason = "stands behind a rule that takes every packet"
         elif problem.boxes[rule] == problem.space.everything:
-            reason = "tests no address, interface, protocol or port that a guard could share"
+            reason = _why_no_test_is_shared(problem, rule)
         elif problem.exits[rule] > busy:
             reason = "busy, so cheapest on top"
         elif rule in problem.leavers:

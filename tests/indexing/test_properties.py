@@ -3,10 +3,12 @@
 import random
 import re
 from collections import Counter
+from functools import cache
 
 import pytest
 
 from reorderd.config import Config
+from reorderd.indexing import sample
 from reorderd.indexing.steps import putting_together, taking_apart
 from reorderd.indexing.tree import guards_in, renumbered, rules_in
 from reorderd.ordering.moves import positions_in
@@ -20,6 +22,19 @@ from tests.helpers import LONG
 from tests.indexing.chains import TARGETS, Walker, indexed, prefix, random_dump
 
 SEEDS = range(600 if LONG else 24)
+
+
+@pytest.fixture(autouse=True)
+def _small_sample(monkeypatch):
+    """Only the worth of a tree depends on it, and most of the time goes there."""
+    monkeypatch.setattr(sample, "_LEAST_PACKETS", 400)
+
+
+@cache
+def index_of(seed):
+    """The flat text, its plan, and the indexed text."""
+    text = random_dump(seed)
+    return text, *indexed(text, "LIST")
 
 
 def violations(before, after):
@@ -60,8 +75,7 @@ def test_an_index_is_a_safe_reordering_that_keeps_its_bound():
 
 def test_indexing_is_repeatable_and_does_not_nest():
     for seed in SEEDS[:10] if not LONG else SEEDS[:200]:
-        text = random_dump(seed)
-        _, output = indexed(text, "LIST")
+        text, _, output = index_of(seed)
         assert indexed(text, "LIST")[1] == output
         plan, twice = indexed(output, "*")
         assert violations(text, twice) == []
@@ -95,8 +109,7 @@ def meddle(text, rng):
 def test_whatever_was_done_to_an_index_its_next_plan_changes_no_fate(patterns):
     seen = Counter()
     for seed in SEEDS:
-        rng, text = random.Random(seed), random_dump(seed)
-        original = indexed(text, "LIST")[1]
+        rng, (text, _, original) = random.Random(seed), index_of(seed)
         meddled = meddle(original, rng)
         file = parse(meddled)
         plan = make_plan(file.tables, Config(index=patterns))
@@ -112,7 +125,7 @@ def test_whatever_was_done_to_an_index_its_next_plan_changes_no_fate(patterns):
 def test_each_small_step_to_an_index_and_back_is_an_index_too():
     steps = 0
     for seed in SEEDS[: len(SEEDS) // 3]:
-        plan, _ = indexed(random_dump(seed), "LIST")
+        _, plan, _ = index_of(seed)
         for table, index in plan.indexes:
             original, order = table.planner.stored, rules_in(index.tree)
             tree, boxes = renumbered(index.tree, positions_in(order)), [index.problem.boxes[old] for old in order]

@@ -19,7 +19,7 @@ from reorderd.rules.model import FAMILIES, TABLE_NAMES, Family
 from reorderd.service.firewall import COMMIT_ATTEMPTS, Firewall, backend_last_used
 from reorderd.service.memory.directory import StateDirectory
 from reorderd.service.once import original_orders
-from reorderd.text import printable
+from reorderd.text import printable, source_name
 
 Orders = Mapping[str, list[int]]
 
@@ -27,7 +27,7 @@ Orders = Mapping[str, list[int]]
 @click.command()
 @click.argument("file", required=False, type=click.Path(readable=False))
 @click.option("--counters", "-c", is_flag=True, help="Print the packet and byte counters too.")
-@click.option("--family", type=click.Choice(FAMILIES), help="Of the live firewall; ipv4 by default.")
+@click.option("--family", type=click.Choice(FAMILIES), help="Only this one. Live, ipv4 by default.")
 @click.option("--output", "-o", type=click.Path(readable=False), default="-", help="Replace this file, if all is well.")
 @settings("backend", "state_dir")
 def save(file: str | None, counters: bool, family: Family | None, output: str, **flags: Any) -> None:
@@ -40,8 +40,9 @@ def save(file: str | None, counters: bool, family: Family | None, output: str, *
         dump, tables = _live(config, family or "ipv4")
     else:
         dump = read_file(file)
-        wanted = (table for table in dump.tables if family in (None, table.family))
-        tables = [(TablePlanner(table, config), {}) for table in wanted]
+        if family and len({table.family for table in dump.tables}) > 1:
+            dump = parse(dump.text_of(family), source_name(file), family)
+        tables = [(TablePlanner(table, config), {}) for table in dump.tables]
     rewrites = {}
     for planner, orders in tables:
         survey = planner.survey

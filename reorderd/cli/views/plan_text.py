@@ -34,7 +34,7 @@ def nothing_to_move(data: Data) -> str:
     total, tables = data["total"], data["tables"]
     if not total["rules"]:
         return f"Nothing to move: the {' and '.join(tables)} {'tables have' if tables[1:] else 'table has'} no rules."
-    if not total["packets"] and data["indexes"]:
+    if not total["packets"] and (data["indexes"] or data["not_indexed"]):
         return "Nothing to change."
     if not total["packets"]:
         return "Nothing to move: the counters are all zero. Let some traffic pass first."

@@ -15,13 +15,18 @@ _TESTABLE = {*_HEADER, fields.PROTOCOL, *_PORTS.values()}
 _LEAVING = (Flow.VERDICT, Flow.ACTION, Flow.RETURN, Flow.GOTO)
 
 
+def _may_be_skipped(rule: Meaning) -> bool:
+    """iptables-restore silently leaves out a line with `-6`, and ip6tables-restore one with `-4`."""
+    return any(clause.option.name in ("ipv4", "ipv6") for clause in Syntax(split_words(rule.spec)).header.clauses)
+
+
 def is_plain_guard(rule: Meaning) -> bool:
     """Whether it passes exactly the packets of its region, and does nothing else."""
     if rule.keeps_state or rule.hidden_effect or rule.pinned or rule.unread or rule.unmodelled or rule.either_port:
         return False
     if not rule.region.keys() <= _TESTABLE or any(values.patterns for values in rule.region.values()):
         return False
-    if rule.on_fragments and fields.PROTOCOL not in rule.region:
+    if (rule.on_fragments and fields.PROTOCOL not in rule.region) or _may_be_skipped(rule):
         return False
     for part in Syntax(split_words(rule.spec)).matches:
         if part.name in ("tcp", "udp"):
@@ -36,7 +41,7 @@ def is_plain_guard(rule: Meaning) -> bool:
 
 def takes_every_packet(rule: Meaning) -> bool:
     """Even a match that tests nothing can fail, as connmark does without a connection."""
-    if not rule.unconditional or rule.flow not in _LEAVING or rule.on_fragments:
+    if not rule.unconditional or rule.flow not in _LEAVING or rule.on_fragments or _may_be_skipped(rule):
         return False
     return all(part.name == "comment" for part in Syntax(split_words(rule.spec)).matches)
 
@@ -81,6 +86,8 @@ class Gate:
         if self.rule.on_fragments is None:
             return False
         dropped = self.rule.on_fragments.region
-        return not any(
-            not rule.meets_fragments or (rule.on_fragments and rule.on_fragments.region == dropped) for rule in rules
+        return all(
+            _may_be_skipped(rule)
+            for rule in rules
+            if not rule.meets_fragments or (rule.on_fragments and rule.on_fragments.region == dropped)
         )

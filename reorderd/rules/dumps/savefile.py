@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 from reorderd.rules.dumps.load_order import are_interleaved, merged
 from reorderd.rules.dumps.rewriting import rewritten_lines, staying
-from reorderd.rules.model import Chain, Table
+from reorderd.rules.model import Chain, Family, Table
 from reorderd.rules.rewrite import Rewrite
 
 ChainKey = tuple[str, str]
@@ -54,6 +54,14 @@ class SaveFile:
                 # A jump may have passed the line that declares its chain.
                 body = slice(min(sources), max(sources))
                 lines[body] = sorted(lines[body], key=lambda line: not line.startswith(":"))
+        return "".join(f"{line}\n" for line in lines)
+
+    def text_of(self, family: Family) -> str:
+        """Only that family's tables, each with the comments ahead of it."""
+        lines, start = [], 0
+        for table, span in zip(self.tables, self._spans(), strict=True):
+            lines += self.lines[start : span.stop] if table.family == family else []
+            start = span.stop
         return "".join(f"{line}\n" for line in lines)
 
     def _spans(self) -> list[range]:

@@ -172,6 +172,26 @@ def test_a_list_of_returns_is_told_the_line_that_it_needs(cli):
     assert entry["after"]["worst_case"] < 50
 
 
+def test_a_file_for_both_loaders_still_loads_in_both(cli, host):
+    rules = [rule.replace(" -s", " -4 -s") for rule in block_list(60)]
+    text = dump(*rules, "INPUT -6 -p ipv6-icmp -j ACCEPT")
+    assert "has -4 or -6" in shown(cli, text, "--index", "INPUT")
+    for host.family in ("ipv4", "ipv6"):
+        host.restore(index(cli, text)[1])
+
+
+def test_a_last_rule_that_the_loader_skips_allows_no_rest(cli):
+    text = dump(*block_list(100, target="RETURN"), "INPUT -6 -j DROP")
+    assert index(cli, text)[1] == text
+
+
+def test_jumps_in_ipv6_mangle_get_no_index_with_the_reason(cli):
+    text = dump(*block_list(60, "OUTPUT", "ipv6", "SUB"), chains=["SUB"], table="mangle")
+    words = shown(cli, uncounted(text), "--index", "OUTPUT", "--table", "mangle")
+    assert "may rewrite what it tests" in words
+    assert "counters" not in words
+
+
 def test_hints(cli):
     assert "Try --index INPUT" in shown(cli, dump(*block_list(), policy="ACCEPT [900:900]"))
     assert "Try --index INPUT, which needs no counters" in shown(cli, uncounted(dump(*block_list())), status=2)

@@ -140,7 +140,14 @@ TAIL = f"G: {RETURNS}; -g R"
         (f"{SEALED}; -j LOG", f"{NET} -g G; -g R; -j LOG; {TAIL}; R: -j DROP", ""),
         *(
             (f"{RETURNS}; {last}", f"{NET} -g G; -g R; {TAIL}; R: {last}", "can get through")
-            for last in ("-j LOG", "-j SUB", "-p tcp -j DROP", "-m connmark --mark 0/0 -j DROP", "-m limit -j DROP")
+            for last in (
+                "-j LOG",
+                "-j SUB",
+                "-p tcp -j DROP",
+                "-m connmark --mark 0/0 -j DROP",
+                "-m limit -j DROP",
+                "-6 -j DROP",
+            )
         ),
         (f"{RETURNS}; -j LOG; -j DROP", f"{NET} -g G; -g R; -j DROP; {TAIL}; R: -j LOG", "skipped: -A L -j DROP"),
     ],
@@ -179,6 +186,7 @@ def test_a_guard_may_not_test_what_a_rule_behind_it_can_rewrite(target):
         ("-s fd00::/16 -p tcp", "-s fd00::/64 -p tcp -m conntrack --ctstate NEW", ""),
         ("-s fd00::/16 -p tcp", "-s fd00::/64 -p tcp", "drops IPv6 fragments"),
         ("-s fd00::/16", "-p tcp -m iprange --src-range fd00::1-fd00::2", "too narrow"),
+        ("-s fd00::/64 -p tcp", "-4 -s fd00::/64 -p tcp", "drops IPv6 fragments"),
         ("-s fd00::/16 -p all", "-s fd00::/64", "may test only"),
     ],
 )
