@@ -106,7 +106,7 @@ def _moves(data: Data, width: int, show_all: bool) -> Iterator[str]:
 
 def _total(data: Data) -> Iterator[str]:
     total = data["total"]
-    if changes(data) and total["packets"]:
+    if changes(data) and total["before"]:
         yield f"Total: {change(total)} rule evaluations per packet, {fewer(total)} ({total['gain']:.2f}x)"
     elif not changes(data):
         yield nothing_to_move(data)
