@@ -1,12 +1,12 @@
 from typing import Any
 
 import click
-import networkx
 
 from reorderd.cli.options import config_from, settings
 from reorderd.cli.sources import planner_with_chain
 from reorderd.cli.views.words import percent
 from reorderd.errors import InputError
+from reorderd.ordering.bitsets import members
 from reorderd.planning.traffic import ratio
 from reorderd.text import shorten
 
@@ -32,19 +32,17 @@ def graph(chain: str, file: str | None, rule: int | None, **flags: Any) -> None:
         raise InputError(f"{chain} is a guard chain. Name the chain whose index it belongs to")
     analysis, traffic = planner.analysis(chain), planner.traffic()[chain]
     # A new analysis numbers its nodes by position.
-    reduced = networkx.DiGraph()
-    reduced.add_nodes_from(node + 1 for node in analysis.dag.order)
-    reduced.add_edges_from(
-        (parent + 1, node + 1) for node in analysis.dag.order for parent in analysis.dag.direct_parents(node)
-    )
+    dag = analysis.dag
+    nodes = sorted(dag.order)
     if rule is not None:
-        if rule not in reduced:
+        if not 1 <= rule <= len(nodes):
             raise InputError(f"{planner.table.label} {chain} has no rule {rule}")
-        reduced = reduced.subgraph({rule, *networkx.ancestors(reduced, rule)})
+        nodes = sorted([rule - 1, *members(dag.ancestors[rule - 1])])
+    edges = sorted((parent + 1, node + 1) for node in nodes for parent in dag.direct_parents(node))
     lines = [f"digraph {_quoted(chain)} {{", "  node [shape=box, fontname=monospace];"]
-    for number in sorted(reduced):
+    for number in (node + 1 for node in nodes):
         share = ratio(traffic.exits[number - 1], traffic.packets)
         label = _quoted(f"rule {number}, {percent(share)} of hits", analysis.rules[number - 1].spec)
         lines.append(f"  {number} [label={label}{', style=bold' * (share >= 0.05)}];")
-    lines += [f"  {earlier} -> {later};" for earlier, later in sorted(reduced.edges)]
+    lines += [f"  {earlier} -> {later};" for earlier, later in edges]
     click.echo("\n".join([*lines, "}"]))

@@ -41,7 +41,7 @@
     - name: Refresh the package lists
       ansible.builtin.command: apt-get update
 
-    - name: Install it, without the compiler that Debian's Python packages recommend
+    - name: Install it
       ansible.builtin.command:
         cmd: >-
           apt-get install --yes --no-install-recommends --allow-downgrades
