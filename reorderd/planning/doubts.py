@@ -29,5 +29,5 @@ def reason_for(doubt: Doubt) -> str:
 def remedy_for(table: Table, doubt: Doubt, backend: str | None) -> str:
     """For a plan, which needs counters of one age. Setting the policy would start only its own."""
     also = ", the policy counter included" if doubt in POLICY_DOUBTS else ""
-    command = iptables_command(table, backend, "-Z")
+    command = iptables_command(table, backend, "-S -Z")  # In iptables-nft 1.8.7, -Z alone misses the rules.
     return f"`{command}` starts all the table's counters from zero{also}; let traffic pass, then plan again"

@@ -61,6 +61,14 @@ class Host:
     def restore(self, text):
         run(self.tool("-restore"), "-w", "-c", stdin=text)
 
+    def make_uncounted(self, chain="INPUT", table="filter"):
+        """On nft, a built-in chain with no policy counter, as `iptables -A` makes it in 1.8.9 but not in 1.8.11."""
+        if self.name == "nft":
+            place = f"{'ip' if self.family == 'ipv4' else 'ip6'} {table}"
+            kind, priority = ("nat", -100) if table == "nat" else ("filter", 0)
+            hook = f"type {kind} hook {chain.lower()} priority {priority};"
+            run("nft", f"add table {place}; add chain {place} {chain} {{ {hook} }}")
+
     def load(self, *rules, **more):
         self.restore(dump(*rules, **more))
 

@@ -286,6 +286,7 @@ def test_a_missing_prerequisite_gets_one_clear_line(host):
 
 
 def test_a_snapshot_says_whether_the_policy_is_counted(host):
+    host.make_uncounted()
     host.iptables("-N SUB")
     host.iptables("-A INPUT -j SUB")
     chains = host.backend().snapshot("ipv4", "filter").chains

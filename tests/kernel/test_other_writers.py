@@ -204,6 +204,11 @@ def test_ufw_adds_deletes_and_reloads_beside_the_daemon(host, plain_iptables):
     for source in [*(root / "usr/share/ufw/iptables").glob("*.rules"), root / "usr/share/ufw/ufw.conf"]:
         shutil.copy(source, root / "etc/ufw")
     shutil.copytree(plain_iptables, root / "usr/sbin", symlinks=True, dirs_exist_ok=True)
+    # ufw passes no -w. iptables 1.8.7 and 1.8.11 then fail on a held lock, and this daemon polls all the time.
+    for name in ("iptables", "ip6tables", "iptables-restore", "ip6tables-restore"):
+        (wrapper := root / "usr/sbin" / name).unlink()
+        wrapper.write_text(f'#!/bin/sh\nexec /usr/sbin/xtables-{host.name}-multi {name} -w "$@"\n')
+        wrapper.chmod(0o755)
     shutil.copytree("/etc/alternatives", root / "etc/alternatives", symlinks=True)
     for name in ("passwd", "group", "protocols", "services", "ld.so.cache"):
         if Path("/etc", name).exists():

@@ -1,4 +1,4 @@
-"""Chains whose policy counter is missing, as `iptables-nft -A` leaves it, or was reset by `iptables -P`."""
+"""Chains whose policy counter is missing, as an older `iptables-nft -A` leaves it, or was reset by `iptables -P`."""
 
 import json
 import os
@@ -18,9 +18,10 @@ both_families = pytest.mark.parametrize("family", ["ipv4", "ipv6"])
 
 
 def append(host, family="ipv4", specs=SPECS, chain="INPUT", table="filter"):
-    """With no line for the chain itself, this makes it as a row of `iptables -A` would."""
     host.family = family
-    host.restore("\n".join([f"*{table}", *(f"-A {chain} {spec}" for spec in specs), "COMMIT", ""]))
+    host.make_uncounted(chain, table)
+    lines = [f"*{table}", *(f"-A {chain} {spec}" for spec in specs), "COMMIT", ""]
+    run(host.tool("-restore"), "-w", "--noflush", stdin="\n".join(lines))
 
 
 def send(host, matched, unmatched):

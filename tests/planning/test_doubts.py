@@ -28,7 +28,7 @@ def test_a_policy_counter_of_zero_is_doubted_beside_the_figure(cli, plan):
     data = plan(*BLOCK_LIST)
     assert data["total"]["fall_through_unknown"]
     assert data["chains"][0]["fall_through_unknown"]
-    assert "`iptables -Z`" in data["notes"][0]
+    assert "`iptables -S -Z`" in data["notes"][0]
 
 
 @pytest.mark.parametrize(
