@@ -49,6 +49,8 @@ def test_the_page_works_word_for_word_and_never_changes_a_verdict(system, backen
             arrived = container.sh("python3 /mnt/arrivals.py").split()
             assert arrived == [str(number) for number in PORTS if number % 3], block
             container.send(BUSY_PORT)
+        assert any("-j RD-" in rules for rules in seen), "no command of the page built an index"
+        assert re.findall(r"--dport (\d+)", container.as_admin("cat my.rules")) == list(map(str, PORTS))
         assert seen > {original}, "no command of the page changed the rules"
         assert container.rules(backend) == original
         assert container.sh("for tool in cc gcc pip pip3 reorderd; do command -v $tool || true; done") == ""
