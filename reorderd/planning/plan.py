@@ -14,6 +14,7 @@ from reorderd.planning.indexer import Indexer
 from reorderd.planning.planner import ChainPlan, Skip, TablePlanner, context_for
 from reorderd.planning.traffic import Doubt
 from reorderd.rules.check.verify import check_chain, check_tables, refuse
+from reorderd.rules.dumps.misprints import held_back
 from reorderd.rules.dumps.savefile import ChainKey
 from reorderd.rules.guard_names import is_guard_name
 from reorderd.rules.model import Table
@@ -221,5 +222,5 @@ def make_plan(
     config = config or Config()
     tables = selected(tables, config)
     require_included_chains(tables, config)
-    planners = (TablePlanner(table, config, anchor_stateful=anchor_stateful) for table in tables)
+    planners = (TablePlanner(held_back(table), config, anchor_stateful=anchor_stateful) for table in tables)
     return Plan([plan_table(planner, progress) for planner in planners], config)
