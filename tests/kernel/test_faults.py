@@ -17,6 +17,7 @@ import pytest
 from reorderd.kernel.locks import xtables_lock
 from reorderd.rules.check.verify import check_chain
 from reorderd.rules.meaning.interpret import Context
+from reorderd.rules.model import OPAQUE_PREFIX
 from tests.helpers import LONG, port, wait_until
 from tests.kernel.host import metric, run
 from tests.kernel.printouts import fake_save
@@ -127,7 +128,10 @@ def test_the_log_says_what_to_do_about_a_missing_extension_library(host, monkeyp
     host.load("INPUT -m cpu --cpu 0 -j DROP")
     monkeypatch.setenv("XTABLES_LIBDIR", str(host.scratch))
     host.daemon()
-    assert "install the extension's library" in caplog.text
+    if "v1.8.7 (nf_tables)" in host.iptables("--version"):  # It silently prints the rule without the match.
+        assert host.backend().snapshot("ipv4", "filter").chains["INPUT"].specs == [OPAQUE_PREFIX + "-j DROP"]
+    else:
+        assert "install the extension's library" in caplog.text
 
 
 def test_sigterm_ends_it_even_while_a_binary_hangs(host, monkeypatch):
