@@ -10,6 +10,7 @@ import pytest
 
 from reorderd.config import Config
 from reorderd.kernel.backend import Reorder
+from reorderd.kernel.texts import Audited
 from reorderd.planning.plan import verify_orders
 from reorderd.planning.planner import TablePlanner
 from reorderd.rules.meaning import extensions, names
@@ -130,6 +131,12 @@ def test_reordering_changes_no_verdict_and_no_side_effect(host, family):
     assert 0 < tally["reply"] < tally["accepted"] < tally["packets"]
 
 
+def believe_every_text(patch):
+    """The audit would notice some faults itself, and pin the rules before the kernel can show the harm."""
+    for backend in ("nft", "legacy"):
+        patch.setattr(f"reorderd.kernel.{backend}.backend.audit", lambda spec, *_: Audited(spec, complete=True))
+
+
 def forget_state(patch):
     for name in ("limit", "quota", "statistic", "recent", "hashlimit"):
         patch.setitem(extensions.MATCHES, name, replace(extensions.MATCHES[name], state=State.NONE))
@@ -150,6 +157,7 @@ FIRST_SEEDS = {} if LONG else FIRST_SEEDS | {"recent": 213, "set": 2083}
 
 @pytest.mark.parametrize("fault", FAULTS)
 def test_a_dependency_rule_that_is_broken_on_purpose_is_caught(host, monkeypatch, fault):
+    believe_every_text(monkeypatch)
     FAULTS[fault](monkeypatch)
     lab = Lab(host)
     seeds = range(FIRST_SEEDS.get(fault, 0), 400)
@@ -176,6 +184,7 @@ SHARED_FAULTS = {
 def test_shared_state_that_is_ignored_on_purpose_is_caught(legacy, monkeypatch, fault):
     """Not on nft, where stateful rules keep their order anyway."""
     plant, stage, needed = SHARED_FAULTS[fault]
+    believe_every_text(monkeypatch)
     plant(monkeypatch)
     lab = Lab(legacy)
     seeds = range(FIRST_SEEDS.get(fault, 0), 6000)
