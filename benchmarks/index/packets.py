@@ -90,11 +90,16 @@ def _compare(targets: Targets | None, backend: str, rates: dict[str, list[float]
     if _INDEX not in rates:
         return
     print(f"  {backend}, µs a packet: " + ", ".join(f"{name} {1e6 / median(own):.2f}" for name, own in rates.items()))
-    for other, least in ((_FLAT, 25), (_IPSET, 0.9), (_NFT_SET, None), (_EMPTY, None)):
+
+    def gain(name: str, other: str) -> float:
+        return median(ours / theirs for ours, theirs in zip(rates[name], rates[other], strict=True))
+
+    for other, least in ((_FLAT, 25), (_IPSET, 0.9), (_NFT_SET, None)):
         if other in rates:
             what = f"{backend}: the index's packets per second over the {other}'s"
-            ratio = median(ours / theirs for ours, theirs in zip(rates[_INDEX], rates[other], strict=True))
             if targets and least:
-                targets.at_least(what, ratio, least)
+                targets.at_least(what, gain(_INDEX, other), least)
             else:
-                report(what, ratio)
+                report(what, gain(_INDEX, other))
+    if _FLAT in rates:
+        report(f"{backend}: the empty chain's over the flat list's, which no filter can beat", gain(_EMPTY, _FLAT))
