@@ -63,6 +63,8 @@ class _Progress:
     free: Indices
     packets: Indices
     leaving_guards: list[Box] = field(default_factory=list)
+    gotos: list[tuple[Box, float]] = field(default_factory=list)
+    """The guards that are to be gotos, and the weight of the packets that they took."""
     tally: Tally | None = None
     tried: dict[int, tuple[int, int]] = field(default_factory=dict)
     """For the candidates that fell short: how many rules lay behind each, and how many could be gathered."""
@@ -118,6 +120,7 @@ class Grouper:
         if self._leavers[choice.rules].any():
             level.leaving_guards.append(choice.box)
         if level.place.gotos and self._candidates.overlapping(choice.box, level.free) <= _FEW_OVERLAPS:
+            level.gotos.append((choice.box, float(self._weights[level.packets[choice.passes]].sum())))
             level.packets = level.packets[~choice.passes]  # It will be a goto, so they do not come back.
         else:
             level.packets = self._not_ending_at(level.packets, choice.rules)
@@ -163,7 +166,9 @@ class Grouper:
         if not self._problem.drops_no_more(box, group):
             return None
         passes = self._sample.passes(box, level.packets)
-        share = min(1.0, float(self._weights[level.packets[passes]].sum() / reach))
+        # A guard that reaches over an earlier one makes a jump of that, whose packets then come back.
+        back = sum(weight for other, weight in level.gotos if overlap(box, other))
+        share = min(1.0, float(self._weights[level.packets[passes]].sum() + back) / (reach + back))
         return _Choice(
             min(len(rules), fitting**2 / len(rules)) * (1 - share) ** _BIAS, rules, box, passes, share, place
         )
