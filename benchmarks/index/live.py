@@ -43,7 +43,7 @@ def _plan(scratch: Path, backend: str) -> tuple[Firewall, TablePlan]:
 
 
 def _commit(targets: Targets, scratch: Path, path: Path, backend: str) -> None:
-    restores, commits, locked = [], [], []
+    restores, commits, cpu, locked = [], [], [], []
 
     @contextlib.contextmanager
     def timed_lock(timeout: float) -> Iterator[None]:
@@ -54,20 +54,22 @@ def _commit(targets: Targets, scratch: Path, path: Path, backend: str) -> None:
 
     for _ in range(_ROUNDS):
         enter_new_namespace(scratch)
-        restores.append(usage_of(f"iptables-{backend}-restore", "-c", path).seconds)
+        restores.append(usage_of(f"iptables-{backend}-restore", "-c", path))
         live, plan = _plan(scratch, backend)
         with mock.patch.object(legacy_rewrite, "xtables_lock", timed_lock):
-            started = time.perf_counter()
+            started, used = time.perf_counter(), time.process_time()
             apply_table(live, plan)  # The check, the state file, the commit and its read-back.
             commits.append(time.perf_counter() - started)
+            cpu.append(time.process_time() - used)
         assert len(live.backend.snapshot("ipv4", "filter").chains) > plan.indexes[0].after.guards
-    commit, restore = median(commits), median(restores)
+    commit, restore = median(commits), median(usage.seconds for usage in restores)
     what = f"{backend}, {path.stem}: committing the index, {commit:.2f} s, over a full restore, {restore:.2f} s"
     if backend == "nft":
         targets.at_most(what, commit / restore, 5)
     else:
         report(what, commit / restore)
         report("its seconds under the lock", median(locked))
+    report("the same ratio in CPU time, for a busy machine", min(cpu) / min(usage.cpu_seconds for usage in restores))
 
 
 def _report_prediction(what: str, predicted: float, live: Firewall, passing: int = 0) -> None:
