@@ -72,7 +72,7 @@ class _Progress:
 
 def _attainable(counts: Counts, tried: dict[int, tuple[int, int]]) -> Indices:
     """Groups only add constraints, so a candidate that fell short will again, until it has lost some rules."""
-    if not tried:
+    if not tried or not len(counts.nodes):
         return counts.rules
     behind, gathered = np.array([tried.get(node, (_UNTRIED, 0)) for node in counts.nodes.tolist()]).T
     return np.where(counts.rules > _RETRY_SHARE * behind, np.minimum(counts.rules, gathered), counts.rules)
