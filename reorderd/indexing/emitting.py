@@ -4,7 +4,7 @@ from collections.abc import Collection
 from itertools import count
 
 from reorderd.indexing.boxes import Space
-from reorderd.indexing.survey import Index
+from reorderd.indexing.findings import Index
 from reorderd.indexing.tree import Guard, Level, guards_in, rest_of
 from reorderd.rules.guard_names import guard_name
 from reorderd.rules.model import Table

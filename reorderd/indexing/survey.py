@@ -3,9 +3,10 @@
 import re
 from collections import Counter
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 
 from reorderd.indexing.boxes import Box, Space, holds, overlap
+from reorderd.indexing.findings import Index, Place, Survey
 from reorderd.indexing.tree import Guard, Level
 from reorderd.rules.guard_names import PREFIX, is_guard_name, was_named_for
 from reorderd.rules.meaning.extensions import Flow
@@ -21,51 +22,6 @@ _MAX_DEPTH = 15
 _MATCH = re.compile(r"(?:^| )(?:-m|--match) (?!comment )")
 _FAMILY = re.compile(r"(?:^| )(?:-[46]|--ipv[46])(?: |$)")
 _REFUSED_IN = {"PREROUTING": OUT_INTERFACE, "INPUT": OUT_INTERFACE, "OUTPUT": IN_INTERFACE, "POSTROUTING": IN_INTERFACE}
-
-Place = Kept | NewGuard
-"""Where a rule of a flat chain stands. The guard of an altered chain is such a rule, and must become a jump."""
-
-
-@dataclass
-class Index:
-    tree: Level
-    places: list[Place]
-    """By flat position."""
-    origins: list[Kept]
-    """The rules that count for them."""
-
-
-@dataclass
-class Survey:
-    indexes: dict[str, Index] = field(default_factory=dict)
-    """By the user's chain."""
-    altered: dict[str, str] = field(default_factory=dict)
-    """The chains that have a guard's name but cannot be put back, and why."""
-    causes: dict[str, str] = field(default_factory=dict)
-    """Those of them in which the alteration lies."""
-    leftovers: set[str] = field(default_factory=set)
-    """Guard chains that nothing leads to, as after a flush."""
-    entangled: set[str] = field(default_factory=set)
-    """The leftovers that lead to a guard chain in use, which cannot go before they do."""
-    unreadable: dict[str, str] = field(default_factory=dict)
-    """The user's chains whose index cannot be read for now, and why."""
-    hidden: set[str] = field(default_factory=set)
-    """All guard chains but the altered ones."""
-
-    def flat(self, table: Table) -> Table:
-        """The table as its administrator knows it: without guards, and with each rule back in its chain."""
-        if not self.hidden:
-            return table
-        chains = {name: chain for name, chain in table.chains.items() if name not in self.hidden}
-        for name, reason in self.unreadable.items():
-            chains[name] = replace(chains[name], rules=[], unreadable=reason)
-        for name, index in self.indexes.items():
-            rules = [table.chains[chain].rules[position] for chain, position in index.origins]
-            for at, place in enumerate(index.places if self.altered else ()):
-                if isinstance(place, NewGuard):
-                    rules[at] = rules[at]._replace(spec=place.spec)
-            chains[name] = replace(chains[name], rules=rules)
-        return replace(table, chains=chains)
 
 
 def names_its_family(rule: Meaning) -> bool:

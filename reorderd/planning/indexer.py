@@ -7,8 +7,8 @@ from collections.abc import Iterable, Sequence
 from reorderd.indexing.boxes import Space
 from reorderd.indexing.builder import RULES_PER_GUARD, best_tree
 from reorderd.indexing.emitting import flat_index, name_guards, rewrite_to
+from reorderd.indexing.findings import Index
 from reorderd.indexing.problem import Problem
-from reorderd.indexing.survey import Index
 from reorderd.indexing.tree import Level, depth_of, flat, guards_in, hidden_in
 from reorderd.ordering.dag import Dag
 from reorderd.planning.depths import KERNEL_LIMIT, ROOM, Depths

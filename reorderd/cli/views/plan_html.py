@@ -97,7 +97,7 @@ def _chains(plan: Plan, data: Data) -> Iterator[str]:
     if not data["chains"]:
         return
     yield (
-        '<h2>Chains, the largest saving first</h2><p class="soft">Each chart shows the share of packets that '
+        '<h2>Reordered chains, the largest saving first</h2><p class="soft">Each chart shows the share of packets that '
         'have left the chain after so many rules: <span class="key before"></span>before, '
         '<span class="key after"></span>after. Higher is better.</p>'
     )
@@ -110,7 +110,7 @@ def _chains(plan: Plan, data: Data) -> Iterator[str]:
             f'<details class="chain"{" open" * (rank < _OPEN_CHAINS)}><summary><b>{escape(where(chain))}</b> '
             f'<span class="soft">&nbsp;{_arrow(chain)} per packet{", at best" * chain["fall_through_unknown"]} '
             f"&middot; {counted(chain['rules'], 'rule')} "
-            f"&middot; {share} of the saving</span></summary>"
+            f"&middot; {share} of what the moves save</span></summary>"
         )
         yield traffic_chart(planned)
         yield _moves_table(chain["moves"][:_OPEN_MOVES])
