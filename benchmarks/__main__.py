@@ -1,4 +1,5 @@
 import argparse
+import gc
 import os
 import platform
 import re
@@ -13,6 +14,7 @@ from benchmarks.index import live as index_live
 from benchmarks.index import packets as index_packets
 from benchmarks.index import planning as index_planning
 from benchmarks.measuring import Targets
+from reorderd.cli.main import GC_THRESHOLD
 
 SECTIONS = ("packets", "planning", "live", "idle", "scale", "drift", "tuning")
 SECTIONS += ("index-packets", "index-tested", "index-planning", "index-scale", "index-live")
@@ -37,6 +39,7 @@ def main() -> int:
     processor = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
     machine = f"{os.cpu_count()} x {processor[1] if processor else platform.machine()}"
     print(f"{machine}, Linux {platform.release()}, Python {platform.python_version()}")
+    gc.set_threshold(GC_THRESHOLD)  # As in the command, for the sections that run in this process.
     targets = Targets()
     with tempfile.TemporaryDirectory() as directory:
         scratch = Path(directory)

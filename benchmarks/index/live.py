@@ -19,12 +19,12 @@ from reorderd.demo.traffic import Sender, zipf_weights
 from reorderd.kernel.detect import choose_backend
 from reorderd.kernel.legacy import rewrite as legacy_rewrite
 from reorderd.kernel.locks import xtables_lock
-from reorderd.planning.plan import TablePlan
+from reorderd.planning.plan import TablePlan, verify_rewrite
 from reorderd.service.firewall import Firewall
 from reorderd.service.memory.directory import StateDirectory
 from reorderd.service.once import apply_table, plan_live_table
 
-_ROUNDS = 3
+_ROUNDS = 5
 _SOURCES = 20_000
 
 
@@ -43,7 +43,7 @@ def _plan(scratch: Path, backend: str) -> tuple[Firewall, TablePlan]:
 
 
 def _commit(targets: Targets, scratch: Path, path: Path, backend: str) -> None:
-    restores, commits, cpu, locked = [], [], [], []
+    restores, commits, cpu, locked, checks = [], [], [], [], []
 
     @contextlib.contextmanager
     def timed_lock(timeout: float) -> Iterator[None]:
@@ -52,11 +52,19 @@ def _commit(targets: Targets, scratch: Path, path: Path, backend: str) -> None:
             yield
             locked.append(time.perf_counter() - taken)
 
+    def timed_check(*arguments: object) -> None:
+        started = time.perf_counter()
+        verify_rewrite(*arguments)
+        checks.append(time.perf_counter() - started)
+
     for _ in range(_ROUNDS):
         enter_new_namespace(scratch)
         restores.append(usage_of(f"iptables-{backend}-restore", "-c", path))
         live, plan = _plan(scratch, backend)
-        with mock.patch.object(legacy_rewrite, "xtables_lock", timed_lock):
+        with (
+            mock.patch.object(legacy_rewrite, "xtables_lock", timed_lock),
+            mock.patch("reorderd.service.firewall.verify_rewrite", timed_check),
+        ):
             started, used = time.perf_counter(), time.process_time()
             apply_table(live, plan)  # The check, the state file, the commit and its read-back.
             commits.append(time.perf_counter() - started)
@@ -69,7 +77,8 @@ def _commit(targets: Targets, scratch: Path, path: Path, backend: str) -> None:
     else:
         report(what, commit / restore)
         report("its seconds under the lock", median(locked))
-    report("the same ratio in CPU time, for a busy machine", min(cpu) / min(usage.cpu_seconds for usage in restores))
+    report("the ratio without the independent check, which holds no lock", (commit - median(checks)) / restore)
+    report("the whole ratio in CPU time, for a busy machine", min(cpu) / min(usage.cpu_seconds for usage in restores))
 
 
 def _report_prediction(what: str, predicted: float, live: Firewall, passing: int = 0) -> None:

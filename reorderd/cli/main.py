@@ -1,5 +1,6 @@
 """The `reorderd` command."""
 
+import gc
 import importlib
 import io
 import os
@@ -10,6 +11,9 @@ import click
 from reorderd import __version__
 from reorderd.errors import ReorderdError
 from reorderd.text import printable
+
+GC_THRESHOLD = 20_000
+"""Rules are many small objects without cycles, which the collector would otherwise search again and again."""
 
 # Command name to module. Each is imported when needed, so that planning a file loads no kernel code.
 _COMMANDS = {
@@ -59,6 +63,7 @@ def reorderd() -> None:
 
 def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # NumPy's thread pool costs more than it could save.
+    gc.set_threshold(GC_THRESHOLD)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")

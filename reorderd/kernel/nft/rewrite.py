@@ -21,6 +21,7 @@ from reorderd.kernel.texts import RuleTexts
 from reorderd.rules.model import OPAQUE_PREFIX, Table
 from reorderd.rules.rewrite import Kept, NewGuard, Rewrite
 
+_LONG_CHAIN, _FEW_STAY = 2000, 0.05
 _REASONS = {
     errno.EMLINK: "its chains would form a loop, or nest deeper than the 15 levels that nf_tables allows",
     errno.ELOOP: "its chains would form a loop, or lead to a built-in chain",
@@ -187,6 +188,8 @@ class _Commit:
 
 def _is_slow(edit: Edit) -> bool:
     """The kernel finds a handle by walking from the top, past deleted rules too, so no order of the deletes helps."""
+    if edit.old_length > _LONG_CHAIN and len(edit.staying) < _FEW_STAY * edit.old_length:
+        return True  # As when an index is built. Adding those few again is quicker than finding all the others.
     steps = anchor = pending = 0
     for entry in edit.entries:
         if isinstance(entry, Kept) and edit.stays(entry):

@@ -11,7 +11,7 @@ from reorderd.rules.model import Table
 
 
 def without_indexes(
-    before: Table, after: Table, context_of: Callable[[Table], Context]
+    before: Table, after: Table, context_of: Callable[[Table], Context], interpret: Interpreter
 ) -> tuple[Table, Table, list[Violation]]:
     """The flat tables, unless there are violations.
 
@@ -25,7 +25,7 @@ def without_indexes(
         return before, after, []
     # Who owns a chain shows only in its flat form, so that question comes last.
     chains = frozenset(name for name, chain in (before.chains | after.chains).items() if chain.policy is None)
-    interpret = Interpreter(replace(context_of(before), chains=chains, owners={}))
+    interpret.follow(replace(context_of(before), chains=chains, owners={}))
     # A chain that was unsound to begin with, and stays, is compared like any other, with all below it.
     while (old := flatten(before, old_guards, interpret)).unsound:
         for names, violation in old.unsound:

@@ -13,14 +13,19 @@ from reorderd.rules.check.crossings import suspect_crossings
 from reorderd.rules.check.indexes import without_indexes
 from reorderd.rules.check.loading import crossed_in_loading
 from reorderd.rules.check.violation import Violation
-from reorderd.rules.meaning.interpret import Context, interpret
+from reorderd.rules.meaning.interpret import Context, Interpreter
 from reorderd.rules.meaning.lookups import any_tests_set_counters
 from reorderd.rules.meaning.pairs import commute, example_packet, why_contested, why_not
 from reorderd.rules.model import Table
 
 
-def check_chain(name: str, before: Sequence[str], after: Sequence[str], context: Context) -> Violation | None:
-    """Compare two lists of rule texts. Identical rules are taken to have kept their order."""
+def check_chain(
+    name: str, before: Sequence[str], after: Sequence[str], context: Context, interpret: Interpreter | None = None
+) -> Violation | None:
+    """Compare two lists of rule texts. Identical rules are taken to have kept their order.
+
+    `interpret` holds what this same check has read of the table already.
+    """
     if list(before) == list(after):
         return None
     where = f"{context.family} {context.table} {name}"
@@ -35,7 +40,9 @@ def check_chain(name: str, before: Sequence[str], after: Sequence[str], context:
     new_positions = [places[spec].popleft() for spec in before]
     if any_tests_set_counters(before):
         context = replace(context, set_counters_tested=True)
-    rules = [interpret(spec, context) for spec in before]
+    interpret = interpret or Interpreter(context)
+    interpret.follow(context)
+    rules = list(map(interpret, before))
     for earlier, later in suspect_crossings(rules, new_positions):
         first, second = rules[earlier], rules[later]
         if not commute(first, second):
@@ -67,7 +74,8 @@ def check_tables(
 
     contexts = {}
     for label in (label for label in old if label in new):
-        flat_before, flat_after, unsound = without_indexes(old[label], new[label], context_for)
+        interpret = Interpreter(context_for(old[label]))
+        flat_before, flat_after, unsound = without_indexes(old[label], new[label], context_for, interpret)
         if unsound:
             violations += unsound
             continue
@@ -81,7 +89,7 @@ def check_tables(
             was, now = old_chains[name], new_chains[name]
             if was.policy != now.policy:
                 violations.append(Violation(f"{label} {name}", f"policy {was.policy} became {now.policy}"))
-            elif violation := check_chain(name, was.specs, now.specs, context):
+            elif violation := check_chain(name, was.specs, now.specs, context, interpret):
                 violations.append(violation)
     if not violations and (pair := crossed_in_loading(before, after, contexts)):
         first, second = pair
