@@ -1,5 +1,6 @@
 # reorderd's config. Every value shown is the default.
 # Check it with `reorderd check-config`, and load it with `systemctl reload reorderd`.
+# backend, listen, state_dir, lock_timeout and command_timeout change only at a restart.
 
 # With false, the daemon only logs the moves that it would make.
 apply: false
@@ -18,7 +19,7 @@ apply: false
 #manage: []
 
 # Long chains to index, so that a packet skips the rules that it cannot match. `iptables -D` no longer finds
-# a rule that an index hides.
+# a rule that an index hides. A chain that is taken off this list loses its index.
 #index: []
 
 ## Safety
@@ -26,8 +27,8 @@ apply: false
 # With true, overlapping rules keep their order even if they have the same verdict,
 # so that each counter keeps counting the same packets.
 #preserve_accounting: false
-# On legacy, any commit refills every quota, connlimit and limit in the table. With true,
-# reorderd commits all the same. That loosens those rules.
+# On legacy, any commit refills every quota, connlimit and limit in the table, so such a table
+# gets few commits or none. With true, reorderd commits all the same, which loosens those rules.
 #allow_state_reset: false
 
 ## When and how to reorder
@@ -40,11 +41,11 @@ apply: false
 #interval: 10
 # The least seconds between commits; three intervals if not set.
 #min_commit_interval:
-# Traffic counts half as much after this many intervals.
+# How quickly old traffic is forgotten: a packet counts half as much after this many intervals.
 #half_life_polls: 2
 # A chain is reordered only to save at least this share of its cost...
 #min_saving: 0.05
-# ...and only if the saving pays for the commit within this many seconds.
+# ...and only if the CPU time saved makes up for the commit within this many seconds.
 #payback_seconds: 3600
 # Seconds that sidney may take in one poll.
 #plan_budget: 5
@@ -56,7 +57,10 @@ apply: false
 
 # /metrics and /healthz, without authentication. `off` serves nothing.
 #listen: 127.0.0.1:9877
-# Also export the busiest rules of each table, labelled by comment.
+# How many of each table's busiest rules get a metric of their own, labelled by comment.
 #top_rules: 0
-# Under systemd, another directory also needs ReadWritePaths= in the unit.
+
+## State
+
+# Holds your original order. Under systemd, another directory also needs ReadWritePaths= in the unit.
 #state_dir: /var/lib/reorderd
