@@ -10,6 +10,12 @@ from reorderd.config import PARSERS, Config, parse_config
 from reorderd.rules.meaning.extensions import MATCHES, TARGETS, State
 from tests.helpers import ROOT
 
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+FOLDERS = (".ci", "benchmarks", "debian", "deploy", "docs", "reorderd", "scripts", "systemd", "tests", "vagrant")
+MADE_BY_A_BUILD = ("dist/", ".venv/")
+# A relative path that starts with a name, unlike 10.0.0.0/8, or a source file by itself.
+REPOSITORY_PATH = re.compile(r"\.?[a-z][\w-]*/[\w./-]*|[\w-]+\.(?:py|sh|md|toml)")
+
 
 def page(name):
     return (ROOT / "docs" / name).read_text()
@@ -50,10 +56,37 @@ def test_the_api_examples_run():
     assert not result.failed
 
 
-def test_links_between_pages_lead_somewhere():
-    for path in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
-        for target in re.findall(r"\]\((?!http|#)([^)#]+)", path.read_text()):
-            assert (path.parent / target).exists(), f"{path.name}: {target}"
+def prose_of(path):
+    return re.sub(r"(?ms)^ *```.*?^ *```", "", path.read_text())
+
+
+def anchors_of(path):
+    """As GitHub makes them from the headings."""
+    headings = re.findall(r"(?m)^#+ (.*)", prose_of(path))
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+def leads_somewhere(link, source):
+    name, _, anchor = link.partition("#")
+    target = source.parent / name if name else source
+    return target.exists() and (not anchor or anchor in anchors_of(target))
+
+
+def test_links_lead_to_a_file_and_a_heading():
+    links = [(link, path) for path in PAGES for link in re.findall(r"\]\((?!https?:)([^)]+)\)", prose_of(path))]
+    assert any("#" in link for link, _ in links)
+    assert [f"{path.name}: {link}" for link, path in links if not leads_somewhere(link, path)] == []
+
+
+def test_the_paths_that_the_manual_names_exist():
+    """A page may leave out the leading folders, as in `kernel/backend.py` or `names.py`."""
+    files = [path for folder in FOLDERS for path in (ROOT / folder).rglob("*")]
+    known = [f"/{path.relative_to(ROOT)}" for path in (*files, *ROOT.iterdir())]
+    spans = [(span, path) for path in PAGES for span in re.findall(r"`([^`]+)`", prose_of(path))]
+    named = {(word, path.name) for span, path in spans for word in span.split() if REPOSITORY_PATH.fullmatch(word)}
+    assert ("deploy/install.sh", "deployment.md") in named
+    missing = {(word, name) for word, name in named if not any(one.endswith("/" + word.rstrip("/")) for one in known)}
+    assert {(word, name) for word, name in missing if not word.startswith(MADE_BY_A_BUILD)} == set()
 
 
 def test_shell_completion_offers_commands_and_choices(cli, monkeypatch):
