@@ -54,9 +54,12 @@ def checked_text(file: SaveFile, text: str, config: Config) -> str:
 
 
 def live_dump(backend: Backend, snapshots: Sequence[Table], family: Family, config: Config) -> SaveFile:
-    """What iptables-save prints, if that agrees with the snapshots."""
+    """What iptables-save prints, with its misprints put right, if that agrees with the snapshots."""
     text = run([save_command(backend.name, family, config.command_timeout), "-c"], config.command_timeout)
-    dump = parse(text, f"the live firewall ({backend.name})", family)
+    source = f"the live firewall ({backend.name})"
+    dump = parse(text, source, family)
+    if corrections := _corrections(dump, backend, snapshots):
+        dump = parse("".join(f"{corrections.get(at, line)}\n" for at, line in enumerate(dump.lines)), source, family)
     saved = {(table.label, name): chain.specs for table in dump.tables for name, chain in table.chains.items()}
     for table in (table for table in snapshots if table.family == family):
         for name, chain in table.chains.items():
@@ -67,3 +70,20 @@ def live_dump(backend: Backend, snapshots: Sequence[Table], family: Family, conf
         if new := next((name for (label, name), specs in saved.items() if label == table.label and specs), None):
             raise HeldBackError(f"{table.label} {new} came while the rules were read; try again")
     return dump
+
+
+def _corrections(dump: SaveFile, backend: Backend, snapshots: Sequence[Table]) -> dict[int, str]:
+    """For each line that differs from its snapshot only by a misprint, the line that loads what the kernel runs."""
+    printed = {(table.label, name): chain.specs for table in dump.tables for name, chain in table.chains.items()}
+    corrections = {}
+    for table in snapshots:
+        audit = backend.audit_in(table)
+        for name, chain in table.chains.items():
+            specs = printed.get((table.label, name), [])
+            if len(specs) != len(chain.rules):
+                continue
+            for at, spec, rule in zip(dump.rule_lines.get((table.label, name), ()), specs, chain.rules, strict=True):
+                if spec != rule.spec and audit(rule.raw, spec).spec == rule.spec:
+                    counters = dump.lines[at].partition("-A ")[0]
+                    corrections[at] = f"{counters}-A {name} {rule.spec}"
+    return corrections

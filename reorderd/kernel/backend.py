@@ -3,6 +3,7 @@
 from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple, Protocol
 
+from reorderd.kernel.texts import Audit
 from reorderd.rules.model import Family, Table
 from reorderd.rules.rewrite import Kept, Rewrite
 
@@ -23,6 +24,9 @@ class Backend(Protocol):
 
     def snapshot(self, family: Family, name: str) -> Table:
         """The table's rules and counters. A table that does not exist has no chains, and is not created."""
+
+    def audit_in(self, table: Table) -> Audit:
+        """What holds the text that iptables prints for a rule of this table against the rule's bytes."""
 
     def commit(self, planned: Table, changes: Mapping[str, Reorder]) -> dict[str, list[int]]:
         """Reorder those of the chains that still are as in the snapshot `planned`, and read them back.

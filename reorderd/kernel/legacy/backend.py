@@ -35,10 +35,6 @@ def _existing_tables(family: Family) -> list[str]:
         raise PrivilegeError from error
 
 
-def _audit_in(table: Table) -> Audit:
-    return lambda raw, spec: audit(spec, table, lambda: legacy_conduct(raw, table.family, table.chains))
-
-
 class LegacyBackend:
     name = "legacy"
     replaces_whole_table = True
@@ -68,10 +64,14 @@ class LegacyBackend:
             self._settled[key] = SettledTable(entries, table)
         return table
 
+    @staticmethod
+    def audit_in(table: Table) -> Audit:
+        return lambda raw, spec: audit(spec, table, lambda: legacy_conduct(raw, table.family, table.chains))
+
     def _with_texts(self, name: str, entries: Entries, texts: RuleTexts) -> Entries:
         """These entries or later ones, with every chain either known to `texts` or marked unreadable."""
         family = entries.blob.family
-        texts.confirm_expected(_audit_in(Table(family, name, entries.chains)))
+        texts.confirm_expected(self.audit_in(Table(family, name, entries.chains)))
         why = f"it kept changing while it was read. {UNLOCKED_WRITER}"
         try:
             for printouts in _PRINTOUTS_UNDER_ONE_LOCK:
@@ -105,7 +105,7 @@ class LegacyBackend:
             return {name: saved.get(name) or Chain(name) for name in still}
 
         lacking = list(filter(texts.lacks, entries.chains.values()))
-        texts.learn(lacking, printout, _audit_in(Table(family, name, entries.chains)))
+        texts.learn(lacking, printout, self.audit_in(Table(family, name, entries.chains)))
         return entries
 
     def rewrite(self, planned: Table, rewrite: Rewrite, stateful: Collection[Kept] = ()) -> bool:

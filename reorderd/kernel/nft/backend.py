@@ -19,7 +19,7 @@ from reorderd.kernel.nft.protocol import ChainAddress
 from reorderd.kernel.nft.rewrite import commit_rewrite
 from reorderd.kernel.nft.settled import SettledTable
 from reorderd.kernel.nft.writers import ChangeLog, Courtesy
-from reorderd.kernel.texts import Audited, Printout, RuleTexts
+from reorderd.kernel.texts import Audit, Printout, RuleTexts
 from reorderd.rules.model import FAMILIES, TABLE_NAMES, Chain, Family, Table
 from reorderd.rules.rewrite import Kept, Rewrite
 
@@ -75,6 +75,12 @@ class NftBackend:
             self._first_rules[table.label] = {rule.raw for chain in table.chains.values() for rule in chain.rules}
         return table
 
+    @staticmethod
+    def audit_in(table: Table) -> Audit:
+        return lambda raw, spec: audit(
+            spec, table, lambda: nft_conduct(nft.expressions_in(raw), nft.userdata_in(raw), table.family)
+        )
+
     def _read_table(self, link: Netlink, table: Table) -> Table:
         family, name = table.family, table.name
         texts = self._texts.setdefault((family, name), RuleTexts(self.name, family, name, self._command_timeout))
@@ -121,9 +127,7 @@ def _read(link: Netlink, log: ChangeLog, table: Table, chains: list[Chain], text
         still = (chain.name for chain in wanted if not chain.unreadable and not log.touched(chain.name))
         return {name: saved.get(name) or Chain(name) for name in still}
 
-    def audited(raw: bytes, spec: str) -> Audited:
-        return audit(spec, table, lambda: nft_conduct(nft.expressions_in(raw), nft.userdata_in(raw), table.family))
-
+    audited = NftBackend.audit_in(table)
     dumped = nft.dump_chains(link, table, [chain.name for chain in chains])
     log.catch_up()
     whole = [chain for chain in chains if chain.name in dumped and not log.touched(chain.name)]

@@ -191,6 +191,27 @@ def test_a_legacy_rule_that_nothing_passes_is_not_taken_for_one_that_everything_
     assert live_specs(legacy, "INPUT") == ["! -i + -j DROP", "-p udp -m udp ! --dport 0:65535 -j DROP"]
 
 
+MISPRINTED = {
+    ("nft", "ipv4"): "-p udp -m udp --sport 5 -m limit --limit 9/sec -m udp --dport 22 -j ACCEPT",
+    ("nft", "ipv6"): "-p tcp -m tcp --sport 5 -m limit --limit 9/sec -m tcp --dport 22 -j ACCEPT",
+    ("legacy", "ipv4"): "-p udp -m udp ! --dport 0:65535 -j DROP",
+    ("legacy", "ipv6"): "-s 2001:db8::1/128 -p all -j ACCEPT",
+}
+
+
+@both_families
+@pytest.mark.parametrize("command", ["save -c", "plan"])
+def test_a_file_of_the_live_rules_loads_a_misprinted_rule_as_it_ran(host, family, command):
+    host.family, path = family, host.scratch / "saved"
+    host.load((7, f"INPUT {MISPRINTED[host.name, family]}"), (1, f"INPUT {port(1)}"))
+    before = host.backend().snapshot(family, "filter").chains["INPUT"].rules
+    state = ["--state-dir", host.state_dir] if command != "plan" else []
+    host.reorderd(*command.split(), *state, "--backend", host.name, "--family", family, "--output", path)
+    host.restore(path.read_text())
+    after = host.backend().snapshot(family, "filter").chains["INPUT"].rules
+    assert [(rule.raw, rule.packets) for rule in after] == [(rule.raw, rule.packets) for rule in before]
+
+
 def test_ports_and_flags_that_are_misprinted_are_put_right(host, monkeypatch):
     true = [port(1), "-p tcp -m tcp ! --tcp-flags SYN,ACK SYN -j DROP", "-p tcp -m tcp ! --sport 5:9 -j DROP"]
     host.load(*(f"INPUT {spec}" for spec in true))
