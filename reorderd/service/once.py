@@ -9,6 +9,7 @@ from reorderd.ordering.moves import fewest_moves
 from reorderd.planning.indexer import Indexer, state_reset_reason
 from reorderd.planning.plan import ProgressOf, TablePlan, plan_table
 from reorderd.planning.planner import TablePlanner
+from reorderd.rules.meaning.pairs import commute, why_not
 from reorderd.rules.model import Family
 from reorderd.service.firewall import COMMIT_ATTEMPTS, Firewall, Hold
 from reorderd.service.rewrites import Change, commit_change
@@ -17,8 +18,8 @@ from reorderd.service.rewrites import Change, commit_change
 class Restored(NamedTuple):
     chain: str
     moves: int
-    exact: bool
-    """False if a rule added since then stands in the way of the original order."""
+    obstacle: str | None
+    """What stands in the way of the original order, if anything does."""
     guards: int = 0
     """Of the index that was removed."""
     remembered: bool = True
@@ -89,6 +90,22 @@ def original_orders(firewall: Firewall, planner: TablePlanner) -> dict[str, list
     return orders
 
 
+def obstacle_to_original(firewall: Firewall, planner: TablePlanner, name: str, order: list[int]) -> str | None:
+    """Why a chain, once it is in `order`, cannot go on to the administrator's. Rule numbers are those of `order`."""
+    if not order:
+        return None
+    rules, wanted = planner.rules[name], firewall.memory_of(planner.table).chains[name].original_order
+    if [rules[old].spec for old in order] == [rules[old].spec for old in wanted]:
+        return None
+    place = next(at for at, old in enumerate(order) if old != wanted[at])
+    held = order.index(wanted[place])
+    for blocker in range(place, held):
+        if not commute(first := rules[order[blocker]], second := rules[order[held]]):
+            names = f"rule {blocker + 1}", f"rule {held + 1}"
+            return f"{names[1]} stays behind {names[0]}: {why_not(first, second, names)}"
+    return f"rule {held + 1} stays behind rules that it may not pass"
+
+
 def restore_table(firewall: Firewall, family: Family, name: str) -> RestoredTable:
     results: dict[str, Restored] = {}
 
@@ -101,10 +118,10 @@ def restore_table(firewall: Firewall, family: Family, name: str) -> RestoredTabl
         for chain, order in orders.items():
             if (position := Indexer(planner).state_at_stake(chain, lasting=True)) is not None:
                 raise Hold("state_reset", state_reset_reason(chain, planner.rules[chain][position].spec))
-            specs, wanted = planner.table.chains[chain].specs, histories[chain].original_order if order else []
-            exact = [specs[old] for old in order] == [specs[old] for old in wanted]
+            obstacle = obstacle_to_original(firewall, planner, chain, order)
             guards = sum(1 for _ in guards_in(survey.indexes[chain].tree)) if chain in survey.indexes else 0
-            results[chain] = Restored(chain, len(fewest_moves(order)), exact, guards, bool(histories[chain].own_orders))
+            remembered = bool(order and histories[chain].own_orders)
+            results[chain] = Restored(chain, len(fewest_moves(order)), obstacle, guards, remembered)
         trees = {chain: flat(orders.pop(chain)) for chain in survey.indexes}
         return Change(
             trees, {chain: order for chain, order in orders.items() if order != sorted(order)}, survey.leftovers

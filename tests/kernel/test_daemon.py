@@ -126,7 +126,11 @@ def test_restore_keeps_newer_rules_and_yields_to_them_where_it_must(host):
     host.reorderd("apply")
     between = "-p udp -m udp --dport 2:3 -j DROP"
     host.iptables(f"-I INPUT 2 {between}")
-    assert "as near the original order as" in host.reorderd("restore")
+    why = "rule 4 stays behind rule 3: a packet can meet both"
+    assert why in host.reorderd("save", "--state-dir", host.state_dir)
+    said = host.reorderd("restore")
+    assert "as near the original order as" in said
+    assert why in said
     assert host.specs() == [port(1), port(3), between, port(2)]
 
 

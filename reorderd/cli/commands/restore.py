@@ -57,12 +57,14 @@ def restore(**flags: Any) -> None:
 
 
 def _outcome(table: RestoredTable) -> Iterator[str]:
-    for chain, moves, exact, guards, remembered in table.chains:
-        order = "original order" if exact else "as near the original order as the newer rules allow"
+    for chain, moves, obstacle, guards, remembered in table.chains:
+        order = "as near the original order as is safe" if obstacle else "original order"
         if guards and not remembered:
             order = "a safe order, since the original is not recorded"
         removed = f"removed the index of {counted(guards, 'guard')}; " if guards else ""
         yield f"{chain}: {removed}{order} ({counted(moves, 'move')})"
+        if obstacle:
+            yield f"{chain}: {obstacle}"
     if table.leftovers:
         yield f"had {counted(table.leftovers, 'unused guard chain')}, now removed"
     for chain, reason in table.altered.items():

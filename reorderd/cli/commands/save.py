@@ -18,7 +18,7 @@ from reorderd.rules.dumps.savefile import SaveFile
 from reorderd.rules.model import FAMILIES, TABLE_NAMES, Family
 from reorderd.service.firewall import COMMIT_ATTEMPTS, Firewall, backend_last_used
 from reorderd.service.memory.directory import StateDirectory
-from reorderd.service.once import original_orders
+from reorderd.service.once import obstacle_to_original, original_orders
 from reorderd.text import printable, source_name
 
 Orders = Mapping[str, list[int]]
@@ -54,7 +54,7 @@ def save(file: str | None, counters: bool, family: Family | None, output: str, *
             )
         altered = [f"{planner.table.label} {name} is printed as it is: {why}" for name, why in survey.causes.items()]
         for warning in (*altered, *warnings_about(planner.stored)):
-            click.echo(printable(f"reorderd: warning: {warning}"), err=True)
+            _warn(warning)
     text = checked_text(dump, dump.render({}, rewrites), config)
     write(output, text if counters else _without_counters(text))
 
@@ -73,7 +73,19 @@ def _live(config: Config, family: Family) -> tuple[SaveFile, list[tuple[TablePla
             if not (attempts_left := attempts_left - 1):
                 raise
         else:
-            return dump, [(planner, original_orders(firewall, planner)) for planner in planners]
+            return dump, [(planner, _administrators_orders(firewall, planner)) for planner in planners]
+
+
+def _administrators_orders(firewall: Firewall, planner: TablePlanner) -> Orders:
+    orders = original_orders(firewall, planner)
+    for name, order in orders.items():
+        if obstacle := obstacle_to_original(firewall, planner, name, order):
+            _warn(f"{planner.table.label} {name} is as near the original order as is safe; {obstacle}")
+    return orders
+
+
+def _warn(warning: str) -> None:
+    click.echo(printable(f"reorderd: warning: {warning}"), err=True)
 
 
 def _without_counters(text: str) -> str:
