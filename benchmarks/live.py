@@ -25,6 +25,7 @@ from reorderd.rules.model import Rule
 from reorderd.service.loop.daemon import Daemon
 
 _ROUNDS = 7
+_SETTLING_POLLS, _SETTLED_POLLS, _MOST_POLLS = 10, 14, 100
 
 
 def _timed(action: Callable[[], object], clock: Callable[[], float] = time.perf_counter) -> float:
@@ -48,12 +49,16 @@ def _steady_poll(targets: Targets, scratch: Path) -> None:
     with contextlib.ExitStack() as stack:
         sender, daemon = Sender(stack), stack.enter_context(Daemon(lambda: config))
         sender.aim(rules, zipf_weights(len(rules), 1))
-        polls, saves = [], []
-        for _ in range(15 + 2 * _ROUNDS):
+        polls, saves, commits, since_commit = [], [], 0, 0
+        while since_commit < _SETTLING_POLLS + _SETTLED_POLLS and len(polls) < _MOST_POLLS:
             sender.send_for(0.5)
             polls.append(_timed(daemon.poll, time.process_time))
             saves.append(usage_of("iptables-nft-save", "-c").cpu_seconds)
-    poll, save = np.mean(polls[15:]), np.mean(saves[15:])
+            # A larger sample can still bring a better order, and a daemon that commits has not settled.
+            since_commit = since_commit + 1 if daemon.latest.commits["success"] == commits else 0
+            commits = daemon.latest.commits["success"]
+    print(f"  {commits} commits in {len(polls)} polls, and none in the last {since_commit}")
+    poll, save = np.mean(polls[-_SETTLED_POLLS:]), np.mean(saves[-_SETTLED_POLLS:])
     targets.at_most(f"CPU of a settled poll, {poll:.3f} s, over iptables-nft-save -c, {save:.3f} s", poll / save, 1.5)
 
 
