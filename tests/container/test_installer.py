@@ -20,6 +20,12 @@ APPLYING = f"printf 'apply: true\\ninterval: 0.2\\n' > {CONFIG}; systemctl resta
 INSTALLERS_FILES = "find /opt /usr/local -name '*reorderd*'; find /etc/systemd -lname '/usr/local/*'"
 
 
+def fetch_wheels(container, pyproject):
+    needs = tomllib.loads(pyproject)["project"]["dependencies"]
+    pip = [sys.executable, "-m", "pip", "wheel", "--quiet", "--use-pep517"]
+    run(*pip, "--wheel-dir", container.inbox / "wheels", *needs, "systemd-python", "setuptools", timeout=900)
+
+
 @pytest.fixture(scope="module")
 def container():
     """Of this machine's release, since the container has no network and this machine's pip fetches its wheels."""
@@ -29,9 +35,7 @@ def container():
         cannot_run("this needs Debian 12 or 13")
     with booted(systems[0]) as container:
         container.clone()
-        needs = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
-        pip = [sys.executable, "-m", "pip", "wheel", "--quiet", "--use-pep517"]
-        run(*pip, "--wheel-dir", container.inbox / "wheels", *needs, "systemd-python", "setuptools", timeout=900)
+        fetch_wheels(container, (ROOT / "pyproject.toml").read_text())
         container.sh("printf '[global]\\nno-index = yes\\nfind-links = /mnt/wheels\\n' > /etc/pip.conf")
         yield container
 
@@ -80,6 +84,7 @@ def released(container, package):
     archive = ["git", "-C", ROOT, "archive", "-o", container.inbox / "release.tar", "e8691a5"]
     if subprocess.run(archive, capture_output=True).returncode:
         cannot_run("this needs a clone whose history has e8691a5")
+    fetch_wheels(container, run("git", "-C", ROOT, "show", "e8691a5:pyproject.toml"))
     shutil.copy(package, container.inbox)
     container.sh("mkdir /root/release; cd /root/release; tar -xf /mnt/release.tar; deploy/install.sh")
     container.sh("tar -C / -cf /root/installed.tar opt/reorderd usr/local etc/reorderd")
