@@ -1,4 +1,5 @@
 import inspect
+import logging
 
 import pytest
 from click.testing import CliRunner, Result
@@ -22,6 +23,10 @@ def cli(monkeypatch, tmp_path):
     """Runs a command in this process, in a scratch directory and without the machine's config."""
     monkeypatch.setattr(options, "DEFAULT_PATH", tmp_path / "no-config")
     monkeypatch.chdir(tmp_path)
+    log = logging.getLogger("reorderd")  # A command sets it up for good, which would hide it from later tests.
+    level = log.level
+    monkeypatch.setattr(log, "handlers", list(log.handlers))
+    monkeypatch.setattr(log, "propagate", log.propagate)
     runner = CliRunner()
     if CLICK_MIXES_STREAMS:  # Before 8.2, a result has either the two streams or their mixture. Tests use all three.
         runner = CliRunner(mix_stderr=False)
@@ -32,7 +37,8 @@ def cli(monkeypatch, tmp_path):
         assert result.exit_code == status, result.output
         return result
 
-    return run
+    yield run
+    log.setLevel(level)
 
 
 @pytest.fixture
