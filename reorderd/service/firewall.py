@@ -15,7 +15,8 @@ from reorderd.kernel.errors import BatchTooLargeError
 from reorderd.ordering.moves import overtakers
 from reorderd.planning.indexer import Indexer
 from reorderd.planning.plan import verify_orders, verify_rewrite
-from reorderd.planning.planner import TablePlanner
+from reorderd.planning.planner import TablePlanner, context_for
+from reorderd.rules.check.verify import check_chain
 from reorderd.rules.model import Family, Table
 from reorderd.service.memory.directory import WRITER, StateDirectory
 from reorderd.service.memory.history import ChainHistory
@@ -110,6 +111,20 @@ class Firewall:
         analysis, wanted = planner.analysis(name), self.memory_of(planner.table).chains[name].original_order
         return analysis.to_positions(analysis.dag.nearest_order(analysis.to_nodes(wanted)))
 
+    def only_undoes(self, planner: TablePlanner, name: str, order: Sequence[int]) -> bool:
+        """Whether `order` is the administrator's, and reaching it takes back nothing but reorderd's own moves.
+
+        Release 0.1.0 swapped some pairs that must keep their order. Swapping them back gives the administrator's
+        policy again, but the usual check refuses it. That release did not record what others interposed, so the order
+        must still pass the check as far as it went then.
+        """
+        history, rules = self.memory_of(planner.table).chains[name], planner.rules[name]
+        stateful = [old for old in order if rules[old].keeps_state and planner.anchor_stateful]
+        if history.interposed or list(order) != history.original_order or stateful != sorted(stateful):
+            return False
+        specs, context = planner.table.chains[name].specs, context_for(planner.table, self.config)
+        return check_chain(name, specs, [specs[old] for old in order], replace(context, undoing=True)) is None
+
     def seconds_since_commit(self, table: Table) -> float:
         last = self.memory_of(table).last_commit
         if last is None:
@@ -129,10 +144,13 @@ class Firewall:
         return None
 
     def commit(
-        self, planner: TablePlanner, orders: Mapping[str, list[int]], *, restoring: bool = False
+        self, planner: TablePlanner, orders: Mapping[str, list[int]], *, restoring: bool = False, undoing: bool = False
     ) -> dict[str, list[int]]:
         """Verify, record and commit new orders for the table as last looked at. Returns what landed."""
-        verify_orders(planner.table, orders, self.config)
+        new = {
+            name: order for name, order in orders.items() if not (undoing and self.only_undoes(planner, name, order))
+        }
+        verify_orders(planner.table, new, self.config)
         changes = {
             name: Reorder(order, {at for at, rule in enumerate(planner.rules[name]) if rule.keeps_state})
             for name, order in orders.items()

@@ -24,6 +24,8 @@ class Restored(NamedTuple):
     """Of the index that was removed."""
     remembered: bool = True
     """False if the index was there before the state file was."""
+    mended: bool = False
+    """A move that had changed the policy was undone."""
 
 
 class RestoredTable(NamedTuple):
@@ -106,6 +108,18 @@ def obstacle_to_original(firewall: Firewall, planner: TablePlanner, name: str, o
     return f"rule {held + 1} stays behind rules that it may not pass"
 
 
+def _undo_unsafe_moves(firewall: Firewall, planner: TablePlanner, names: list[str]) -> dict[str, int]:
+    """For flat chains that only release 0.1.0's moves keep from their original order. Returns the moves made."""
+    histories = firewall.memory_of(planner.table).chains
+    flat_chains = (name for name in names if planner.rules.get(name) and name not in planner.survey.indexes)
+    orders = {name: histories[name].original_order for name in flat_chains}
+    orders = {name: order for name, order in orders.items() if firewall.only_undoes(planner, name, order)}
+    reached = firewall.commit(planner, orders, restoring=True, undoing=True) if orders else {}
+    if missed := [name for name, order in orders.items() if reached.get(name) != order]:
+        raise HeldBackError(f"{planner.table.label} {', '.join(missed)}: another writer changed the rules; try again")
+    return {name: len(fewest_moves(order)) for name, order in orders.items()}
+
+
 def restore_table(firewall: Firewall, family: Family, name: str) -> RestoredTable:
     results: dict[str, Restored] = {}
 
@@ -130,4 +144,7 @@ def restore_table(firewall: Firewall, family: Family, name: str) -> RestoredTabl
     planner = firewall.look(family, name)
     survey = planner.survey
     _commit_until_landed(firewall, planner, choose(planner), choose, restoring=True)
+    if blocked := [chain for chain, result in results.items() if result.obstacle]:
+        for chain, moves in _undo_unsafe_moves(firewall, firewall.look(family, name), blocked).items():
+            results[chain] = results[chain]._replace(moves=results[chain].moves + moves, obstacle=None, mended=True)
     return RestoredTable(list(results.values()), len(survey.leftovers), survey.causes)

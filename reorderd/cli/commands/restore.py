@@ -21,7 +21,7 @@ from reorderd.text import counted, printable
 def restore(**flags: Any) -> None:
     """Put the administrator's order back, and remove every index.
 
-    Rules added since then are kept, and the policy does not change. A running daemon is paused.
+    Rules added since then are kept, and so is your policy. A running daemon is paused.
     """
     set_up_logging()
     config = config_from(flags)
@@ -57,7 +57,7 @@ def restore(**flags: Any) -> None:
 
 
 def _outcome(table: RestoredTable) -> Iterator[str]:
-    for chain, moves, obstacle, guards, remembered in table.chains:
+    for chain, moves, obstacle, guards, remembered, mended in table.chains:
         order = "as near the original order as is safe" if obstacle else "original order"
         if guards and not remembered:
             order = "a safe order, since the original is not recorded"
@@ -65,6 +65,8 @@ def _outcome(table: RestoredTable) -> Iterator[str]:
         yield f"{chain}: {removed}{order} ({counted(moves, 'move')})"
         if obstacle:
             yield f"{chain}: {obstacle}"
+        if mended:
+            yield f"{chain}: this also undid an earlier move that could change verdicts, so the policy is yours again"
     if table.leftovers:
         yield f"had {counted(table.leftovers, 'unused guard chain')}, now removed"
     for chain, reason in table.altered.items():

@@ -45,6 +45,8 @@ def interpret(spec: str, context: Context) -> Meaning:
         meaning.claims = claims_of(syntax, spec)
     if context.family == "ipv6":
         _read_fragments(meaning, syntax, context.table)
+    if context.undoing:
+        meaning.claims, meaning.on_fragments = (), None
     if meaning.keeps_state or meaning.hidden_effect or context.preserve_accounting:
         meaning.verdict = None
     if any(PIN_MARKER in comment for comment in meaning.comments):
@@ -99,7 +101,11 @@ def _read_tests(meaning: Meaning, syntax: Syntax, context: Context) -> None:
             trusted = False
             meaning.stateful += (part,)
             meaning.writes |= frozenset(part.extension.writes)
-        elif (effect := hidden_effect(part)) and (context.set_counters_tested or not is_blocklist(part, syntax)):
+        elif (
+            (effect := hidden_effect(part))
+            and (context.set_counters_tested or not is_blocklist(part, syntax))
+            and not context.undoing
+        ):
             trusted = False
             meaning.hidden_effect = meaning.hidden_effect or effect
             meaning.unmodelled += (f"-m {part.name}",)

@@ -24,6 +24,8 @@ class Context:
     preserve_accounting: bool = False
     set_counters_tested: bool = False
     """Some rule is known to test the counters of an ipset, so that not even a blocklist's are mere accounting."""
+    undoing: bool = False
+    """Leave out what release 0.1.0 overlooked: load order, fragments and lookups that act. Only to undo its moves."""
 
 
 @dataclass(slots=True, eq=False)

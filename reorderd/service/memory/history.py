@@ -9,7 +9,7 @@ from typing import Literal
 
 from reorderd.planning.traffic import Hits
 from reorderd.rules.model import Chain
-from reorderd.service.memory.identity import match_rules, original_ranks, undisplaced
+from reorderd.service.memory.identity import is_any_interposed, match_rules, original_ranks, undisplaced
 from reorderd.text import encode
 
 _OWN_ORDERS_KEPT = 200
@@ -44,6 +44,8 @@ class ChainHistory:
     """Digests of orders that we committed. One that is saved and loaded again is not the administrator's."""
     committing: bool = False
     """A commit may or may not have landed, so the next new order is ours."""
+    interposed: bool = False
+    """Somebody has put a rule among those that we moved, so the way back would undo more than our own moves."""
 
     def __post_init__(self) -> None:
         self._counters: list[int | None] = [None] * len(self.specs)
@@ -74,6 +76,8 @@ class ChainHistory:
         if 2 * len(keeping) < len(survivors):  # Loaded anew: the few that seem to have stayed did so by chance.
             keeping = set()
         self.original = original_ranks(self.original, matches, keeping)
+        self.interposed &= self.original != sorted(self.original)
+        self.interposed |= is_any_interposed(self.original, matches, keeping)
 
         # A rule that was added anew, or may be mistaken for its twin, has a counter that proves nothing.
         copies = Counter(specs) | Counter(self.specs)
@@ -143,6 +147,7 @@ class ChainHistory:
             ]  # Ours with the rules that came since, as it may have been saved.
         self.specs = [self.specs[old] for old in order]
         self.original = [self.original[old] for old in order]
+        self.interposed &= self.original != sorted(self.original)
         self.hits = [self.hits[old] for old in order]
         self._counters = [self._counters[old] for old in order]
         self._handles = [0] * len(order)

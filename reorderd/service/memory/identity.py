@@ -54,3 +54,13 @@ def original_ranks(old_ranks: Sequence[int], matches: Sequence[int], keeping: se
             keys.append((latest, position))
     rank = {key: place for place, key in enumerate(sorted(keys))}
     return [rank[key] for key in keys]
+
+
+def is_any_interposed(ranks: Sequence[int], matches: Sequence[int], keeping: set[int]) -> bool:
+    """Whether somebody put a rule ahead of one that it follows in `ranks`, the result of `original_ranks`."""
+    earliest_behind = len(ranks)
+    for rank, at in zip(reversed(ranks), reversed(matches), strict=True):
+        if at not in keeping and rank > earliest_behind:
+            return True
+        earliest_behind = min(earliest_behind, rank)
+    return False

@@ -13,7 +13,7 @@ from reorderd.files import write_atomically
 from reorderd.rules.model import FAMILIES, TABLE_NAMES
 from reorderd.service.memory.history import ChainHistory
 
-VERSION = 1
+VERSION = 2
 T = TypeVar("T")
 
 log = logging.getLogger(__name__)
@@ -111,19 +111,22 @@ def _encode(state: State) -> dict[str, Any]:
                     "own_orders": chain.own_orders,
                     "committing": chain.committing,
                 }
+                | ({"interposed": True} if chain.interposed else {})
                 for name, chain in table.chains.items()
             },
         }
         for label, table in state.tables.items()
     }
-    return {"version": VERSION, "backend": state.backend, "tables": tables}
+    # The lowest version that holds it all, so that release 0.1.0 can usually still read it.
+    version = 2 if any(chain.interposed for table in state.tables.values() for chain in table.chains.values()) else 1
+    return {"version": version, "backend": state.backend, "tables": tables}
 
 
 def _decode(data: Any, path: Path) -> State:
     version = _typed(data["version"], int)
     if version > VERSION:
         raise NewerStateError(
-            f"{path} has version {version}, from a newer reorderd; this one reads version {VERSION}. "
+            f"{path} has version {version}, from a newer reorderd; this one reads up to version {VERSION}. "
             "Upgrade reorderd, or choose another --state-dir"
         )
     if version < 1 or data["backend"] not in (None, "legacy", "nft"):
@@ -147,7 +150,8 @@ def _decode_chain(data: Any) -> ChainHistory:
     if sorted(original) != list(range(len(specs))) or len(hits) != len(specs):
         raise ValueError("a chain's lists do not fit together")
     own_orders, committing = _list(data["own_orders"], str), _typed(data["committing"], bool)
-    return ChainHistory(specs, original, hits, _amount(data["policy_hits"]), own_orders, committing)
+    interposed = _typed(data.get("interposed", False), bool)
+    return ChainHistory(specs, original, hits, _amount(data["policy_hits"]), own_orders, committing, interposed)
 
 
 def _typed(value: Any, kind: type[T]) -> T:

@@ -29,6 +29,19 @@ def history():
     return history
 
 
+@pytest.mark.parametrize(
+    ("live", "interposed"),
+    [("xdabc", False), ("dabcx", False), ("dbc", False), ("abcd", False), ("dxabc", True), ("dcab", True)],
+)
+def test_a_rule_among_the_moved_ones_is_noted_until_the_order_is_the_original(history, live, interposed):
+    poll(history, live)
+    assert history.interposed == interposed
+    history.reorder(range(len(live)))
+    assert history.interposed == interposed
+    history.reorder(history.original_order)
+    assert not history.interposed
+
+
 def test_only_increases_count_and_they_decay(history):
     assert history.hits == [100, 1, 2, 3]
     assert poll(history, "dabc", [210, 101, 102, 103], decay=0.5) == [10, 0, 0, 0]

@@ -22,6 +22,15 @@ def test_version_1_opens_whole(path):
     assert json.loads(path.read_text()) == json.loads(VERSION_1.read_text())
 
 
+def test_version_2_is_written_only_for_what_version_1_cannot_hold(path):
+    file = StateFile(path)
+    state = file.load()
+    state.tables["ipv4 filter"].chains["INPUT"].interposed = True
+    file.save(state)
+    assert json.loads(path.read_text())["version"] == 2
+    assert StateFile(path).load() == state
+
+
 @pytest.mark.parametrize(
     "damage",
     [
@@ -43,10 +52,10 @@ def test_a_damaged_file_is_set_aside(path, damage):
 
 
 def test_a_newer_version_is_refused_and_left_alone(path):
-    path.write_text('{"version": 2}')
-    with pytest.raises(NewerStateError, match="version 2"):
+    path.write_text('{"version": 3}')
+    with pytest.raises(NewerStateError, match="version 3"):
         StateFile(path).load()
-    assert path.read_text() == '{"version": 2}'
+    assert path.read_text() == '{"version": 3}'
 
 
 def test_another_writer_is_noticed(path):
