@@ -7,7 +7,7 @@ from reorderd.errors import InputError
 from reorderd.rules.dumps import foreign_formats
 from reorderd.rules.dumps.foreign_formats import IF_IT_STOPPED, MAKE_A_DUMP
 from reorderd.rules.dumps.misprints import printer_named_in
-from reorderd.rules.dumps.savefile import SaveFile
+from reorderd.rules.dumps.savefile import FileChain, SaveFile
 from reorderd.rules.meaning.syntax import Syntax
 from reorderd.rules.meaning.words import QUOTED, has_open_quote, split_words, unquote
 from reorderd.rules.model import BUILTIN_CHAINS, TABLE_NAMES, Chain, Family, Printer, Rule, Table
@@ -168,7 +168,9 @@ class _Reader:
             if any(other.label == table.label for other in self._file.tables):
                 raise InputError(f"{self._source} holds the {table.label} table twice; keep one dump to a file")
             self._file.tables.append(table)
-            self._file.rule_lines.update({(table.label, name): lines for name, lines in rule_lines.items()})
+            for name, lines in rule_lines.items():
+                self._file.rule_lines[table.label, name] = lines
+                table.chains[name] = FileChain(**vars(table.chains[name]), lines=lines)
 
     def _declare(self, table: Table, words: list[str]) -> None:
         """`words` are the name, and then the policy and the counters if there are any."""

@@ -21,21 +21,13 @@ class FileChain(Chain):
 
 @dataclass
 class SaveFile:
-    _tables: list[Table] = field(default_factory=list)
+    tables: list[Table] = field(default_factory=list)
+    """Each chain that has rules is a FileChain, so that copies of the table keep its lines."""
     lines: list[str] = field(default_factory=list)
     """The file in a form that iptables-restore loads. A clean dump is kept as it is."""
     rule_lines: dict[ChainKey, list[int]] = field(default_factory=dict)
     """Where each chain's rules stand in `lines`."""
     lacks_counters: bool = False
-
-    @property
-    def tables(self) -> list[Table]:
-        """Each chain that has rules is a FileChain, so that copies of the table keep its lines."""
-        for table in self._tables:
-            for name, chain in table.chains.items():
-                if not isinstance(chain, FileChain) and (lines := self.rule_lines.get((table.label, name))):
-                    table.chains[name] = FileChain(**vars(chain), lines=lines)
-        return self._tables
 
     def render(self, orders: Mapping[ChainKey, Sequence[int]], rewrites: Mapping[str, Rewrite] | None = None) -> str:
         """Each order lists a chain's old positions, from 0, as they are to stand. `rewrites` go by table label."""
