@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from reorderd.indexing.grouping import Grouper, Place
 from reorderd.indexing.problem import USUAL_HITS, Problem
 from reorderd.indexing.sample import Indices
-from reorderd.indexing.tree import Guard, Level, depth_of, guards_in, hidden_in, only, rules_in
+from reorderd.indexing.tree import Guard, Level, count_guards, depth_of, guards_in, hidden_in, only, rules_in
 from reorderd.ordering.bitsets import bitset, members
 from reorderd.ordering.dag import access_cost
 
@@ -147,11 +147,11 @@ class _Builder:
         sizes, last = self._problem.sizes, level[-1]
         own = sum(sizes[rule] for rule in rules_in(level))
         if isinstance(last, Guard) and last.is_rest:
-            own += sum(1 for _ in guards_in(level[:-1])) * self._validated(last.items)
+            own += count_guards(level[:-1]) * self._validated(last.items)
         return own
 
     def _within_budget(self, tree: Level) -> Level:
-        while (count := sum(1 for _ in guards_in(tree))) > (allowed := len(hidden_in(tree)) // RULES_PER_GUARD):
+        while (count := count_guards(tree)) > (allowed := len(hidden_in(tree)) // RULES_PER_GUARD):
             tree = _strongest(tree, max(allowed, count // 2))
         return tree
 

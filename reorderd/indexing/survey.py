@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 from reorderd.indexing.boxes import Box, Space, holds, overlap
 from reorderd.indexing.findings import Index, Place, Survey
-from reorderd.indexing.tree import Guard, Level
+from reorderd.indexing.tree import KERNEL_LIMIT, Guard, Level
 from reorderd.rules.guard_names import PREFIX, is_guard_name, was_named_for
-from reorderd.rules.meaning.extensions import Flow
+from reorderd.rules.meaning.extensions import CALLS, Flow
 from reorderd.rules.meaning.fields import IN_INTERFACE, OUT_INTERFACE
 from reorderd.rules.meaning.interpret import Meaning
 from reorderd.rules.model import OPAQUE_PREFIX, Chain, Table
@@ -17,8 +17,6 @@ from reorderd.rules.rewrite import Kept, NewGuard
 from reorderd.text import shorten
 
 _GUARD = re.compile(r"(-[sdiop] \S+ )*(-m (tcp|udp)( --[sd]port \S+)+ )?-[jg] \S+")
-_CALLS = (Flow.JUMP, Flow.GOTO)
-_MAX_DEPTH = 15
 _MATCH = re.compile(r"(?:^| )(?:-m|--match) (?!comment )")
 _FAMILY = re.compile(r"(?:^| )(?:-[46]|--ipv[46])(?: |$)")
 _REFUSED_IN = {"PREROUTING": OUT_INTERFACE, "INPUT": OUT_INTERFACE, "OUTPUT": IN_INTERFACE, "POSTROUTING": IN_INTERFACE}
@@ -120,7 +118,7 @@ class _Reader:
         return [self._interpret(rule.spec) for rule in self._table.chains[chain].rules]
 
     def _is_guard(self, rule: Meaning) -> bool:
-        return rule.target in self._named and rule.flow in _CALLS
+        return rule.target in self._named and rule.flow in CALLS
 
     def _give_up(self, chain: str, reason: str, rule: Meaning | None = None) -> _AlteredError:
         self._altered.setdefault(chain, reason + (f": {shorten(rule.spec, 80)}" if rule else ""))
@@ -150,7 +148,7 @@ class _Reader:
             if self._is_guard(rule) and rule.flow is Flow.GOTO:
                 self._require_nothing_skipped(rule.target, rule, rules[at + 1 : end])
                 items[at] = self._node(rule, depth, rest)
-        if self._references[rest] != self._tails[rest] + 1 or not was_named_for(rest, "") or depth >= _MAX_DEPTH:
+        if self._references[rest] != self._tails[rest] + 1 or not was_named_for(rest, "") or depth >= KERNEL_LIMIT:
             raise self._give_up(rest, "another rule leads to it")
         node = _Node(Guard(self._space.everything, [], True, True, rest), self._outermost(rest, depth + 1))
         if rules[end + 1 :] and not self._is_sealed(node):
@@ -184,7 +182,7 @@ class _Reader:
         chain, box = rule.target, self._guard_box(rule)
         if box is None or box == self._space.everything:
             raise self._give_up(chain, "the rule that leads to it is not its guard", rule)
-        if self._references[chain] > 1 or depth >= _MAX_DEPTH:
+        if self._references[chain] > 1 or depth >= KERNEL_LIMIT:
             raise self._give_up(chain, "another rule leads to it")
         rules = self._rules(chain)
         if tail is not None:

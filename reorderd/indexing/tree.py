@@ -11,6 +11,9 @@ from dataclasses import dataclass, replace
 
 from reorderd.indexing.boxes import Box, overlap
 
+KERNEL_LIMIT = 15
+"""The chains that nf_tables allows below a built-in one."""
+
 
 @dataclass(eq=False)
 class Guard:
@@ -46,6 +49,10 @@ def guards_in(level: Level) -> Iterator[Guard]:
         if isinstance(item, Guard):
             yield item
             yield from guards_in(item.items)
+
+
+def count_guards(level: Level) -> int:
+    return sum(1 for _ in guards_in(level))
 
 
 def shape_of(level: Level) -> list[object]:

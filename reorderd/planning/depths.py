@@ -2,12 +2,12 @@
 
 from collections.abc import Mapping, Sequence
 
-from reorderd.planning.traffic import called_first
-from reorderd.rules.meaning.extensions import Flow
+from reorderd.indexing.tree import KERNEL_LIMIT
+from reorderd.planning.layout import called_first
+from reorderd.rules.meaning.extensions import CALLS
 from reorderd.rules.meaning.interpret import Meaning
 from reorderd.rules.model import Table
 
-KERNEL_LIMIT = 15
 ROOM = 3
 """The chains that the user may still add to any path."""
 
@@ -20,7 +20,7 @@ class Depths:
         self.of_index = dict.fromkeys(rules, 0) | dict(indexes)
         """For the caller to update as it plans."""
         calls = {
-            name: [rule.target for rule in chain if rule.target in rules and rule.flow in (Flow.JUMP, Flow.GOTO)]
+            name: [rule.target for rule in chain if rule.target in rules and rule.flow in CALLS]
             for name, chain in rules.items()
         }
         self._called = {name: set(targets) for name, targets in calls.items()}

@@ -5,7 +5,7 @@ from functools import cached_property
 
 from reorderd.indexing.cost import worst_case
 from reorderd.indexing.problem import Problem
-from reorderd.indexing.tree import Level, depth_of, guards_in, hidden_in, shape_of
+from reorderd.indexing.tree import Level, count_guards, depth_of, guards_in, hidden_in, shape_of
 from reorderd.planning.traffic import ChainTraffic
 
 
@@ -38,7 +38,7 @@ class TreeFigures:
 
     @cached_property
     def guards(self) -> int:
-        return sum(1 for _ in guards_in(self.tree))
+        return count_guards(self.tree)
 
     @property
     def depth(self) -> int:

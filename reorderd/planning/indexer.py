@@ -9,9 +9,9 @@ from reorderd.indexing.builder import RULES_PER_GUARD, best_tree
 from reorderd.indexing.emitting import flat_index, name_guards, rewrite_to
 from reorderd.indexing.findings import Index
 from reorderd.indexing.problem import Problem
-from reorderd.indexing.tree import Level, depth_of, flat, guards_in, hidden_in
+from reorderd.indexing.tree import KERNEL_LIMIT, Level, count_guards, depth_of, flat, guards_in, hidden_in
 from reorderd.ordering.dag import Dag
-from reorderd.planning.depths import KERNEL_LIMIT, ROOM, Depths
+from reorderd.planning.depths import ROOM, Depths
 from reorderd.planning.index_plan import IndexPlan
 from reorderd.planning.planner import TablePlanner
 from reorderd.planning.resets import OVERRIDE
@@ -145,7 +145,7 @@ class Indexer:
         return None, f"guards would save too little ({len(rules):,} of its rules: {reason})"
 
     def may_stay(self, chain: str, problem: Problem, tree: Level) -> bool:
-        guards = sum(1 for _ in guards_in(tree))
+        guards = count_guards(tree)
         worn_out = guards * RULES_PER_GUARD > 2 * len(hidden_in(tree))
         return bool(guards) and not worn_out and depth_of(tree) <= self.depths.allowed(chain) and problem.is_sound(tree)
 

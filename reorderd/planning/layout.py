@@ -5,12 +5,11 @@ from graphlib import CycleError, TopologicalSorter
 from typing import NamedTuple
 
 from reorderd.errors import InputError
-from reorderd.rules.meaning.extensions import Flow
+from reorderd.rules.meaning.extensions import CALLS, Flow
 from reorderd.rules.meaning.interpret import Meaning
 from reorderd.rules.model import Table
 from reorderd.text import shorten
 
-CALLS = (Flow.JUMP, Flow.GOTO)
 STAYS = (Flow.CONTINUE, Flow.UNKNOWN)
 
 

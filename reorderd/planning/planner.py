@@ -108,7 +108,7 @@ class TablePlanner:
         self._analyses = {name: kept for name, kept in self._analyses.items() if name in self.table.chains}
 
     def _interpret(self, stored: Table) -> None:
-        called = frozenset(name for name, chain in stored.chains.items() if chain.policy is None)
+        called = stored.user_chains
         self._interpreter.follow(replace(self._interpreter.context, chains=called))
         self.survey = survey_of(stored, self._interpreter)
         self.stored, self.table = stored, (table := self.survey.flat(stored))

@@ -8,7 +8,6 @@ from typing import Literal, NamedTuple
 
 from reorderd.ordering.dag import access_cost
 from reorderd.planning.layout import STAYS, Layout, layout_of
-from reorderd.planning.layout import called_first as called_first
 from reorderd.rules.meaning.extensions import Flow
 from reorderd.rules.meaning.interpret import Meaning
 from reorderd.rules.model import Chain, Table

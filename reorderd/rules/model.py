@@ -62,5 +62,9 @@ class Table:
         return any(chain.rules for chain in self.chains.values())
 
     @property
+    def user_chains(self) -> frozenset[str]:
+        return frozenset(name for name, chain in self.chains.items() if chain.policy is None)
+
+    @property
     def label(self) -> str:
         return f"{self.family} {self.name}"

@@ -71,9 +71,8 @@ def context_of(table: Table, *, manage: Sequence[str] = (), preserve_accounting:
     owners = _owners_in(table)
     if manage:
         owners = {name: owner for name, owner in owners.items() if not matches_any(name, manage)}
-    user_chains = frozenset(name for name, chain in table.chains.items() if chain.policy is None)
     tested = any_tests_set_counters(rule.spec for chain in table.chains.values() for rule in chain.rules)
-    return Context(table.family, table.name, user_chains, owners, preserve_accounting, set_counters_tested=tested)
+    return Context(table.family, table.name, table.user_chains, owners, preserve_accounting, set_counters_tested=tested)
 
 
 def _owners_in(table: Table) -> Owners:

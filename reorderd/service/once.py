@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from reorderd.errors import HeldBackError, KernelError
-from reorderd.indexing.tree import flat, guards_in
+from reorderd.indexing.tree import count_guards, flat
 from reorderd.ordering.moves import fewest_moves
 from reorderd.planning.indexer import Indexer, state_reset_reason
 from reorderd.planning.plan import ProgressOf, TablePlan, plan_table
@@ -133,7 +133,7 @@ def restore_table(firewall: Firewall, family: Family, name: str) -> RestoredTabl
             if (position := Indexer(planner).state_at_stake(chain, lasting=True)) is not None:
                 raise Hold("state_reset", state_reset_reason(chain, planner.rules[chain][position].spec))
             obstacle = obstacle_to_original(firewall, planner, chain, order)
-            guards = sum(1 for _ in guards_in(survey.indexes[chain].tree)) if chain in survey.indexes else 0
+            guards = count_guards(survey.indexes[chain].tree) if chain in survey.indexes else 0
             remembered = bool(order and histories[chain].own_orders)
             results[chain] = Restored(chain, len(fewest_moves(order)), obstacle, guards, remembered)
         trees = {chain: flat(orders.pop(chain)) for chain in survey.indexes}

@@ -4,8 +4,8 @@ import click
 
 from reorderd.cli.options import config_from, settings
 from reorderd.errors import InputError, UnsafeOrderError
+from reorderd.planning.layout import called_first
 from reorderd.planning.planner import TablePlanner, context_for
-from reorderd.planning.traffic import called_first
 from reorderd.rules.check.verify import check_tables
 from reorderd.rules.dumps.misprints import held_back, warnings_about
 from reorderd.rules.dumps.reader import read_file

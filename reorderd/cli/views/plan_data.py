@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 
 from reorderd.cli.views.index_data import ASSUMPTION, index_data
-from reorderd.cli.views.words import Data
+from reorderd.cli.views.words import Data, listed
 from reorderd.planning.doubts import POLICY_DOUBTS, reason_for, remedy_for
 from reorderd.planning.hints import index_hints
 from reorderd.planning.plan import Plan, TablePlan
@@ -41,9 +41,8 @@ def _doubt_notes(doubts: list[Data]) -> Iterator[str]:
     for doubt in doubts:
         alike[doubt["family"], doubt["table"], doubt["reason"], doubt["remedy"]].append(doubt["chain"])
     for (family, table, reason, remedy), names in alike.items():
-        hidden = len(names) - _NAMES_IN_A_NOTE
-        listed = ", ".join(names[:_NAMES_IN_A_NOTE]) + (f" and {hidden:,} more" if hidden > 0 else "")
-        yield f"{family} {table} {listed}{', each' if len(names) > 1 else ''}: {reason}. {remedy}"
+        chains = listed(names, _NAMES_IN_A_NOTE)
+        yield f"{family} {table} {chains}{', each' if len(names) > 1 else ''}: {reason}. {remedy}"
 
 
 def plan_data(plan: Plan, source: str, notes: list[str], backend: str | None = None) -> Data:

@@ -10,7 +10,7 @@ from functools import lru_cache
 from reorderd.kernel.audit.conduct import Conduct, Effect, Step, UnfamiliarError
 from reorderd.kernel.audit.reprint import TRANSPORT_MATCHES, in_running_order, with_whole_header
 from reorderd.kernel.texts import Audited
-from reorderd.rules.meaning.extensions import Flow
+from reorderd.rules.meaning.extensions import CALLS, Flow
 from reorderd.rules.meaning.fields import Field
 from reorderd.rules.meaning.interpret import PIN_MARKER, Context, Meaning, interpret
 from reorderd.rules.meaning.values import Values, common_value, complement, intersection
@@ -63,7 +63,7 @@ def _confirms(conduct: Conduct, meaning: Meaning) -> bool:
 def _same_target(conduct: Conduct, meaning: Meaning) -> bool:
     if conduct.calls_chain:
         return meaning.target == conduct.target and meaning.flow is (Flow.GOTO if conduct.goto else Flow.JUMP)
-    if meaning.flow in (Flow.JUMP, Flow.GOTO) or meaning.target not in (
+    if meaning.flow in CALLS or meaning.target not in (
         conduct.target,
         _PRINTED_AS.get(conduct.target),
     ):

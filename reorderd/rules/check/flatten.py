@@ -17,7 +17,7 @@ from typing import NamedTuple
 from reorderd.rules.check.guards import Gate, is_plain_guard, reach_of, takes_every_packet
 from reorderd.rules.check.violation import Violation
 from reorderd.rules.guard_names import is_guard_name
-from reorderd.rules.meaning.extensions import Flow
+from reorderd.rules.meaning.extensions import CALLS, Flow
 from reorderd.rules.meaning.interpret import Interpreter, Meaning
 from reorderd.rules.meaning.pairs import example_packet
 from reorderd.rules.meaning.words import split_words
@@ -25,7 +25,6 @@ from reorderd.rules.model import Chain, Rule, Table
 
 MAX_DEPTH = 15
 """How many chains nf_tables allows below a built-in one."""
-_CALLS = (Flow.JUMP, Flow.GOTO)
 
 
 class _UnsoundError(Exception):
@@ -64,7 +63,7 @@ def called_from(table: Table, starts: Iterable[str], interpret: Interpreter) -> 
     levels = [set(starts)]
     while levels[-1] and len(levels) <= MAX_DEPTH + 1:
         rules = (interpret(rule.spec) for name in levels[-1] for rule in table.chains[name].rules)
-        levels.append({rule.target for rule in rules if rule.flow in _CALLS and rule.target in table.chains})
+        levels.append({rule.target for rule in rules if rule.flow in CALLS and rule.target in table.chains})
     return [level for level in levels[1:] if level]
 
 
@@ -85,7 +84,7 @@ class _Flattener:
         return [self._interpret(rule.spec) for rule in self._table.chains[chain].rules]
 
     def _is_guard(self, rule: Meaning) -> bool:
-        return rule.flow in _CALLS and rule.target in self._guard_chains
+        return rule.flow in CALLS and rule.target in self._guard_chains
 
     def _is_closing_goto(self, rule: Meaning) -> bool:
         return self._is_guard(rule) and rule.flow is Flow.GOTO and takes_every_packet(rule)

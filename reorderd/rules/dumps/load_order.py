@@ -26,7 +26,7 @@ def merged(table: Table, places: Mapping[str, Sequence[int]], wanted: Mapping[st
     for lines in wanted.values():
         for earlier, later in pairwise(lines):
             sorter.add(later, earlier)
-    context = Context(table.family, table.name, frozenset(n for n, c in table.chains.items() if c.policy is None))
+    context = Context(table.family, table.name, table.user_chains)
     rules = {
         line: rule
         for name, lines in places.items()

@@ -36,6 +36,9 @@ class Flow(Enum):
     UNKNOWN = "unknown"
 
 
+CALLS = (Flow.JUMP, Flow.GOTO)
+
+
 class Option(NamedTuple):
     name: str
     arity: int

@@ -1,6 +1,6 @@
 """The definition of when two rules may change places, one pair at a time."""
 
-from reorderd.rules.meaning.extensions import Flow
+from reorderd.rules.meaning.extensions import CALLS, Flow
 from reorderd.rules.meaning.fields import ALL_FIELDS, DESTINATION_PORT, SOURCE_PORT, Field
 from reorderd.rules.meaning.interpret import Meaning
 from reorderd.rules.meaning.names import ANY_NAME, Claim
@@ -134,7 +134,7 @@ def _effect(rule: Meaning) -> str:
         return f"keeps state in `{rule.stateful[0].name}` for every packet that gets that far"
     if rule.hidden_effect:
         return rule.hidden_effect
-    if rule.flow in (Flow.JUMP, Flow.GOTO):
+    if rule.flow in CALLS:
         return f"sends it to {rule.target}, which may hold anything a second from now"
     if rule.flow is Flow.CONTINUE:
         return f"does {rule.target}" if rule.target else "counts it"

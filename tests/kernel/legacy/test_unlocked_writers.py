@@ -7,6 +7,19 @@ from tests.kernel.host import run
 from tests.kernel.printouts import with_first_printouts
 
 
+def followed_once_by(change, legacy, read):
+    """`read`, with an unlocked writer loading `change` right after its first call."""
+    changes = [change]
+
+    def read_and_change(*arguments):
+        result = read(*arguments)
+        while changes:
+            restore_without_the_lock(legacy, changes.pop())
+        return result
+
+    return read_and_change
+
+
 def test_a_legacy_writer_that_ignores_the_lock_cannot_part_a_text_from_its_bytes(legacy, monkeypatch):
     first, second = (f'-j LOG --log-prefix "{word} one"' for word in ("this", "that"))
     legacy.load(f"INPUT {first}")
@@ -25,33 +38,19 @@ def restore_without_the_lock(host, text):
 
 def test_a_legacy_commit_edits_the_very_copy_that_it_compared(legacy, monkeypatch):
     legacy.load(f"INPUT {port(1)}", f"INPUT {port(2)}")
-    backend, copy = legacy.backend(), libiptc._copy
+    backend = legacy.backend()
     planned = backend.snapshot("ipv4", "filter")
-    changes = [dump(f"INPUT {port(1)}", f"INPUT {port(2)}", f"OUTPUT {port(4)}")]
+    change = dump(f"INPUT {port(1)}", f"INPUT {port(2)}", f"OUTPUT {port(4)}")
     legacy.iptables(f"-A OUTPUT {port(3)}")
-
-    def copy_and_change(*table):
-        taken = copy(*table)
-        while changes:
-            restore_without_the_lock(legacy, changes.pop())
-        return taken
-
-    monkeypatch.setattr(libiptc, "_copy", copy_and_change)
+    monkeypatch.setattr(libiptc, "_copy", followed_once_by(change, legacy, libiptc._copy))
     assert backend.commit(planned, {"INPUT": Reorder([1, 0])})
     assert (legacy.specs(), legacy.specs("OUTPUT")) == ([port(2), port(1)], [port(4)])
 
 
 def test_a_legacy_copy_is_taken_again_if_the_layout_changed_meanwhile(legacy, monkeypatch):
     legacy.load(f"INPUT {port(1)}")
-    backend, ask, changes = legacy.backend(), blob._ask, [dump(f"OUTPUT {port(1)}")]
+    backend = legacy.backend()
     backend.snapshot("ipv4", "filter")
-
-    def ask_and_change(*request):
-        reply = ask(*request)
-        while changes:
-            restore_without_the_lock(legacy, changes.pop())
-        return reply
-
-    monkeypatch.setattr(blob, "_ask", ask_and_change)
+    monkeypatch.setattr(blob, "_ask", followed_once_by(dump(f"OUTPUT {port(1)}"), legacy, blob._ask))
     chains = backend.snapshot("ipv4", "filter").chains
     assert (chains["INPUT"].specs, chains["OUTPUT"].specs) == ([], [port(1)])
