@@ -22,6 +22,9 @@ apply: false
 # a rule that an index hides. A chain that is taken off this list loses its index.
 #index: []
 
+# Chains whose writers call the drop-in iptables, which finds hidden rules.
+#drop_in: []
+
 ## Safety
 
 # With true, overlapping rules keep their order even if they have the same verdict,

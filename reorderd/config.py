@@ -101,6 +101,7 @@ class Config:
     exclude: tuple[str, ...] = _setting((), str)
     manage: tuple[str, ...] = _setting((), str)
     index: tuple[str, ...] = _setting((), str)
+    drop_in: tuple[str, ...] = _setting((), str)
     preserve_accounting: bool = _setting(False, _flag)
     allow_state_reset: bool = _setting(False, _flag)
     algorithm: str = _setting("mrf", _one_of(*ALGORITHMS))

@@ -10,8 +10,8 @@ import numpy as np
 from reorderd.indexing.arranging import Algorithm, Arranger
 from reorderd.indexing.boxes import SOURCE_PORT, Box, Space
 from reorderd.indexing.cost import Load, evaluations
+from reorderd.indexing.recognition import takes_every_packet
 from reorderd.indexing.sample import Sample
-from reorderd.indexing.survey import takes_every_packet
 from reorderd.indexing.tree import Level, guards_in, hidden_in, rest_of, rules_in
 from reorderd.ordering.dag import Dag
 from reorderd.rules.meaning.extensions import Flow

@@ -1,12 +1,12 @@
 """Finding our indexes in a table, from its rules alone. What somebody has altered is left as it is."""
 
-import re
 from collections import Counter
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 from reorderd.indexing.boxes import Box, Space, holds, overlap
 from reorderd.indexing.findings import Index, Place, Survey
+from reorderd.indexing.recognition import guard_box, takes_every_packet
 from reorderd.indexing.tree import KERNEL_LIMIT, Guard, Level
 from reorderd.rules.guard_names import PREFIX, is_guard_name, was_named_for
 from reorderd.rules.meaning.extensions import CALLS, Flow
@@ -16,22 +16,7 @@ from reorderd.rules.model import OPAQUE_PREFIX, Chain, Table
 from reorderd.rules.rewrite import Kept, NewGuard
 from reorderd.text import shorten
 
-_GUARD = re.compile(r"(-[sdiop] \S+ )*(-m (tcp|udp)( --[sd]port \S+)+ )?-[jg] \S+")
-_MATCH = re.compile(r"(?:^| )(?:-m|--match) (?!comment )")
-_FAMILY = re.compile(r"(?:^| )(?:-[46]|--ipv[46])(?: |$)")
 _REFUSED_IN = {"PREROUTING": OUT_INTERFACE, "INPUT": OUT_INTERFACE, "OUTPUT": IN_INTERFACE, "POSTROUTING": IN_INTERFACE}
-
-
-def names_its_family(rule: Meaning) -> bool:
-    """With `-4` or `-6`, as in a file for both families, whose loaders each skip the other's lines."""
-    return bool(_FAMILY.search(rule.spec))
-
-
-def takes_every_packet(rule: Meaning) -> bool:
-    leaves = rule.flow in (Flow.VERDICT, Flow.ACTION, Flow.RETURN, Flow.GOTO)
-    return (
-        leaves and rule.unconditional and not (rule.on_fragments or _MATCH.search(rule.spec) or names_its_family(rule))
-    )
 
 
 def survey_of(table: Table, interpret: Callable[[str], Meaning]) -> Survey:
@@ -170,16 +155,8 @@ class _Reader:
         except _AlteredError:
             return None
 
-    def _guard_box(self, rule: Meaning) -> Box | None:
-        """None unless the rule is the very guard that its chain was made for."""
-        box = self._space.box_of(rule, unstable=())
-        test = self._space.test_of(box)
-        if not _GUARD.fullmatch(rule.spec) or rule.unread or rule.unknown or not was_named_for(rule.target, test.text):
-            return None
-        return box if self._space.is_exact(rule, box) else None
-
     def _node(self, rule: Meaning, depth: int, tail: str | None) -> _Node:
-        chain, box = rule.target, self._guard_box(rule)
+        chain, box = rule.target, guard_box(rule, self._space)
         if box is None or box == self._space.everything:
             raise self._give_up(chain, "the rule that leads to it is not its guard", rule)
         if self._references[chain] > 1 or depth >= KERNEL_LIMIT:
@@ -204,7 +181,7 @@ class _Reader:
             if node := self._try(rule, depth):
                 return node
             own = self._space.box_of(rule, unstable=())
-            if rule.flow is Flow.GOTO and own == self._space.box_of(rule) and own == self._guard_box(rule):
+            if rule.flow is Flow.GOTO and own == self._space.box_of(rule) and own == guard_box(rule, self._space):
                 place = NewGuard(self._space.test_of(own), rule.target, goto=False)
         if not holds(box, self._space.box_of(rule)):
             raise self._give_up(

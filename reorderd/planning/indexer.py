@@ -70,7 +70,7 @@ class Indexer:
         """Why the chain gets no index, as far as that shows without building one."""
         if not self.is_named(chain):
             return NOT_NAMED
-        if reason := why_chain_is_kept(chain):
+        if reason := why_chain_is_kept(self._planner, chain):
             return reason
         # A chain that has one keeps it a little longer, so that a rule which comes and goes changes nothing.
         if len(self._planner.rules[chain]) < SHORTEST_CHAIN // (1 + (chain in self._survey.indexes)):
@@ -84,8 +84,8 @@ class Indexer:
 
     def problem(self, chain: str, traffic: ChainTraffic) -> Problem:
         planner, deadline = self._planner, time.monotonic() + self._seconds
-        rules, altered, anchor = planner.rules[chain], self._survey.altered, planner.anchor_stateful
-        reasons = (why_visible(rule, altered, anchor_stateful=anchor) for rule in rules)
+        rules = planner.rules[chain]
+        reasons = (why_visible(planner, chain, rule) for rule in rules)
         visible = {position: reason for position, reason in enumerate(reasons) if reason}
 
         def algorithm(dag: Dag, weights: Sequence[float]) -> list[int]:

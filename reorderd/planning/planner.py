@@ -79,7 +79,7 @@ def context_for(table: Table, config: Config) -> Context:
 
 def _outline(table: Table) -> object:
     """All that the planner takes from a table, but for its counters."""
-    return [(name, chain.policy, chain.unreadable, chain.specs) for name, chain in table.chains.items()]
+    return table.signs, [(name, chain.policy, chain.unreadable, chain.specs) for name, chain in table.chains.items()]
 
 
 class TablePlanner:

@@ -1,12 +1,12 @@
 """Which chains and rules an index leaves in plain sight, and why."""
 
 from collections import defaultdict
-from collections.abc import Collection
 
 from reorderd.indexing.builder import MANY_LEAVERS
 from reorderd.indexing.problem import Problem
-from reorderd.indexing.survey import names_its_family
+from reorderd.indexing.recognition import names_its_family
 from reorderd.indexing.tree import Level
+from reorderd.planning.planner import TablePlanner
 from reorderd.rules.deleters import chain_keeper, rule_keeper
 from reorderd.rules.meaning.interpret import Meaning
 
@@ -14,14 +14,14 @@ FAIL2BAN_ADVICE = "fail2ban can keep its bans in an ipset: set `banaction = ipta
 _BUSY_SHARE = 0.01
 
 
-def why_chain_is_kept(name: str) -> str | None:
+def why_chain_is_kept(planner: TablePlanner, name: str) -> str | None:
     if not (keeper := chain_keeper(name)):
         return None
     reason = f"{keeper} looks its rules up by specification, and would not find them"
     return f"{reason}. {FAIL2BAN_ADVICE}" if keeper == "fail2ban" else reason
 
 
-def why_visible(rule: Meaning, altered: Collection[str], *, anchor_stateful: bool) -> str | None:
+def why_visible(planner: TablePlanner, chain: str, rule: Meaning) -> str | None:
     """Why the rule must stay in its own chain, if it must."""
     if rule.pinned:
         return "pinned"
@@ -31,9 +31,9 @@ def why_visible(rule: Meaning, altered: Collection[str], *, anchor_stateful: boo
         return "names shared state, which depends on the order of loading"
     if names_its_family(rule):
         return "has -4 or -6, and a guard would keep the file from loading in the other family"
-    if anchor_stateful and rule.keeps_state:
+    if planner.anchor_stateful and rule.keeps_state:
         return "keeps state, which a move would reset on nft"
-    if rule.target in altered:
+    if rule.target in planner.survey.altered:
         return "leads to an altered part of an index"
     keeper = rule_keeper(rule)
     return keeper and f"{keeper} may look it up by specification"

@@ -56,6 +56,8 @@ class Table:
     """On nft, a generation in which the kernel held exactly these rules."""
     printers: frozenset[Printer] = field(default=frozenset(), compare=False)
     """In a file, each iptables that its headers name."""
+    signs: frozenset[str] = field(default=frozenset(), compare=False)
+    """On a live firewall, what shows outside the table that other programs are at work."""
 
     @property
     def has_rules(self) -> bool:
