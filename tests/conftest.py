@@ -18,6 +18,10 @@ settings.load_profile("seeded")
 CLICK_MIXES_STREAMS = "mix_stderr" in inspect.signature(CliRunner).parameters
 
 
+def pytest_configure(config):
+    config.addinivalue_line("markers", "every_kernel: kernels differ here, so `make test-kernels` never leaves it out")
+
+
 @pytest.fixture
 def cli(monkeypatch, tmp_path):
     """Runs a command in this process, in a scratch directory and without the machine's config."""

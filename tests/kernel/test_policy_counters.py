@@ -29,6 +29,32 @@ def send(host, matched, unmatched):
     host.send(UNMATCHED, unmatched)
 
 
+def make_router():
+    """Frames enter by one end of a veth pair, and leave by it again for a neighbour that is not there."""
+    forwarding = Path("/proc/sys/net/ipv4/ip_forward")
+    if not os.access(forwarding, os.W_OK):
+        cannot_run("the namespace's sysctls are read-only, as in most containers")
+    forwarding.write_text("1")
+    for command in (
+        "link add router address 02:00:00:00:00:01 up type veth peer wire",
+        "link set wire up",
+        "address add 192.0.2.1/24 dev router",
+        "neighbour add 192.0.2.3 lladdr 02:00:00:00:00:03 dev router",
+    ):
+        run("ip", *command.split())
+    for scope in ("all", "router"):
+        Path(f"/proc/sys/net/ipv4/conf/{scope}/send_redirects").write_text("0")
+
+
+def forward(ports):
+    header = struct.pack("!BBHIBBH4B4B", 0x45, 0, 28, 0, 64, 17, 0, 192, 0, 2, 2, 192, 0, 2, 3)
+    header = header[:10] + (0xFFFF - sum(struct.unpack("!10H", header)) % 0xFFFF).to_bytes(2) + header[12:]
+    with socket.socket(socket.AF_PACKET, socket.SOCK_RAW) as wire:
+        for number in ports:
+            frame = bytes.fromhex("020000000001 020000000002 0800") + header + struct.pack("!4H", 9, number, 8, 0)
+            wire.sendto(frame, ("wire", 0))
+
+
 def follow_advice(text):
     run(*re.search(r"`(ip6?tables[^`]+)`", text)[1].split())
 
@@ -90,26 +116,10 @@ def test_a_real_saving_is_committed_without_a_policy_counter(nft, family, chain)
 
 @pytest.mark.parametrize(("matched", "committed"), [(20, 0), (1000, 1)])
 def test_a_router_bounds_what_falls_through_forward(nft, matched, committed):
-    """Frames enter by one end of a veth pair, and leave by it again for a neighbour that is not there."""
-    forwarding = Path("/proc/sys/net/ipv4/ip_forward")
-    if not os.access(forwarding, os.W_OK):
-        cannot_run("the namespace's sysctls are read-only, as in most containers")
-    forwarding.write_text("1")
-    for command in (
-        "link add router address 02:00:00:00:00:01 up type veth peer wire",
-        "link set wire up",
-        "address add 192.0.2.1/24 dev router",
-        "neighbour add 192.0.2.3 lladdr 02:00:00:00:00:03 dev router",
-    ):
-        run("ip", *command.split())
+    make_router()
     append(nft, chain="FORWARD")
     daemon = nft.daemon()
-    header = struct.pack("!BBHIBBH4B4B", 0x45, 0, 28, 0, 64, 17, 0, 192, 0, 2, 2, 192, 0, 2, 3)
-    header = header[:10] + (0xFFFF - sum(struct.unpack("!10H", header)) % 0xFFFF).to_bytes(2) + header[12:]
-    with socket.socket(socket.AF_PACKET, socket.SOCK_RAW) as wire:
-        for number in [LAST] * matched + [UNMATCHED] * (2000 - matched):
-            frame = bytes.fromhex("020000000001 020000000002 0800") + header + struct.pack("!4H", 9, number, 8, 0)
-            wire.sendto(frame, ("wire", 0))
+    forward([LAST] * matched + [UNMATCHED] * (2000 - matched))
     send(nft, 0, 500)
     daemon.poll()
     assert commits(daemon) == committed
