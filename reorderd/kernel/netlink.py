@@ -14,6 +14,8 @@ from typing import Any
 
 from pyroute2.netlink import NETLINK_NETFILTER, NLM_F_REQUEST, NLMSG_DONE, NLMSG_ERROR
 
+from reorderd.errors import KernelError
+
 _HEADER = struct.Struct("IHH8x")
 _ATTRIBUTE = struct.Struct("HH")
 _FAMILY_HEADER = struct.Struct("!BxH")
@@ -85,8 +87,16 @@ class Netlink:
     """The kernel handles a request within the send, so no reply is waited for."""
 
     def __init__(self) -> None:
-        self.socket = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, NETLINK_NETFILTER)
-        self.socket.setsockopt(_SOL_NETLINK, _CAP_ACK, 1)
+        try:
+            self.socket = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, NETLINK_NETFILTER)
+        except OSError as error:
+            if error.errno != errno.EPROTONOSUPPORT:
+                raise
+            raise KernelError(
+                "this kernel has no netfilter netlink, which nf_tables needs (module nfnetlink)"
+            ) from error
+        with contextlib.suppress(OSError):  # It only shortens the kernel's complaints.
+            self.socket.setsockopt(_SOL_NETLINK, _CAP_ACK, 1)
         self._grow(socket.SO_RCVBUF, _SO_RCVBUFFORCE, 16 << 20)
         self.socket.bind((0, 0))
         self._offered = 0
@@ -149,8 +159,7 @@ class Netlink:
         link, messages, room = self.socket, list[bytes](), 0
         link.send(request)
         while True:
-            # One datagram waits at a time, and the socket is charged for all the space that it was given.
-            space = min(self._offered, link.getsockopt(socket.SOL_SOCKET, _SO_MEMINFO) - _BUFFER_OVERHEAD)
+            space = min(self._offered, self._waiting_space())
             data = link.recv(_RECEIVE_BYTES, socket.MSG_DONTWAIT)
             self._offered = _RECEIVE_BYTES
             at, end = 0, len(data)
@@ -162,6 +171,13 @@ class Netlink:
                 messages.append(data[at : at + size])
                 at += (size + 3) & ~3
             room = space - end
+
+    def _waiting_space(self) -> int:
+        """One datagram of a dump waits at a time, and the socket is charged for all the space that it was given."""
+        try:
+            return self.socket.getsockopt(socket.SOL_SOCKET, _SO_MEMINFO) - _BUFFER_OVERHEAD
+        except OSError:  # A kernel that does not tell proves no room.
+            return 0
 
     def _discard(self) -> None:
         """A failed batch has an error for each of its messages."""

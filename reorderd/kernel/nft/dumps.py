@@ -36,20 +36,31 @@ class TornReadError(KernelError):
 
 def latest_generation(link: Netlink) -> int:
     """The kernel announces it a moment before its rules show."""
-    (reply,) = link.request(GENERATION_REQUEST)
+    try:
+        (reply,) = link.request(GENERATION_REQUEST)
+    except OSError as error:
+        if error.errno != errno.EINVAL:  # The answer to a request that no part of the kernel knows.
+            raise
+        raise KernelError("this kernel has no nf_tables, or one without generation ids (module nf_tables)") from error
     return int.from_bytes(message_attributes(reply)[nft.GENERATION_ID])
 
 
 def generation(link: Netlink) -> int:
     """A number that every change to any table raises. Any transaction that was open at the call has ended."""
     present = latest_generation(link)
-    # A batch for a bygone generation waits for the writers' mutex, and is then refused.
+    refuses_bygone_batch(link, present)
+    return present
+
+
+def refuses_bygone_batch(link: Netlink, present: int) -> bool:
+    """Sends an empty batch for the generation before, which the kernel judges only once it has the writers' mutex."""
     try:
         link.request(batch_opening((present - 2) % (2**32 - 1) + 1))
     except OSError as error:
         if error.errno != errno.ERESTART:
             raise
-    return present
+        return True
+    return False
 
 
 def handle_offset(address: ChainAddress) -> int:

@@ -1,14 +1,27 @@
 """Sending a batch while other writers keep raising the generation."""
 
 import errno
+import platform
 import time
 from collections.abc import Callable, Mapping
 
+from reorderd.errors import KernelError
 from reorderd.kernel.netlink import Netlink
 from reorderd.kernel.nft import encoding
+from reorderd.kernel.nft.dumps import latest_generation, refuses_bygone_batch
 from reorderd.kernel.nft.writers import PATIENCE_SECONDS, ChangeLog, Courtesy
 
 _ATTEMPTS = 25
+
+
+def require_generation_check(link: Netlink) -> None:
+    """A kernel that does not know the generation id of a batch ignores it, and says nothing."""
+    if not refuses_bygone_batch(link, latest_generation(link)):
+        raise KernelError(
+            f"nothing was changed, because this kernel ({platform.release()}) does not check the generation id of an "
+            "nf_tables batch (NFNL_BATCH_GENID). Without that, a commit could undo another program's change. "
+            "Use Linux 5.10 or later"
+        )
 
 
 def send_unspoilt(
@@ -18,6 +31,7 @@ def send_unspoilt(
 
     The batch is sent in `log.generation`. A refusal for any other reason than a newer one is raised as OSError.
     """
+    require_generation_check(link)
     deadline, refusals = time.monotonic() + PATIENCE_SECONDS, 0
     while parts and refusals < _ATTEMPTS:
         courtesy.wait_for_a_gap(deadline)
