@@ -1,7 +1,7 @@
 PYTHON := .venv/bin/python
 ISOLATED := scripts/isolated.sh
 
-.PHONY: demo deb test test-long test-matrix test-versions test-service lint bench fuzz
+.PHONY: demo deb test test-long test-matrix test-versions test-service test-kernels test-vagrant lint bench fuzz
 
 demo: ## Watch the daemon speed up a firewall in a private namespace.
 	@scripts/setup.sh run
@@ -28,6 +28,13 @@ test-versions: ## The tests on Debian's own Python packages and three iptables. 
 test-service: ## The package, the installer, the role and the VM under real systemd, in containers. Needs root.
 	@scripts/setup.sh container
 	$(PYTHON) -m pytest -v --durations=5 tests/container $(ARGS)
+
+test-kernels: ## The kernel tests on Debian's kernels, in qemu, for 15 minutes each. Needs root. ON= picks some.
+	@scripts/setup.sh dev
+	scripts/test-kernels.sh "$(or $(ON),5.10 6.1 6.12)" $(ARGS)
+
+test-vagrant: ## The real `vagrant up`, on a box built here and a libvirt of its own. Needs root.
+	scripts/test-vagrant.sh
 
 lint:
 	@scripts/setup.sh dev

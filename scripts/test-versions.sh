@@ -4,30 +4,19 @@
 set -eu
 cd "$(dirname "$0")/.."
 
-# In new mount, process and network namespaces: the tree under a layer that is thrown away, with the checkout in it.
+# shellcheck source=scripts/inside-tree.sh
+. scripts/inside-tree.sh
+
 run_inside() {
-    tree=$1 peers=$2 old_iptables=$3 scratch=$4 root=$4/root
+    tree=$1 peers=$2 old_iptables=$3 scratch=$4
     shift 4
-    mount -t tmpfs tmpfs "$scratch"
-    mkdir "$root" "$scratch/upper" "$scratch/work"
-    mount -t overlay overlay -o "lowerdir=$tree,upperdir=$scratch/upper,workdir=$scratch/work" "$root"
-    mkdir -p "$root/src/.venv" "$root/host"
-    git -c safe.directory="$PWD" ls-files -z --cached --others --exclude-standard |
-        tar --null --ignore-failed-read --no-same-owner -T - -cf - | tar --no-same-owner -C "$root/src" -xf -
+    lay_out "$tree" "$scratch"
+    mkdir "$root/src/.venv"
     echo /src >"$root/usr/lib/python3/dist-packages/reorderd.pth"
     cp -a "$peers" "$root/src/.venv/peers"
     [ -z "$old_iptables" ] || cp "$old_iptables"/*.deb "$root/srv"
-    mount --rbind /dev "$root/dev"
-    mount -t proc proc "$root/proc"
-    mount -t sysfs sysfs "$root/sys"
-    # Not chroot, inside which the kernel refuses user namespaces.
-    cd "$root"
-    pivot_root . host
     # shellcheck disable=SC2016
-    exec env -i PATH=/usr/sbin:/usr/bin HOME=/root LC_ALL=C.UTF-8 CI=true \
-        REORDERD_LONG="${REORDERD_LONG:-}" sh -ec '
-        cd /src
-        umount --lazy /host
+    enter CI=true REORDERD_LONG="${REORDERD_LONG:-}" sh -ec '
         if ls /srv/*.deb >/dev/null 2>&1; then dpkg --install /srv/*.deb >/tmp/log 2>&1 || { cat /tmp/log; exit 1; }; fi
         iptables --version
         python3 --version

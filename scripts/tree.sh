@@ -2,12 +2,18 @@
 # Prints the path of a Debian tree for the tests, and bootstraps it first if it is not in the cache. Needs root.
 # Usage: tree.sh clean|suite|peers bookworm|trixie
 #        tree.sh iptables bullseye
+#        tree.sh kernel bullseye|bookworm|trixie
+#        tree.sh box|vagrant bookworm
 #
 #   clean     systemd and sudo, with no Python and no compiler. Its apt knows only /srv/packages, which holds
 #             what the tests go on to install, since their containers have no network.
 #   suite     the same, with the test suite's needs installed from Debian's packages.
 #   peers     only the programs that the tests run beside reorderd, unpacked.
 #   iptables  only the .deb files of that release's iptables.
+#   kernel    only that release's kernel, unpacked: vmlinuz and lib/modules.
+#   box       the files of a Vagrant box for libvirt, with the kernel beside the disk, so that it needs no boot loader.
+#             It holds the packages that the VM's script asks for. Prometheus is left for that script to install.
+#   vagrant   Vagrant, libvirt and qemu.
 set -eu
 cd "$(dirname "$0")/.."
 # shellcheck source=scripts/packages.sh
@@ -23,6 +29,10 @@ suite="$runtime python3-pytest python3-pytest-xdist python3-hypothesis python3-n
 [ "$release" != trixie ] || peers="$peers $newer_peers"
 later="make git debhelper dh-python pybuild-plugin-pyproject python3-setuptools lintian ansible-core prometheus
 python3-venv python3-dev gcc libc6-dev libsystemd-dev pkg-config"
+box="$base $runtime udev openssh-server rsync linux-image-amd64 debhelper dh-python pybuild-plugin-pyproject
+python3-setuptools"
+vagrant="vagrant vagrant-libvirt libvirt-daemon-system qemu-system-x86 qemu-utils dnsmasq-base iptables iproute2
+procps python3"
 
 bootstrap() {
     for settings in /etc/apt/apt.conf.d/*proxy*; do
@@ -32,16 +42,47 @@ bootstrap() {
         "$release" "$tree.new" "deb $mirror $release main"
 }
 
-make_clean() {
-    wanted=$(echo "$suite $later" | tr '\n' ' ')
+# Installs the first list of packages, and leaves the second in /srv/packages.
+bootstrap_for_offline_use() {
+    wanted=$(echo "$2" | tr '\n' ' ')
     # shellcheck disable=SC2016
-    bootstrap --variant=apt --include="$base" \
+    bootstrap --variant=apt --include="$1" \
         --customize-hook='mkdir -p "$1/srv/packages/partial"' \
         --customize-hook="chroot \"\$1\" apt-get install -qq --download-only --no-install-recommends \
             -o Dir::Cache::Archives=/srv/packages -o APT::Sandbox::User=root $wanted"
     (cd "$tree.new/srv/packages" && rm -rf partial lock && apt-ftparchive packages . >Packages)
     echo 'deb [trusted=yes] file:/srv/packages ./' >"$tree.new/etc/apt/sources.list"
     chroot "$tree.new" apt-get update -qq
+}
+
+make_clean() { bootstrap_for_offline_use "$base" "$suite $later"; }
+
+make_vagrant() { bootstrap --variant=apt --include="$vagrant"; }
+
+make_box() {
+    public_key=$(find "$(scripts/tree.sh vagrant "$release")/usr/share" -name vagrant.pub -print -quit)
+    bootstrap_for_offline_use "$box" prometheus
+    root=$tree.root
+    rm -rf --one-file-system "$root"
+    mv "$tree.new" "$root"
+    chroot "$root" useradd --create-home --shell /bin/bash --password '*' vagrant
+    install -D -m 600 "$public_key" "$root/home/vagrant/.ssh/authorized_keys"
+    chroot "$root" chown -R vagrant: /home/vagrant
+    echo 'vagrant ALL=(ALL) NOPASSWD: ALL' >"$root/etc/sudoers.d/vagrant"
+    echo '/dev/vda / ext4 defaults 0 0' >"$root/etc/fstab"
+    echo box >"$root/etc/hostname"
+    echo '127.0.0.1 localhost box' >"$root/etc/hosts"
+    : >"$root/etc/resolv.conf"
+    printf '[Match]\nType=ether\n[Network]\nDHCP=ipv4\n[DHCPv4]\nClientIdentifier=mac\n' \
+        >"$root/etc/systemd/network/wired.network"
+    chroot "$root" systemctl --quiet enable systemd-networkd
+    mkdir "$tree.new"
+    cp "$root"/boot/vmlinuz-* "$tree.new/vmlinuz"
+    cp "$root"/boot/initrd.img-* "$tree.new/initrd"
+    mke2fs -q -t ext4 -d "$root" "$tree.new/disk" 4G
+    qemu-img convert -O qcow2 "$tree.new/disk" "$tree.new/box.img"
+    rm -rf --one-file-system "$root" "$tree.new/disk"
+    echo '{"provider": "libvirt", "format": "qcow2", "virtual_size": 4}' >"$tree.new/metadata.json"
 }
 
 make_suite() {
@@ -71,18 +112,30 @@ download() {
 
 make_iptables() { download iptables libxtables12 libip4tc2 libip6tc2; }
 
-make_peers() {
-    download "$peers"
+unpack() {
+    download "$@"
     for archive in "$tree.new"/*.deb; do
         dpkg-deb -x "$archive" "$tree.new"
         rm "$archive"
     done
 }
 
+make_peers() { unpack "$peers"; }
+
+make_kernel() {
+    unpack '?reverse-depends(?exact-name(linux-image-amd64))'
+    [ -d "$tree.new/lib" ] || ln -s usr/lib "$tree.new/lib"
+    version=$(ls "$tree.new/lib/modules")
+    mv "$tree.new/boot/vmlinuz-$version" "$tree.new/vmlinuz"
+    depmod --basedir "$tree.new" "$version"
+}
+
 # The name changes with the package lists, so a stale tree is never taken.
 case $kind in
     peers) contents=$peers ;;
-    iptables) contents= ;;
+    iptables | kernel) contents= ;;
+    box) contents=$box ;;
+    vagrant) contents=$vagrant ;;
     *) contents="$base $suite $later" ;;
 esac
 tree=$cache/$kind-$release-$(echo "$contents" | cksum | cut -d' ' -f1)

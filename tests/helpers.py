@@ -8,6 +8,8 @@ from reorderd.rules.meaning.interpret import Context, interpret
 
 ROOT = Path(__file__).parent.parent
 LONG = bool(os.environ.get("REORDERD_LONG"))
+SLOWDOWN = float(os.environ.get("REORDERD_SLOWDOWN") or 1)
+"""Multiplies the time limits, which only end failing tests. An emulated guest sets it."""
 FILTER = Context(chains=frozenset({"SUB"}))
 
 
@@ -44,7 +46,7 @@ def port(number, target="ACCEPT"):
 
 def wait_until(condition, meanwhile=lambda: time.sleep(0.02), seconds=40):
     """The time-out only ends a failing test."""
-    deadline = time.monotonic() + seconds
+    deadline = time.monotonic() + seconds * SLOWDOWN
     while not (result := condition()):
         assert time.monotonic() < deadline, "timed out"
         meanwhile()

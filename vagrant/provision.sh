@@ -9,7 +9,7 @@ checkout=$(cd "$(dirname "$0")/.." && pwd)
 package=$("$checkout/scripts/build-deb.sh" /var/cache/reorderd-build)
 DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --reinstall --allow-downgrades --no-install-recommends \
     -o Dpkg::Options::=--force-confold "$package"
-printf 'apply: true\ninterval: 5\ntop_rules: 10\n' >/etc/reorderd/reorderd.yaml
+printf 'apply: true\ninterval: 5\ntop_rules: 10\nindex: [BLOCKLIST]\n' >/etc/reorderd/reorderd.yaml
 systemctl restart reorderd
 
 install -D -m 644 "$checkout/vagrant/sample.py" /usr/local/lib/reorderd-sample.py

@@ -4,14 +4,16 @@ import contextlib
 import sys
 import time
 
-from reorderd.demo import firewall
+from reorderd.demo import blocklist, firewall
 from reorderd.demo.traffic import Sender, zipf_weights
 
 PHASES, PHASE_SECONDS = 12, 300
 
 rules = firewall.generate(2000)
 if sys.argv[1:] == ["rules"]:
-    print(firewall.as_dump([rule.spec for rule in rules]), end="")
+    listed = "".join(f"-A BLOCKLIST {spec}\n" for spec in blocklist.specs(blocklist.prefixes(1000)))
+    dump = firewall.as_dump(["-j BLOCKLIST", *(rule.spec for rule in rules)])
+    print(dump.replace(":OUTPUT ACCEPT [0:0]\n", f":OUTPUT ACCEPT [0:0]\n:BLOCKLIST - [0:0]\n{listed}"), end="")
 elif sys.argv[1:] == ["traffic"]:
     with contextlib.ExitStack() as stack:
         sender = Sender(stack)

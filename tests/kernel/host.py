@@ -16,20 +16,21 @@ from reorderd.kernel.detect import choose_backend
 from reorderd.rules.meaning.words import split_words
 from reorderd.service.loop.daemon import Daemon
 from reorderd.service.reporting.metrics import ReportCollector
-from tests.helpers import cannot_run, dump, wait_until
+from tests.helpers import SLOWDOWN, cannot_run, dump, wait_until
 
 LOOPBACK = {"ipv4": (socket.AF_INET, "127.0.0.1"), "ipv6": (socket.AF_INET6, "::1")}
 
 
 def run(*command, stdin=None, timeout=120):
-    done = subprocess.run(list(map(str, command)), input=stdin, capture_output=True, errors="replace", timeout=timeout)
+    words = list(map(str, command))
+    done = subprocess.run(words, input=stdin, capture_output=True, errors="replace", timeout=timeout * SLOWDOWN)
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
 
 
 def http(path, port=9877):
     opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-    with opener.open(f"http://127.0.0.1:{port}{path}", timeout=10) as reply:
+    with opener.open(f"http://127.0.0.1:{port}{path}", timeout=10 * SLOWDOWN) as reply:
         return reply.read().decode()
 
 
@@ -85,7 +86,7 @@ class Host:
         return [spec for spec, _, _ in self.counted(chain)]
 
     def backend(self):
-        return choose_backend(Config(backend=self.name)).backend
+        return choose_backend(self.config()).backend
 
     def sink(self, port):
         key = self.family, port
@@ -110,7 +111,8 @@ class Host:
 
     def config(self, **settings):
         eager = {"apply": True, "interval": 0.01, "min_commit_interval": 0, "listen": None}
-        return Config(**{"backend": self.name, "state_dir": self.state_dir} | eager | settings)
+        patient = {name: getattr(Config(), name) * SLOWDOWN for name in ("command_timeout", "lock_timeout")}
+        return Config(**{"backend": self.name, "state_dir": self.state_dir} | eager | patient | settings)
 
     def daemon(self, **settings):
         """The daemon in this process, after its first poll. The test makes the others."""
@@ -126,7 +128,8 @@ class Host:
 
     def reorderd(self, *arguments, status=0, prefix=(), **environment):
         command = [*prefix, *self.command(*arguments)]
-        done = subprocess.run(command, capture_output=True, text=True, timeout=120, env=os.environ | environment)
+        environment = os.environ | environment
+        done = subprocess.run(command, capture_output=True, text=True, timeout=120 * SLOWDOWN, env=environment)
         assert done.returncode == status, done.stdout + done.stderr
         assert "Traceback" not in done.stderr
         return done.stdout + done.stderr

@@ -4,6 +4,7 @@ The firewall's every step is seen through one NFLOG group, in order: the arrival
 acceptance with the final mark and header, and any REJECT reply. Nothing leaves the two namespaces.
 """
 
+import errno
 import itertools
 import os
 import shutil
@@ -150,6 +151,20 @@ def reload(host, text):
     host.restore(text)
 
 
+def _make_room_for_fragments():
+    """Fragments that are never completed would fill the default room in a long run, and later ones be lost."""
+    room = Path("/proc/sys/net/netfilter/nf_conntrack_frag6_high_thresh")
+    if not room.exists():
+        return
+    try:
+        room.write_text(str(64 << 20))
+    except OSError as error:
+        if error.errno != errno.EINVAL:
+            raise
+        # Linux 5.10 allows no more than the first namespace has, so the fragments must go sooner instead.
+        room.with_name("nf_conntrack_frag6_timeout").write_text("5")
+
+
 class Lab:
     def __init__(self, host, *, forwarding=False):
         """Leaves the calling thread in the firewall's namespace. With `forwarding`, packets go through FORWARD."""
@@ -166,11 +181,9 @@ class Lab:
         settings |= {f"ipv4/conf/{scope}/rp_filter": "0" for scope in ("all", "default")}
         if forwarding:
             settings |= {"ipv4/ip_forward": "1", "ipv6/conf/all/forwarding": "1"}
-        # Fragments that are never completed would fill the default room in a long run, and later ones be lost.
-        if Path("/proc/sys/net", room := "netfilter/nf_conntrack_frag6_high_thresh").exists():
-            settings[room] = str(64 << 20)
         for name, value in settings.items():
             Path("/proc/sys/net", name).write_text(value)
+        _make_room_for_fragments()
         for name in (*values.INTERFACES, *(["out0"] if forwarding else [])):
             run(
                 "ip",
