@@ -1,0 +1,45 @@
+"""Keeping an index quick for nf_tables to validate.
+
+Whenever anybody adds a jump, or a rule with a verdict or an extension, the kernel walks the table. Linux 5.10 and 6.1
+walk a chain once for every path to it, and each tail is one more path to the rest. The callers of a chain multiply its
+walk alike with an index and without, so the bound is a share of the flat chain's.
+"""
+
+from bisect import bisect_right
+from collections.abc import Iterator, Sequence
+
+from reorderd.indexing.tree import Guard, Level, count_guards, guards_in, only, rest_of, rules_in, stage_of
+
+_UNNOTICED_RULES = 4000  # Beside the time that it takes to start iptables.
+
+
+def walked(level: Level, sizes: Sequence[int]) -> int:
+    """The user's rules on all paths through it, if every guard ahead of a rest has a tail."""
+    stage, rest = stage_of(level), rest_of(level)
+    own = sum(sizes[rule] for rule in rules_in(stage))
+    return own + (1 + count_guards(stage)) * walked(rest.items, sizes) if rest else own
+
+
+def allowed_walk(sizes: Sequence[int]) -> int:
+    """Twice the flat chain's. The guards, and rules that are slower to validate than the list's, bring it to three."""
+    return sum(sizes) + max(sum(sizes), _UNNOTICED_RULES)
+
+
+def _with_tails(level: Level) -> Iterator[Guard]:
+    if rest := rest_of(level):
+        yield from guards_in(stage_of(level))
+        yield from _with_tails(rest.items)
+
+
+def quick_to_validate(tree: Level, sizes: Sequence[int]) -> Level:
+    """Without as many of the weakest guards that have tails as the bound takes."""
+    allowed = allowed_walk(sizes)
+    if walked(tree, sizes) <= allowed:
+        return tree
+    ranked = sorted(_with_tails(tree), key=lambda guard: -guard.gain)
+
+    def keeping(count: int) -> Level:
+        dropped = set(ranked[count:])
+        return only(tree, lambda guard: guard not in dropped)
+
+    return keeping(bisect_right(range(1, len(ranked)), allowed, key=lambda count: walked(keeping(count), sizes)))
