@@ -2,7 +2,7 @@
 # Runs a command as root on another kernel, in qemu, and exits with its status. The guest has no network card. It sees
 # this machine's files read-only, under a layer that is thrown away.
 # Usage: guest.sh KERNEL-TREE kvm|tcg COMMAND...
-# CPUS sets the guest's processors, and SECONDS_ALLOWED ends it after that long.
+# CPUS sets its processors, of which the tests of torn reads need two. SECONDS_ALLOWED ends it after that long.
 set -eu
 kernel=$1 accelerator=$2
 shift 2
@@ -41,7 +41,7 @@ chmod 755 "$scratch/initrd/init"
 
 # The second serial port carries the status. Without random addresses, qemu can reuse the code that it has translated.
 # shellcheck disable=SC2086
-timeout --foreground "${SECONDS_ALLOWED:-0}" qemu-system-x86_64 $machine -smp "${CPUS:-1}" -m 3G \
+timeout --foreground "${SECONDS_ALLOWED:-0}" qemu-system-x86_64 $machine -smp "${CPUS:-2}" -m 3G \
     -nodefaults -no-user-config -no-reboot -display none -nic none -serial stdio -serial "file:$scratch/status" \
     -virtfs local,path=/,mount_tag=host,security_model=none,readonly=on,multidevs=remap \
     -kernel "$kernel/vmlinuz" -initrd "$scratch/initrd.cpio" \

@@ -59,7 +59,7 @@ run() {
     cd vagrant
     trap 'vagrant destroy --force' EXIT
     echo "== $(vagrant --version), libvirt $(virsh --version), with $1"
-    if ! { vagrant up --no-destroy-on-error && python3 ../scripts/check_vm.py; }; then
+    if ! { vagrant up --no-tty --no-destroy-on-error && python3 ../scripts/check_vm.py; }; then
         vagrant ssh --no-tty -c "sudo journalctl --no-pager -n 100 -u reorderd -u 'sample-*' -u prometheus" || true
         exit 1
     fi
