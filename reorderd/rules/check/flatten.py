@@ -97,7 +97,8 @@ class _Flattener:
         if depth >= MAX_DEPTH:
             raise self._unsound(name, f"nf_tables loads no more than {MAX_DEPTH} chains in a row", line)
         if not is_plain_guard(guard):
-            raise self._unsound(name, "a guard may test only addresses, interfaces, the protocol and ports", line)
+            problem = "a guard must load as one rule, and may test only addresses, interfaces, the protocol and ports"
+            raise self._unsound(name, problem, line)
 
     def outermost(self, chain: str, depth: int, path: list[tuple[str, Gate]]) -> list[Meaning]:
         """A user's chain, or a chain that holds its rest."""

@@ -20,13 +20,19 @@ def _may_be_skipped(rule: Meaning) -> bool:
     return any(clause.option.name in ("ipv4", "ipv6") for clause in Syntax(split_words(rule.spec)).header.clauses)
 
 
+def _loads_as_several(rule: Meaning) -> bool:
+    """iptables makes one rule of each address in a list, so a packet could enter the guard's chain twice."""
+    clauses = Syntax(split_words(rule.spec)).header.clauses if "," in rule.spec else ()
+    return any(clause.option.name in ("source", "destination") and "," in clause.argument for clause in clauses)
+
+
 def is_plain_guard(rule: Meaning) -> bool:
     """Whether it passes exactly the packets of its region, and does nothing else."""
     if rule.keeps_state or rule.hidden_effect or rule.pinned or rule.unread or rule.unmodelled or rule.either_port:
         return False
     if not rule.region.keys() <= _TESTABLE or any(values.patterns for values in rule.region.values()):
         return False
-    if (rule.on_fragments and fields.PROTOCOL not in rule.region) or _may_be_skipped(rule):
+    if (rule.on_fragments and fields.PROTOCOL not in rule.region) or _may_be_skipped(rule) or _loads_as_several(rule):
         return False
     for part in Syntax(split_words(rule.spec)).matches:
         if part.name in ("tcp", "udp"):

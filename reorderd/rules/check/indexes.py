@@ -1,9 +1,10 @@
 """For the independent check: two versions of a table, with any index taken out of both."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from reorderd.rules.check.flatten import MAX_DEPTH, called_from, flatten
+from reorderd.rules.check.idle import check_added, check_removed
 from reorderd.rules.check.violation import Violation
 from reorderd.rules.guard_names import is_guard_name
 from reorderd.rules.meaning.interpret import Context, Interpreter
@@ -11,9 +12,13 @@ from reorderd.rules.model import Table
 
 
 def without_indexes(
-    before: Table, after: Table, context_of: Callable[[Table], Context], interpret: Interpreter
+    before: Table,
+    after: Table,
+    context_of: Callable[[Table], Context],
+    interpret: Interpreter,
+    firewalls: tuple[Sequence[Table], Sequence[Table]],
 ) -> tuple[Table, Table, list[Violation]]:
-    """The flat tables, unless there are violations.
+    """The flat tables, unless there are violations. `firewalls` has all the tables, before and after.
 
     Any new chain may be a guard chain. An old one may vanish only if it has a guard's name, since a user's own
     chain may be filled at any time.
@@ -43,8 +48,10 @@ def without_indexes(
             )
     if _depth(after, interpret) > MAX_DEPTH >= _depth(before, interpret):
         violations.append(Violation(after.label, f"nf_tables loads no more than {MAX_DEPTH} chains in a row"))
-    # What a flush leaves of an index does nothing, and may come or go. Other unused chains are compared.
+    # What a flush leaves of an index may come or go, unless loading it acts. Other unused chains are compared.
     unused = (old.idle & new.idle) | {name for name in new.idle if not is_guard_name(name)}
+    violations += check_added(after, new.idle - unused, firewalls[0])
+    violations += check_removed(before, old.idle - unused, firewalls[1])
     return _with(old.table, before, unused), _with(new.table, after, unused), violations
 
 

@@ -75,7 +75,9 @@ def check_tables(
     contexts = {}
     for label in (label for label in old if label in new):
         interpret = Interpreter(context_for(old[label]))
-        flat_before, flat_after, unsound = without_indexes(old[label], new[label], context_for, interpret)
+        flat_before, flat_after, unsound = without_indexes(
+            old[label], new[label], context_for, interpret, (before, after)
+        )
         if unsound:
             violations += unsound
             continue

@@ -8,10 +8,16 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from reorderd.rules.meaning.syntax import Part, Syntax
+from reorderd.rules.meaning.words import split_words
 from reorderd.text import encode
 
 ANY_NAME = ("", b"")
 _WHOLE_ADDRESS = ("255.255.255.255", ":".join(["ffff"] * 8))
+_REASSEMBLING = {
+    "cluster", "connbytes", "connlabel", "connlimit", "connmark", "conntrack", "helper", "socket", "state",
+    "CLUSTERIP", "CONNMARK", "CONNSECMARK", "CT", "DNAT", "MASQUERADE", "NETMAP", "REDIRECT", "SNAT", "SYNPROXY",
+    "TPROXY",
+}  # fmt: skip
 
 
 class Claim(NamedTuple):
@@ -30,6 +36,15 @@ def claims_of(syntax: Syntax, spec: str) -> tuple[Claim, ...]:
 def unknown_claim(syntax: Syntax, spec: str) -> Claim:
     """What is not understood may hold any name. Only the same words are sure to ask for the same."""
     return Claim(ANY_NAME, (syntax.unknown, syntax.unread_words, syntax.target_name, claims_of(syntax, spec)))
+
+
+def starts_reassembly(spec: str) -> bool:
+    """Whether the kernel reassembles its family's fragments for as long as the rule is loaded, in whichever chain."""
+    syntax = Syntax(split_words(spec))
+    untracking = syntax.target and syntax.target.argument("notrack") is not None
+    return any(part.name in _REASSEMBLING for part in syntax.matches) or (
+        syntax.target_name in _REASSEMBLING and not untracking
+    )
 
 
 def _claims(part: Part, spec: str) -> Iterator[Claim]:

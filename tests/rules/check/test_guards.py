@@ -93,6 +93,10 @@ def test_a_narrow_guard_is_named_with_the_rule_and_a_packet(guard, rule, packet)
         "-s gateway",
         "-m novel",
         "-6",
+        "-s 10.0.0.0/16,10.0.0.0/24",
+        "-d 10.0.0.1,10.0.0.2",
+        "--source=10.0.0.1,10.0.0.1",
+        "-s 0.0.0.0/0,0.0.0.0/0",
     ],
 )
 def test_a_guard_may_test_nothing_else_even_if_its_rule_does(test):
@@ -214,3 +218,34 @@ def test_an_unsound_index_is_not_made_sound_by_flattening():
     indexed = f"{NET} -j {name}; {name}: {FAR} -j DROP"
     assert "too narrow" in complaint(indexed, f"{FAR} -j DROP")
     assert complaint(indexed, indexed) == ""
+
+
+IDLE = guard_name("L", NET, 0)
+HASHLIMIT = "-m hashlimit --hashlimit-name h --hashlimit-above 1/hour --hashlimit-burst"
+ESTIMATOR = "-j RATEEST --rateest-name e --rateest-interval 1s --rateest-ewmalog 2s"
+
+
+@pytest.mark.parametrize(
+    ("used", "unused", "may_come", "may_go"),
+    [
+        (f"{HASHLIMIT} 2 -j DROP", f"{ONE} -m limit -j DROP", True, True),
+        (f"{HASHLIMIT} 2 -j DROP", f"{HASHLIMIT} 100 -j DROP", False, False),
+        (f"{HASHLIMIT} 2 -j DROP", f"{HASHLIMIT} 2 -j LOG", False, True),
+        (f"{HASHLIMIT} 2 -j DROP", "-m novel", False, False),
+        ("-m recent --set", "-m recent --set --mask 255.0.0.0", False, False),
+        ("-m rateest --rateest e --rateest-gt --rateest-pps 1", ESTIMATOR, False, False),
+        ("-f -j DROP", "-m conntrack --ctstate NEW", False, True),
+        ("-f -j DROP", "-j CONNMARK --set-mark 1", False, True),
+        ("-m state --state NEW", "-m conntrack --ctstate NEW", True, True),
+    ],
+)
+def test_an_unused_guard_chain_may_come_or_go_unless_loading_it_acts(used, unused, may_come, may_go):
+    with_it = f"{IDLE}: {unused}; L: {used}"
+    for text, allowed in ((complaint(used, with_it), may_come), (complaint(with_it, used), may_go)):
+        assert text == "" if allowed else f"rule: -A {IDLE} {unused}" in text
+
+
+def test_an_unused_guard_chain_shares_its_names_with_other_tables():
+    used = tables(f"{HASHLIMIT} 2 -j DROP")
+    rules = f"-j LOG; {IDLE}: {HASHLIMIT} 100"
+    assert check_tables(tables(rules, table="raw") + used, tables("-j LOG", table="raw") + used, context_of)
