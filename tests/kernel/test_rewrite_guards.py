@@ -7,11 +7,11 @@ from ipaddress import ip_network
 import pytest
 
 from reorderd.indexing.survey import survey_of
-from reorderd.kernel.nft.guards import needs_native_ports
+from reorderd.kernel.nft.guards import needs_native_ports, with_fitting_guards
 from reorderd.rules.guard_names import guard_name
 from reorderd.rules.meaning.interpret import Context, interpret
 from reorderd.rules.model import OPAQUE_PREFIX
-from reorderd.rules.rewrite import GUARD_PROTOCOLS, Kept, NewGuard, Rewrite
+from reorderd.rules.rewrite import GUARD_PROTOCOLS, GuardTest, Kept, NewGuard, Rewrite
 from tests.helpers import port
 from tests.kernel.host import run
 from tests.kernel.rewriting import (
@@ -131,6 +131,23 @@ def test_a_port_guard_hides_no_fragment_from_its_rule(host, match, name, protoco
     assert commit(host, snapshot(host, "raw"), Rewrite({"PREROUTING": top, "RD-a": kept("PREROUTING", 0)}))
     send_later_fragment(protocol, 7001)
     assert [host.counted("RD-a")[0][1], host.counted("PREROUTING")[1][1]] == [2 * packets for packets in flat]
+
+
+def test_a_kept_port_guard_hides_no_fragment_from_a_native_rule_that_joins_it(nft):
+    test = GuardTest(protocol=17, destination_ports=(7000, 7007))
+    name = guard_name("PREROUTING", test.text, 0)
+    nft.load("PREROUTING -p udp -m multiport --dports 7002 -j DROP", table="raw")
+    index = Rewrite({"PREROUTING": [NewGuard(test, name, goto=False)], name: kept("PREROUTING", 0)})
+    assert commit(nft, snapshot(nft, "raw"), index)
+    nft.iptables(f"-t raw -A PREROUTING {port(7001, 'DROP')}")
+    send_later_fragment(17, 7001)
+    flat = nft.counted("PREROUTING")[1][1]
+    joined = Rewrite({"PREROUTING": kept("PREROUTING", 0), name: [Kept(name, 0), Kept("PREROUTING", 1)]})
+    planned = snapshot(nft, "raw")
+    assert commit(nft, planned, with_fitting_guards(planned, joined))
+    send_later_fragment(17, 7001)
+    assert nft.counted(name)[1][1] == 2 * flat
+    assert nft.specs("PREROUTING") == [f"{test.text} -j {name}"]
 
 
 def test_a_port_guard_follows_native_rules_in_chains_that_stay(nft):

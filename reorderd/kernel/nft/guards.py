@@ -5,13 +5,19 @@ Ports can be tested in two ways, which differ on a fragment other than the first
 with the match would hide such a fragment from a rule with the load.
 """
 
+from dataclasses import replace
 from ipaddress import IPv4Network, IPv6Network
 
+from reorderd.indexing.boxes import Space
+from reorderd.indexing.recognition import guard_box
 from reorderd.kernel.edits import new_guards
 from reorderd.kernel.netlink import attribute
 from reorderd.kernel.nft import expressions as nft
 from reorderd.kernel.nft.messages import expressions_in
 from reorderd.kernel.xtables import compared_part, port_match
+from reorderd.rules.guard_names import PREFIX
+from reorderd.rules.meaning.extensions import Flow
+from reorderd.rules.meaning.interpret import Context, interpret
 from reorderd.rules.model import Family, Rule, Table
 from reorderd.rules.rewrite import GuardTest, Kept, NewGuard, Rewrite
 from reorderd.text import encode
@@ -102,6 +108,31 @@ def means_the_same(first: bytes, second: bytes) -> bool:
         ]
 
     return first == second or meaning(first) == meaning(second)
+
+
+def with_fitting_guards(planned: Table, rewrite: Rewrite) -> Rewrite:
+    """Each kept guard that has the match is written anew, if it could come to stand above a rule with the load."""
+    renewed: dict[Kept | NewGuard, NewGuard] = {
+        entry: guard
+        for entries in rewrite.chains.values()
+        for entry in entries
+        if isinstance(entry, Kept) and (guard := _guard_with_the_match(planned, entry))
+    }
+    if not renewed:
+        return rewrite
+    chains = {name: [renewed.get(entry, entry) for entry in entries] for name, entries in rewrite.chains.items()}
+    fitting = replace(rewrite, chains=chains)
+    return fitting if needs_native_ports(planned, fitting) else rewrite
+
+
+def _guard_with_the_match(planned: Table, entry: Kept) -> NewGuard | None:
+    rule = planned.chains[entry.chain].rules[entry.position]
+    if PREFIX not in rule.spec or "port " not in rule.spec or _tests_ports_natively(rule):
+        return None
+    space = Space(planned.family)
+    meaning = interpret(rule.spec, Context(planned.family, planned.name, frozenset(rule.spec.split()[-1:])))
+    box = guard_box(meaning, space)
+    return NewGuard(space.test_of(box), meaning.target, meaning.flow is Flow.GOTO) if box else None
 
 
 def needs_native_ports(planned: Table, rewrite: Rewrite) -> bool:
