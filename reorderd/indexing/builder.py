@@ -11,6 +11,7 @@ from reorderd.indexing.grouping import Grouper, Place
 from reorderd.indexing.problem import USUAL_HITS, Problem
 from reorderd.indexing.sample import Indices
 from reorderd.indexing.tree import Guard, Level, count_guards, depth_of, guards_in, hidden_in, only, rules_in
+from reorderd.indexing.validation import quick_to_validate
 from reorderd.ordering.bitsets import bitset, members
 from reorderd.ordering.dag import access_cost
 
@@ -20,8 +21,6 @@ MAX_STAGE_DEPTH = 6
 """A seventh level saves next to nothing, and the user's own chains need depth too."""
 MANY_LEAVERS = 16
 """Fewer RETURNs and gotos than this cost less in the open than a rest and its tails do."""
-# nf_tables validates the rest once for each tail that leads to it, whenever anybody adds a jump.
-_MAX_VALIDATED_RULES = 1_000_000
 _AFFORDABLE_RULES = 5000  # To build again and again.
 _TOLERANCE = 1.03  # The promise is 5%, and the sample needs a margin.
 _IDLE_SHARE = 0.002  # Of the hits. Below it, a rule on top is there only because a busy one needs it.
@@ -100,7 +99,7 @@ class _Builder:
         packets = problem.sample.everyone[~on_top[problem.sample.ends_at]]
         sealed = problem.seal is not None and problem.seal not in problem.visible and not on_top[problem.seal]
         unreached = [rule for rule in range(end, self._count) if not on_top[rule]]
-        tree = self._spine(rules, packets, depth, sealed=sealed)
+        tree = quick_to_validate(self._spine(rules, packets, depth, sealed=sealed), problem.sizes)
         return self._within_budget([*self._top(np.flatnonzero(on_top), depth), *tree, *unreached])
 
     def _top(self, rules: Indices, depth: int) -> Level:
@@ -140,15 +139,7 @@ class _Builder:
             stage = [item for item in stage if isinstance(item, Guard) or not deferred[item]]
         arriving = packets[~self._flags(rules_in(stage))[self._problem.sample.ends_at[packets]]]
         rest = self._spine(rules[deferred[rules]], arriving, depth - depth_of(stage) - 1, sealed=True)
-        stage = _strongest(stage, max(1, _MAX_VALIDATED_RULES // self._validated(rest)))
         return [*stage, Guard(self._problem.space.everything, rest, goto=True, is_rest=True, gain=np.inf)]
-
-    def _validated(self, level: Level) -> int:
-        sizes, last = self._problem.sizes, level[-1]
-        own = sum(sizes[rule] for rule in rules_in(level))
-        if isinstance(last, Guard) and last.is_rest:
-            own += count_guards(level[:-1]) * self._validated(last.items)
-        return own
 
     def _within_budget(self, tree: Level) -> Level:
         while (count := count_guards(tree)) > (allowed := len(hidden_in(tree)) // RULES_PER_GUARD):
