@@ -86,7 +86,7 @@ class _Block:
         self._rules = rules
         self._everyone = (1 << len(rules)) - 1
         self._with_verdict: dict[str, int] = defaultdict(int)
-        self._either_port = 0
+        self._either_port = self._watching = self._counting = 0
         holders: dict[Field, dict[Values, int]] = defaultdict(lambda: defaultdict(int))
         for position, (rule, region) in enumerate(zip(rules, evidence, strict=True)):
             bit = 1 << position
@@ -94,6 +94,9 @@ class _Block:
                 holders[tested][values] |= bit
             if rule.verdict and not rule.pinned:
                 self._with_verdict[rule.verdict] |= bit
+            if rule.only_watches and not rule.pinned:
+                self._watching |= bit
+                self._counting |= bit * rule.only_counts
             if rule.either_port:
                 self._either_port |= bit
         self._with_port = {side: sum(holders.get(side, {}).values()) for side in (SOURCE_PORT, DESTINATION_PORT)}
@@ -103,6 +106,8 @@ class _Block:
         row = self._everyone if before >= len(self._rules) else (1 << before) - 1
         if rule.verdict and not rule.pinned:
             row ^= row & self._with_verdict[rule.verdict]
+        elif rule.only_watches and not rule.pinned:
+            row ^= row & (self._watching if rule.only_counts else self._counting)
         for tested, values in evidence.items():
             if tested in self._fields:
                 row &= self._fields[tested].overlapping(values)

@@ -1,8 +1,8 @@
 """For the independent check: the pairs of rules that changed places, less those that plainly commute.
 
 A long chain has millions of crossing pairs, so they are sifted in arrays. A pair is dropped only for
-one pure verdict, or for one field in which the two rules share no value. Pairs that contest a name are
-found apart from that, and so are those that differ for IPv6 fragments.
+one pure verdict, for a rule that counts beside one that watches, or for one field in which the two rules share
+no value. Pairs that contest a name are found apart from that, and so are those that differ for IPv6 fragments.
 """
 
 from collections.abc import Iterator, Sequence
@@ -128,12 +128,17 @@ def _effect_crossings(rules: Sequence[Meaning], new_positions: Sequence[int]) ->
     verdicts: dict[str | int, int] = {}
     kinds = ((None if rule.pinned else rule.verdict) or position for position, rule in enumerate(rules))
     verdict = np.array([verdicts.setdefault(kind, len(verdicts)) for kind in kinds], np.int32)[old]
+    # 1 for watching and 2 for counting, so that only a harmless pair adds up to 3 or more.
+    quiet = np.array([0 if rule.pinned else rule.only_watches + rule.only_counts for rule in rules], np.int8)[old]
+    any_counts = quiet.max(initial=0) == 2
     bounds = [(column.low[old], column.high[old]) for column in columns[:3]]
     for start in range(0, count, _ROWS_AT_ONCE):
         rows = slice(start, start + _ROWS_AT_ONCE)
         others = slice(start, int(reach[rows].max()))
         suspect = (old[rows, None] < old[others]) != (new[rows, None] < new[others])
         suspect &= verdict[rows, None] != verdict[others]
+        if any_counts:
+            suspect &= quiet[rows, None] + quiet[others] < 3
         for low, high in bounds:
             suspect &= low[rows, None] <= high[others]
             suspect &= high[rows, None] >= low[others]

@@ -15,6 +15,7 @@ from reorderd.rules.meaning.names import ANY_NAME, Claim, claims_of, unknown_cla
 from reorderd.rules.meaning.summary import Context, Meaning
 from reorderd.rules.meaning.syntax import Clause, Part, Syntax
 from reorderd.rules.meaning.values import Values, complement, intersection
+from reorderd.rules.meaning.watching import only_watches
 from reorderd.rules.meaning.words import split_words
 from reorderd.rules.model import OPAQUE_PREFIX, Family
 
@@ -43,6 +44,9 @@ def interpret(spec: str, context: Context) -> Meaning:
         meaning.claims = (unknown_claim(syntax, spec),)
     elif meaning.stateful:
         meaning.claims = claims_of(syntax, spec)
+    if meaning.flow is Flow.CONTINUE and not meaning.unknown and only_watches(syntax):
+        meaning.only_watches = True
+        meaning.only_counts = not (meaning.target or meaning.stateful or any(map(hidden_effect, syntax.matches)))
     if context.family == "ipv6":
         _read_fragments(meaning, syntax, context.table)
     if context.undoing:

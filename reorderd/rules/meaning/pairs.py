@@ -29,10 +29,12 @@ def _fragments_commute(first: Meaning, second: Meaning) -> bool:
 
 
 def effects_commute(first: Meaning, second: Meaning) -> bool:
-    """The part of `commute` that follows from regions and verdicts."""
+    """The part of `commute` that follows from regions and effects."""
     if first.pinned or second.pinned:
         return False
     if first.verdict is not None and first.verdict == second.verdict:
+        return True
+    if (first.only_counts and second.only_watches) or (second.only_counts and first.only_watches):
         return True
     return shared_region(first, second) is None
 

@@ -40,6 +40,10 @@ class Meaning:
     writes: frozenset[Field] = frozenset()
     verdict: str | None = None
     """Set when the rule does nothing but give this verdict, so that its like may pass it."""
+    only_watches: bool = False
+    """Every packet goes on as it came. The rule may log it, and may keep state that no pure match reads."""
+    only_counts: bool = False
+    """It watches with pure matches and no target, so that it may pass any rule that only watches."""
     pinned: str | None = None
     """Why nothing may pass the rule."""
     stateful: tuple[Part, ...] = ()
