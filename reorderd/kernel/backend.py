@@ -25,6 +25,12 @@ class Backend(Protocol):
     def snapshot(self, family: Family, name: str) -> Table:
         """The table's rules and counters. A table that does not exist has no chains, and is not created."""
 
+    def changed_chains(self, family: Family, table: str) -> frozenset[str] | None:
+        """The stored chains that others have changed since the last call for this table. It never waits or raises.
+
+        None if any may have, as at the first call. It is a hint that is cheap enough for every second, and no proof.
+        """
+
     def audit_in(self, table: Table) -> Audit:
         """What holds the text that iptables prints for a rule of this table against the rule's bytes."""
 

@@ -20,24 +20,33 @@ def lock_file(path: Path, timeout: float) -> int:
         descriptor = os.open(path, os.O_RDONLY)
     except FileNotFoundError:
         descriptor = os.open(path, os.O_RDONLY | os.O_CREAT, 0o600)
-    deadline = time.monotonic() + timeout
     try:
-        while True:
-            with contextlib.suppress(BlockingIOError):
-                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                return descriptor
-            if time.monotonic() >= deadline:
-                raise LockTimeoutError(f"another process has held {path} for more than {timeout:g} s")
-            time.sleep(0.001)
+        wait_for_lock(descriptor, path, timeout)
     except BaseException:
         os.close(descriptor)
         raise
+    return descriptor
+
+
+def wait_for_lock(descriptor: int, path: Path, timeout: float) -> None:
+    deadline = time.monotonic() + timeout
+    while True:
+        with contextlib.suppress(BlockingIOError):
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            return
+        if time.monotonic() >= deadline:
+            raise LockTimeoutError(f"another process has held {path} for more than {timeout:g} s")
+        time.sleep(0.001)
+
+
+def xtables_lock_path() -> Path:
+    return Path(os.environ.get("XTABLES_LOCKFILE") or "/run/xtables.lock")
 
 
 @contextlib.contextmanager
 def xtables_lock(timeout: float) -> Iterator[None]:
     """The lock that every legacy iptables command takes."""
-    path = Path(os.environ.get("XTABLES_LOCKFILE") or "/run/xtables.lock")
+    path = xtables_lock_path()
     try:
         descriptor = lock_file(path, timeout)
     except OSError as error:

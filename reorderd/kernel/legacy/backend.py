@@ -6,16 +6,16 @@ under it too: they are zero for a moment during anybody's commit.
 """
 
 from collections.abc import Collection, Mapping
-from pathlib import Path
 
-from reorderd.errors import KernelError, PrivilegeError
+from reorderd.errors import KernelError
 from reorderd.kernel.audit.confirm import audit
 from reorderd.kernel.audit.legacy_rule import legacy_conduct
 from reorderd.kernel.backend import Reorder
-from reorderd.kernel.legacy.blob import UNLOCKED_WRITER, read_blob
+from reorderd.kernel.legacy.blob import UNLOCKED_WRITER, existing_tables, read_blob
 from reorderd.kernel.legacy.entries import Entries, raws_of
 from reorderd.kernel.legacy.rewrite import commit_orders, commit_rewrite
 from reorderd.kernel.legacy.settled import SettledTable
+from reorderd.kernel.legacy.watch import Watch
 from reorderd.kernel.locks import xtables_lock
 from reorderd.kernel.texts import Audit, Printout, RuleTexts
 from reorderd.rules.model import FAMILIES, Chain, Family, Table
@@ -23,16 +23,6 @@ from reorderd.rules.rewrite import Kept, Rewrite
 
 _PRINTOUTS_UNDER_ONE_LOCK = (1, 2, 5)
 """For each attempt. One is mostly enough, but a busy chain changes between two turns at the lock."""
-
-
-def _existing_tables(family: Family) -> list[str]:
-    """Asking the kernel for any other table would create it."""
-    try:
-        return Path(f"/proc/thread-self/net/{'ip' if family == 'ipv4' else 'ip6'}_tables_names").read_text().split()
-    except FileNotFoundError:
-        return []
-    except PermissionError as error:
-        raise PrivilegeError from error
 
 
 class LegacyBackend:
@@ -43,26 +33,31 @@ class LegacyBackend:
         self._lock_timeout, self._command_timeout = lock_timeout, command_timeout
         self._texts: dict[tuple[Family, str], RuleTexts] = {}
         self._settled: dict[tuple[Family, str], SettledTable] = {}
+        self._watch = Watch()
 
     def has_rules(self) -> bool:
-        tables = (Entries(read_blob(family, name)) for family in FAMILIES for name in _existing_tables(family))
+        tables = (Entries(read_blob(family, name)) for family in FAMILIES for name in existing_tables(family))
         return any(chain.rules for entries in tables for chain in entries.chains.values())
 
     def snapshot(self, family: Family, name: str) -> Table:
         key = family, name
-        if name not in _existing_tables(family):
+        if name not in existing_tables(family):
             return Table(family, name)
-        with xtables_lock(self._lock_timeout):
+        with self._watch.locked(self._lock_timeout):
             blob = read_blob(family, name)
         if key in self._settled and (table := self._settled[key].recount(blob)):
             return table
         self._settled.pop(key, None)
         texts = self._texts.setdefault(key, RuleTexts(self.name, family, name, self._command_timeout))
         entries = self._with_texts(name, Entries(blob), texts)
+        self._watch.note(family, name, entries.layout)
         table = texts.table_of(entries.chains.values())
         if not any(chain.unreadable for chain in table.chains.values()):
             self._settled[key] = SettledTable(entries, table)
         return table
+
+    def changed_chains(self, family: Family, table: str) -> frozenset[str] | None:
+        return self._watch.changed_chains(family, table)
 
     @staticmethod
     def audit_in(table: Table) -> Audit:
@@ -109,9 +104,10 @@ class LegacyBackend:
         return entries
 
     def rewrite(self, planned: Table, rewrite: Rewrite, stateful: Collection[Kept] = ()) -> bool:
-        return commit_rewrite(planned, rewrite, self._lock_timeout, self._texts.get((planned.family, planned.name)))
+        texts = self._texts.get((planned.family, planned.name))
+        return commit_rewrite(planned, rewrite, self._lock_timeout, self._watch, texts)
 
     def commit(self, planned: Table, changes: Mapping[str, Reorder]) -> dict[str, list[int]]:
         orders = {name: list(change.order) for name, change in changes.items()}
-        landed = commit_orders(planned, orders, self._lock_timeout)
+        landed = commit_orders(planned, orders, self._lock_timeout, self._watch)
         return {name: order for name, order in orders.items() if name in landed}

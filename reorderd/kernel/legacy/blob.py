@@ -28,21 +28,43 @@ class Blob(NamedTuple):
     data: bytes
 
 
+def existing_tables(family: Family) -> list[str]:
+    """Asking the kernel for any other table would create it."""
+    try:
+        with open(f"/proc/thread-self/net/{'ip' if family == 'ipv4' else 'ip6'}_tables_names", "rb", 0) as names:
+            return names.read().decode().split()
+    except FileNotFoundError:
+        return []
+    except PermissionError as error:
+        raise PrivilegeError from error
+
+
+def read_outline(family: Family, name: str) -> tuple[dict[int, str], int]:
+    """Where the built-in chains start, and the size. Its cost does not grow with the table."""
+    domain, level = _SOCKETS[family]
+    with socket.socket(domain, socket.SOCK_DGRAM) as link:
+        return _outline(_ask(link, level, _GET_INFO, encode(name), _INFO.size))
+
+
+def _outline(info: bytes) -> tuple[dict[int, str], int]:
+    hooks, *starts, size = _INFO.unpack(info)
+    return {at: BUILTIN_CHAINS[hook] for hook, at in enumerate(starts) if hooks >> hook & 1}, size
+
+
 def read_blob(family: Family, name: str) -> Blob:
-    """The caller holds the xtables lock. This creates a table that does not exist."""
+    """The counters are true only under the xtables lock. This creates a table that does not exist."""
     domain, level = _SOCKETS[family]
     try:
         with socket.socket(domain, socket.SOCK_DGRAM) as link:
             for _ in range(COPY_ATTEMPTS):
                 info = _ask(link, level, _GET_INFO, encode(name), _INFO.size)
-                hooks, *starts, size = _INFO.unpack(info)
+                built_in, size = _outline(info)
                 try:
                     reply = _ask(link, level, _GET_ENTRIES, _REQUEST.pack(encode(name), size), _REQUEST.size + size)
                 except BlockingIOError:  # The size has changed.
                     continue
                 # If a writer that ignores the lock came in between, rules would be taken for another chain's.
                 if _ask(link, level, _GET_INFO, encode(name), _INFO.size) == info:
-                    built_in = {at: BUILTIN_CHAINS[hook] for hook, at in enumerate(starts) if hooks >> hook & 1}
                     return Blob(family, built_in, reply[_REQUEST.size :])
     except OSError as error:
         if error.errno == errno.EPERM:
@@ -54,11 +76,11 @@ def read_blob(family: Family, name: str) -> Blob:
 def _ask(link: socket.socket, level: int, option: int, request: bytes, size: int) -> bytes:
     """Python's own getsockopt cannot pass a request in. The kernel leaves the zeros behind each name as they are."""
     buffer = ctypes.create_string_buffer(request, size)
-    if _libc().getsockopt(link.fileno(), level, option, buffer, ctypes.byref(ctypes.c_uint(size))):
+    if libc().getsockopt(link.fileno(), level, option, buffer, ctypes.byref(ctypes.c_uint(size))):
         raise OSError(ctypes.get_errno(), strerror(ctypes.get_errno()))
     return buffer.raw
 
 
 @cache
-def _libc() -> ctypes.CDLL:
+def libc() -> ctypes.CDLL:
     return ctypes.CDLL(None, use_errno=True)

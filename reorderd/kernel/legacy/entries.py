@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from reorderd.errors import KernelError
 from reorderd.kernel.legacy.blob import Blob
+from reorderd.kernel.legacy.layout import Layout
 from reorderd.kernel.netlink import string
 from reorderd.kernel.xtables import EXTENSION
 from reorderd.rules.model import Chain, Family, Rule
@@ -83,6 +84,10 @@ class Entries:
         if verdict not in self._verdicts:
             raise KernelError(f"a rule of the legacy chain {chain} has a verdict that iptables cannot have written")
         return self._verdicts[verdict]
+
+    @cached_property
+    def layout(self) -> Layout:
+        return Layout(self.blob)
 
     def raws(self) -> dict[str, list[bytes]]:
         return {name: raws_of(chain) for name, chain in self.chains.items()}

@@ -9,6 +9,7 @@ from reorderd.kernel.legacy.blob import UNLOCKED_WRITER, read_blob
 from reorderd.kernel.legacy.entries import Entries, extension_names, new_entry, raws_of
 from reorderd.kernel.legacy.guards import guard_bytes
 from reorderd.kernel.legacy.libiptc import load_library, open_table
+from reorderd.kernel.legacy.watch import Watch
 from reorderd.kernel.locks import xtables_lock
 from reorderd.kernel.texts import RuleTexts
 from reorderd.rules.meaning.extensions import MATCHES, TARGETS, State
@@ -18,17 +19,19 @@ from reorderd.rules.rewrite import Kept, NewGuard, Rewrite
 _Chains = Mapping[str, Chain]
 
 
-def commit_orders(planned: Table, orders: Mapping[str, Sequence[int]], lock_timeout: float) -> set[str]:
+def commit_orders(planned: Table, orders: Mapping[str, Sequence[int]], lock_timeout: float, watch: Watch) -> set[str]:
     """Returns the chains that were still as planned, and so have their new order."""
     rewrite = Rewrite({name: [Kept(name, old) for old in order] for name, order in orders.items()})
 
     def unchanged(live: _Chains, _: Sequence[Edit]) -> set[str]:
         return {name for name in orders if name in live and raws_of(live[name]) == raws_of(planned.chains[name])}
 
-    return _commit(planned, rewrite, {}, lock_timeout, unchanged) or set()
+    return _commit(planned, rewrite, {}, lock_timeout, watch, unchanged) or set()
 
 
-def commit_rewrite(planned: Table, rewrite: Rewrite, lock_timeout: float, texts: RuleTexts | None = None) -> bool:
+def commit_rewrite(
+    planned: Table, rewrite: Rewrite, lock_timeout: float, watch: Watch, texts: RuleTexts | None
+) -> bool:
     """Returns False, with nothing changed, if the table has changed in a way that matters since `planned`."""
 
     def all_or_none(live: _Chains, edits: Sequence[Edit]) -> set[str] | None:
@@ -37,7 +40,7 @@ def commit_rewrite(planned: Table, rewrite: Rewrite, lock_timeout: float, texts:
     guards = {guard: guard_bytes(guard, planned.family) for guard in new_guards(rewrite)}
     if texts:
         texts.expect({raw: guard.spec for guard, raw in guards.items()})
-    return _commit(planned, rewrite, guards, lock_timeout, all_or_none) is not None
+    return _commit(planned, rewrite, guards, lock_timeout, watch, all_or_none) is not None
 
 
 def _commit(
@@ -45,6 +48,7 @@ def _commit(
     rewrite: Rewrite,
     guards: Mapping[NewGuard, bytes],
     lock_timeout: float,
+    watch: Watch,
     choose: Callable[[_Chains, Sequence[Edit]], set[str] | None],
 ) -> set[str] | None:
     """Edit the chains that `choose` picks once it sees the live ones, and return them. None stands for a conflict."""
@@ -67,7 +71,7 @@ def _commit(
                 table.edit(edit, lambda entry: live.copy_of(*entry) if isinstance(entry, Kept) else new[entry])
             table.remove(rewrite.removed)
             table.commit()
-        written = read_blob(planned.family, planned.name)
+        blob = read_blob(planned.family, planned.name)
     before = live.raws()
     expected = before | {
         edit.chain: [before[one.chain][one.position] if isinstance(one, Kept) else guards[one] for one in edit.entries]
@@ -75,8 +79,11 @@ def _commit(
     }
     for name in rewrite.removed:
         del expected[name]
-    if Entries(written).raws() != expected:
+    written = Entries(blob)
+    if written.raws() != expected:
         raise ReadBackError(f"{planned.label} is not as it was written. {UNLOCKED_WRITER}")
+    watch.note(planned.family, planned.name, live.layout)
+    watch.note(planned.family, planned.name, written.layout, own=True)
     return chosen
 
 

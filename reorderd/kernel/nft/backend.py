@@ -6,6 +6,7 @@ notification named the chain while both were read.
 
 import contextlib
 from collections.abc import Collection, Iterator, Mapping
+from functools import partial
 
 from reorderd.errors import KernelError, PrivilegeError
 from reorderd.kernel.audit.confirm import audit
@@ -18,6 +19,7 @@ from reorderd.kernel.nft.dumps import TornReadError, latest_generation
 from reorderd.kernel.nft.protocol import ChainAddress
 from reorderd.kernel.nft.rewrite import commit_rewrite
 from reorderd.kernel.nft.settled import SettledTable
+from reorderd.kernel.nft.watch import Watch
 from reorderd.kernel.nft.writers import ChangeLog, Courtesy
 from reorderd.kernel.texts import Audit, Printout, RuleTexts
 from reorderd.rules.model import FAMILIES, TABLE_NAMES, Chain, Family, Table
@@ -47,7 +49,7 @@ class NftBackend:
         self._command_timeout, self._max_batch_bytes = command_timeout, max_batch_bytes
         self._texts: dict[tuple[Family, str], RuleTexts] = {}
         self._settled: dict[tuple[Family, str], SettledTable] = {}
-        self._courtesy = Courtesy()
+        self._courtesy, self._watch = Courtesy(), Watch()
         self._first_rules: dict[str, set[bytes]] = {}
 
     def has_rules(self) -> bool:
@@ -74,6 +76,9 @@ class NftBackend:
         if table.label not in self._first_rules and table.has_rules:
             self._first_rules[table.label] = {rule.raw for chain in table.chains.values() for rule in chain.rules}
         return table
+
+    def changed_chains(self, family: Family, table: str) -> frozenset[str] | None:
+        return self._watch.changed_chains(family, table)
 
     @staticmethod
     def audit_in(table: Table) -> Audit:
@@ -108,14 +113,15 @@ class NftBackend:
     def rewrite(self, planned: Table, rewrite: Rewrite, stateful: Collection[Kept] = ()) -> bool:
         texts = self._texts.get((planned.family, planned.name))
         with _connection() as link:
-            return commit_rewrite(
-                link, self._courtesy, planned, rewrite, stateful, max_batch_bytes=self._max_batch_bytes, texts=texts
-            )
+            commit = partial(commit_rewrite, link, self._courtesy, planned, rewrite, stateful)
+            return self._watch.unheard(link, lambda: commit(max_batch_bytes=self._max_batch_bytes, texts=texts))
 
     def commit(self, planned: Table, changes: Mapping[str, Reorder]) -> dict[str, list[int]]:
         with _connection() as link:
             commit = Commit(link, planned, self._courtesy, self._first_rules.get(planned.label, set()))
-            return commit.run(changes, self._max_batch_bytes or link.send_limit())
+            landed = commit.run(changes, self._max_batch_bytes or link.send_limit())
+            self._watch.skip_commits_of(link)
+            return landed
 
 
 def _read(link: Netlink, log: ChangeLog, table: Table, chains: list[Chain], texts: RuleTexts) -> list[Chain]:

@@ -1,0 +1,63 @@
+"""Whether an iptables command has ended lately. Each one opens the xtables lock, and inotify tells of its closing."""
+
+import contextlib
+import fcntl
+import os
+import weakref
+from collections.abc import Iterator
+
+from reorderd.kernel.legacy.blob import libc
+from reorderd.kernel.locks import wait_for_lock, xtables_lock, xtables_lock_path
+
+_CLOSED = 0x08 | 0x10
+
+
+class _Inotify:
+    def __init__(self) -> None:
+        with contextlib.ExitStack() as stack:
+            self.lock = os.open(xtables_lock_path(), os.O_RDONLY)
+            stack.callback(os.close, self.lock)
+            self.events: int = libc().inotify_init1(os.O_NONBLOCK | os.O_CLOEXEC)
+            if self.events >= 0:
+                stack.callback(os.close, self.events)
+            if libc().inotify_add_watch(self.events, b"/proc/self/fd/%d" % self.lock, _CLOSED) < 0:
+                raise OSError("inotify is not available")
+            self._file = os.fstat(self.lock)
+            weakref.finalize(self, stack.pop_all().close)
+
+    def is_current(self) -> bool:
+        """Somebody may have removed the file."""
+        try:
+            return os.path.samestat(os.stat(xtables_lock_path()), self._file)
+        except OSError:
+            return False
+
+
+class LockUsers:
+    def __init__(self) -> None:
+        self._inotify: _Inotify | None = None
+
+    def came_by(self) -> bool:
+        """Since the last call. Without inotify it says no, and leaves the matter to the sizes and the polls."""
+        if self._inotify and self._inotify.is_current():
+            try:
+                return bool(os.read(self._inotify.events, 4096))
+            except BlockingIOError:
+                return False
+        self._inotify = None
+        with contextlib.suppress(OSError):
+            self._inotify = _Inotify()
+        return self._inotify is not None
+
+    @contextlib.contextmanager
+    def unnoticed_lock(self, timeout: float) -> Iterator[None]:
+        """The xtables lock, through a descriptor that stays open."""
+        if not (inotify := self._inotify) or not inotify.is_current():
+            with xtables_lock(timeout):
+                yield
+            return
+        try:
+            wait_for_lock(inotify.lock, xtables_lock_path(), timeout)
+            yield
+        finally:
+            fcntl.flock(inotify.lock, fcntl.LOCK_UN)
