@@ -12,10 +12,16 @@ from reorderd.kernel.netlink import Netlink
 from reorderd.kernel.nft import dumps, encoding
 from reorderd.kernel.nft.comparing import JumpLog, chains_are_as_planned, live_chains, live_rules, read_as_planned
 from reorderd.kernel.nft.encoding import ChainRequests, rule_content
-from reorderd.kernel.nft.guards import guard_expressions, jump_target, means_the_same, needs_native_ports
+from reorderd.kernel.nft.guards import (
+    guard_expressions,
+    jump_target,
+    means_the_same,
+    needs_native_ports,
+    with_fitting_guards,
+)
 from reorderd.kernel.nft.messages import LiveRule, raw_of
 from reorderd.kernel.nft.protocol import PROTOCOL_FAMILY, ChainAddress
-from reorderd.kernel.nft.sending import send_unspoilt
+from reorderd.kernel.nft.sending import require_generation_check, send_unspoilt
 from reorderd.kernel.nft.writers import PATIENCE_SECONDS, Courtesy
 from reorderd.kernel.texts import RuleTexts
 from reorderd.rules.model import OPAQUE_PREFIX, Table
@@ -40,7 +46,9 @@ def commit_rewrite(
     texts: RuleTexts | None = None,
 ) -> bool:
     """Returns False, with nothing changed, if the table has changed in a way that matters since `planned`."""
+    require_generation_check(link)
     limit = link.send_limit()
+    rewrite = with_fitting_guards(planned, rewrite)
     commit = _Commit(link, courtesy, planned, rewrite, set(stateful), min(limit, max_batch_bytes or limit))
     if texts:
         texts.expect({raw_of(expressions): guard.spec for guard, expressions in commit.guards.items()})
