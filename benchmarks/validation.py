@@ -4,17 +4,20 @@ nf_tables then validates the table, and older kernels walk a chain once for ever
 `python -m benchmarks.validation 6.1` plans here and measures in a guest. Without a version it measures this kernel.
 """
 
+import contextlib
+import ctypes
 import subprocess
 import sys
 import tempfile
 import time
 from pathlib import Path
+from statistics import median
 
 from benchmarks.measuring import Targets
 from reorderd.demo.namespace import enter_new_namespace
 
 _SCRIPTS = Path(__file__).parent.parent / "scripts"
-_LISTED, _CALLERS, _ROUNDS = 10_000, (4, 16), 9
+_LISTED, _CALLERS, _ROUNDS = 10_000, (4, 8, 16), 11
 _BEHIND = (0, 10, 100, 1000)
 
 
@@ -34,36 +37,47 @@ def _write(scratch: Path) -> None:
         (scratch / f"{behind}.indexed").write_text(indexed)
 
 
-def _seconds(*arguments: str) -> float:
-    started = time.perf_counter()
-    subprocess.run(["iptables-nft", *arguments], check=True)
-    return time.perf_counter() - started
+class _Firewall:
+    """In a namespace of its own, since older kernels validate every table that a namespace has."""
+
+    def __init__(self, path: Path, stack: contextlib.ExitStack) -> None:
+        enter_new_namespace(Path(stack.enter_context(tempfile.TemporaryDirectory())))
+        self._namespace = stack.enter_context(Path("/proc/thread-self/ns/net").open())  # noqa: SIM115
+        subprocess.run(["iptables-nft-restore", path], check=True)
+
+    def seconds(self, *arguments: str) -> float:
+        if ctypes.CDLL(None).setns(self._namespace.fileno(), 0):
+            raise OSError("cannot enter the namespace")
+        started = time.perf_counter()
+        subprocess.run(["iptables-nft", *arguments], check=True)
+        return time.perf_counter() - started
 
 
-def _append_times(path: Path) -> list[float]:
-    """For each number of callers, the new one included. The least time is the one that other work disturbed least."""
-    subprocess.run(["iptables-nft-restore", path], check=True)
-    times, present = [], 1
-    for callers in _CALLERS:
-        for number in range(present, callers - 1):
-            _seconds("-A", "INPUT", "-i", f"eth{number}", "-j", "LIST")
-        present, rounds = callers - 1, []
-        for _ in range(_ROUNDS):
-            rounds.append(_seconds("-A", "INPUT", "-i", "new", "-j", "LIST"))
-            _seconds("-D", "INPUT", str(callers))
-        times.append(min(rounds))
-    return times
+def _compare(targets: Targets, scratch: Path, behind: int, stack: contextlib.ExitStack) -> None:
+    """The two take turns, so that other work on the machine slows both alike."""
+    pair = [_Firewall(scratch / f"{behind}.{form}", stack) for form in ("flat", "indexed")]
+
+    def on_both(*arguments: str) -> list[float]:
+        return [firewall.seconds(*arguments) for firewall in pair]
+
+    for callers in range(2, max(_CALLERS) + 1):
+        append = "-A", "INPUT", "-i", f"eth{callers}", "-j", "LIST"
+        if callers in _CALLERS:
+            rounds = []
+            for _ in range(_ROUNDS):
+                rounds.append(on_both(*append))
+                on_both("-D", "INPUT", str(callers))
+            flat, indexed = (median(times) * 1000 for times in zip(*rounds, strict=True))
+            what = f"{behind} behind, {callers} callers: {indexed:.0f} ms over the flat list's {flat:.0f} ms"
+            targets.at_most(what, median(after / before for before, after in rounds), 3)
+        on_both(*append)
 
 
 def _measure(scratch: Path) -> int:
     targets = Targets()
-    with tempfile.TemporaryDirectory() as directory:
-        enter_new_namespace(Path(directory))
-        for behind in _BEHIND:
-            flat, indexed = (_append_times(scratch / f"{behind}.{form}") for form in ("flat", "indexed"))
-            for callers, before, after in zip(_CALLERS, flat, indexed, strict=True):
-                what = f"{behind} behind, {callers} callers: {after * 1e3:.0f} ms over the flat {before * 1e3:.0f} ms"
-                targets.at_most(what, after / before, 3)
+    for behind in _BEHIND:
+        with contextlib.ExitStack() as stack:
+            _compare(targets, scratch, behind, stack)
     return int(targets.missed > 0)
 
 
