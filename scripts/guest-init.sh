@@ -28,4 +28,9 @@ done
 
 # Not chroot, inside which the kernel refuses user namespaces. stty waits until all output has been sent.
 # shellcheck disable=SC2016
-exec switch_root /new /bin/sh -c 'sh /run/command; echo $? >/dev/ttyS1; /run/busybox stty onlcr; /run/busybox reboot -f'
+exec switch_root /new /bin/sh -c '
+    sh /run/command
+    echo $? >/dev/ttyS1
+    /run/busybox stty onlcr
+    echo 0 >/proc/sys/kernel/printk
+    /run/busybox reboot -f'

@@ -8,6 +8,7 @@ versions=$1 failed='' accelerator=''
 shift
 for version in $versions; do scripts/kernel.sh "$version" >/dev/null; done
 
+[ -t 1 ] || set -- --color=no "$@"
 # The guest cannot keep what Python compiles, and is slow at it. This also finds wrong arguments before any boot.
 set -- .venv/bin/python -m pytest -p tests.kernel.sampling -p no:cacheprovider "$@"
 .venv/bin/python -m compileall -q reorderd

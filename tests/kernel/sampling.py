@@ -1,10 +1,15 @@
 """A pytest plugin that runs as many kinds of kernel test as fit a given time, for guests that are emulated.
 
-It keeps no list of tests, so a new or renamed one needs no entry. First come the tests marked `every_kernel`, and from
-each file enough tests to meet each back end and family that the file names. Those run however long they take. After
-that the file that has had least time so far runs its next test.
+It keeps no list of tests, so a new or renamed one needs no entry. The tests run in three rounds:
+
+1. Those marked `every_kernel`, and one of each file, however long they take. Back ends and families take turns.
+2. Enough of each file to meet every back end and family that it names.
+3. All others.
+
+In the last two, the file that has had least time so far goes next.
 """
 
+import math
 import time
 from collections import Counter, defaultdict
 
@@ -24,54 +29,44 @@ def variants(item):
     return VARIANTS & {name for name in (*item.fixturenames, *parameters) if isinstance(name, str)}
 
 
-def in_turn(items):
-    """One file's tests as (those that must run, the others). Each is as unlike those before it as can be."""
-    marked = [item for item in items if item.get_closest_marker("every_kernel")]
-    waiting = [item for item in items if item not in marked]
-    required, others = [], []
-    functions, met = Counter(), Counter()
-
-    def take(item, into):
-        into.append(item)
-        functions[item.originalname] += 1
-        met.update(variants(item))
+def rounds_of(items, openers):
+    """One file's tests by round, each as unlike those before it as can be. `openers` counts the files' first picks."""
+    rounds = [[item for item in items if item.get_closest_marker("every_kernel")], [], []]
+    waiting = [item for item in items if item not in rounds[0]]
+    functions, met = Counter(), Counter(name for item in rounds[0] for name in variants(item))
 
     def unmet(item):
         return len(variants(item) - met.keys())
 
     def likeness(item):
-        return -unmet(item), functions[item.originalname], sum(met[name] for name in variants(item)) / weight(item)
+        names, uses = variants(item), met if rounds[0] else openers
+        return -unmet(item), functions[item.originalname], sum(uses[name] for name in names) / (len(names) or 1)
 
-    def weight(item):
-        return len(variants(item)) or 1
-
-    for item in marked:
-        take(item, required)
     while waiting:
         item = min(waiting, key=likeness)
         waiting.remove(item)
-        take(item, required if unmet(item) or not required else others)
-    return required, others
+        if rounds[0]:
+            rounds[1 if unmet(item) else 2].append(item)
+        else:
+            rounds[0].append(item)
+            openers.update(variants(item))
+        functions[item.originalname] += 1
+        met.update(variants(item))
+    return rounds
 
 
 def schedule(items, seconds, clock=time.monotonic):
     """Yields each test when it is to run, and charges its file the time until the next is asked for."""
-    files = defaultdict(list)
+    files, openers = defaultdict(list), Counter()
     for item in items:
         files[item.path].append(item)
-    turns = {path: in_turn(tests) for path, tests in files.items()}
+    rounds = {path: rounds_of(tests, openers) for path, tests in files.items()}
     spent = dict.fromkeys(files, 0.0)
-
-    def charged(item):
-        started = clock()
-        yield item
-        spent[item.path] += clock() - started
-
-    for required, _ in turns.values():
-        for item in required:
-            yield from charged(item)
-    while sum(spent.values()) < seconds and (unfinished := [path for path in turns if turns[path][1]]):
-        yield from charged(turns[min(unfinished, key=spent.get)][1].pop(0))
+    for number, limit in enumerate((math.inf, seconds, seconds)):
+        while sum(spent.values()) < limit and (unfinished := [path for path in files if rounds[path][number]]):
+            path, started = min(unfinished, key=spent.get), clock()
+            yield rounds[path][number].pop(0)
+            spent[path] += clock() - started
 
 
 def pytest_collection_modifyitems(config, items):

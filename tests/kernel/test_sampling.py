@@ -19,16 +19,24 @@ def run(items, seconds):
     return ran
 
 
-def test_without_any_time_each_file_still_meets_its_back_ends_and_families():
-    both = [
-        Item("a", function, host=backend, family=family)
+def in_all_variants(path):
+    return [
+        Item(path, function, host=backend, family=family)
         for function in "fgh"
         for backend in ("legacy", "nft")
         for family in ("ipv4", "ipv6")
     ]
-    others = [Item("b", "f"), Item("b", "g"), Item("c", "f", "nft"), Item("c", "g", "legacy"), Item("c", "h", "nft")]
-    marked = [Item("d", function, marked=True) for function in "fg"]
-    assert run([*both, *others, *marked], 0) == [both[0], both[7], others[0], others[2], others[3], *marked]
+
+
+def test_without_any_time_the_marked_tests_and_one_of_each_file_still_run():
+    first, second = in_all_variants("a"), in_all_variants("b")
+    marked = [Item("c", function, marked=True) for function in "fg"]
+    assert set(run([*first, *second, Item("c", "e"), *marked], 0)) == {first[0], second[3], *marked}
+
+
+def test_a_file_meets_its_other_back_end_and_family_before_quick_files_go_on():
+    both, quick = in_all_variants("a"), [Item("b", at, seconds=0.1) for at in range(30)]
+    assert run(both + quick, 2) == [both[0], quick[0], both[7]]
 
 
 def test_a_slow_file_does_not_take_the_others_time():
