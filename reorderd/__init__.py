@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from reorderd.ordering import Delete, DetList, Insert, Optimum, RandList, StaticList, offline_optimum
     from reorderd.planning.plan import Plan, make_plan
     from reorderd.rules.dumps.savefile import SaveFile
-    from reorderd.rules.owners import context_of
+    from reorderd.rules.programs.owners import context_of
     from reorderd.rules.reader import parse, read_file
     from reorderd.rules.verify import Violation, check_tables
 
@@ -49,7 +49,7 @@ _HOMES = {
     "ordering": ("Delete", "DetList", "Insert", "Optimum", "RandList", "StaticList", "offline_optimum"),
     "planning.plan": ("Plan", "make_plan"),
     "rules.dumps.savefile": ("SaveFile",),
-    "rules.owners": ("context_of",),
+    "rules.programs.owners": ("context_of",),
     "rules.reader": ("parse", "read_file"),
     "rules.verify": ("Violation", "check_tables"),
 }

@@ -4,6 +4,8 @@ import codecs
 import re
 import sys
 import unicodedata
+from collections.abc import Sequence
+from fnmatch import fnmatchcase
 from pathlib import Path
 
 from reorderd.errors import InputError
@@ -21,6 +23,10 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+
+
+def matches_any(name: str, patterns: Sequence[str]) -> bool:
+    return any(name == pattern or fnmatchcase(name, pattern) for pattern in patterns)
 
 
 def source_name(path: str | Path) -> str:

@@ -3,7 +3,9 @@
 
 # The tests run these for real. They are only unpacked, since installing them would start them.
 # shellcheck disable=SC2034
-peers="fail2ban ufw netfilter-persistent iptables-persistent prometheus" newer_peers="promtool python3-pyasyncore"
+peers="fail2ban ufw netfilter-persistent iptables-persistent prometheus munin-plugins-core munin-node munin-common"
+# shellcheck disable=SC2034
+newer_peers="promtool python3-pyasyncore"
 
 as_root() {
     if [ "$(id -u)" = 0 ]; then "$@"; else sudo "$@"; fi

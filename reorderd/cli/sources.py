@@ -10,6 +10,7 @@ from reorderd.config import Config
 from reorderd.errors import InputError, KernelError
 from reorderd.kernel.backend import Backend
 from reorderd.kernel.detect import choose_backend
+from reorderd.kernel.signs import with_signs
 from reorderd.ordering.sidney import Progress
 from reorderd.planning.hints import index_hints
 from reorderd.planning.plan import Plan, TablePlan, unknown_chain
@@ -59,12 +60,12 @@ class Source:
 def load(path: str | None, config: Config) -> Source:
     if path is not None:
         file = read_file(path)
-        return Source(source_name(path), [held_back(table) for table in file.tables], file)
+        return Source(source_name(path), [held_back(with_signs(table, live=False)) for table in file.tables], file)
     backend, note, _ = choose_backend(config)
     return live_source(
         backend,
         note,
-        [backend.snapshot(family, name) for family in config.families for name in config.tables],
+        [with_signs(backend.snapshot(family, name)) for family in config.families for name in config.tables],
     )
 
 

@@ -6,9 +6,8 @@ from collections.abc import Iterator
 from reorderd.indexing.boxes import Space
 from reorderd.planning.plan import Plan
 from reorderd.planning.planner import TablePlanner
-from reorderd.planning.visibility import FAIL2BAN_ADVICE
-from reorderd.rules.deleters import chain_keeper
-from reorderd.rules.owners import matches_any
+from reorderd.planning.visibility import why_chain_is_kept
+from reorderd.text import matches_any
 
 _LONG = 100
 _LOOKED_AT = 400
@@ -38,15 +37,17 @@ def index_hints(plan: Plan) -> Iterator[str]:
             len(chain.specs) if unknown else (chain.after - _TESTS_WITH_AN_INDEX * chain.traffic.packets) / plan.packets
         )
         if saving >= _WORTH_SAYING and _could_gain(table.planner, chain.name):
-            found.append((saving, chain.name, len(chain.specs), table.table.name))
+            found.append(
+                (saving, chain.name, len(chain.specs), table.table.name, why_chain_is_kept(table.planner, chain.name))
+            )
     found.sort(key=lambda entry: -entry[0])
-    if own := [(name, rules) for _, name, rules, _ in found if not chain_keeper(name)]:
+    if own := [(name, rules) for _, name, rules, _, kept in found if not kept]:
         names = list(dict.fromkeys(name for name, _ in own))
         flags = " ".join(f"--index {shlex.quote(name)}" for name in (names if len(names) <= _NAMES_SHOWN else ["*"]))
-        tables = dict.fromkeys(table for _, name, _, table in found if name in names)
+        tables = dict.fromkeys(table for _, name, _, table, _ in found if name in names)
         if not tables.keys() <= set(plan.config.tables):
             flags += "".join(f" --table {table}" for table in tables)
         others = f" and {len(names) - 1:,} more" if names[1:] else ""
         yield f"An index would let packets skip most of {own[0][0]} ({own[0][1]:,} rules){others}. Try {flags}"
-    for _, name, rules, _ in [entry for entry in found if chain_keeper(entry[1]) == "fail2ban"][:1]:
-        yield f"{name} has {rules:,} rules. {FAIL2BAN_ADVICE}"
+    for _, name, rules, _, kept in [entry for entry in found if entry[4]][:1]:
+        yield f"{name} has {rules:,} rules. {kept}"

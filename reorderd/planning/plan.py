@@ -18,9 +18,8 @@ from reorderd.rules.dumps.misprints import held_back
 from reorderd.rules.dumps.savefile import ChainKey
 from reorderd.rules.guard_names import is_guard_name
 from reorderd.rules.model import Table
-from reorderd.rules.owners import matches_any
 from reorderd.rules.rewrite import Rewrite
-from reorderd.text import shorten
+from reorderd.text import matches_any, shorten
 
 _BLOCKERS_SHOWN = 3
 

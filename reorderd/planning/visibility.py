@@ -7,18 +7,24 @@ from reorderd.indexing.problem import Problem
 from reorderd.indexing.recognition import names_its_family
 from reorderd.indexing.tree import Level
 from reorderd.planning.planner import TablePlanner
-from reorderd.rules.deleters import chain_keeper, rule_keeper
 from reorderd.rules.meaning.interpret import Meaning
+from reorderd.rules.programs.keepers import chain_keeper, rule_keeper
+from reorderd.rules.programs.program import Harm
+from reorderd.text import matches_any
 
-FAIL2BAN_ADVICE = "fail2ban can keep its bans in an ipset: set `banaction = iptables-ipset-proto6` in jail.local"
 _BUSY_SHARE = 0.01
 
 
 def why_chain_is_kept(planner: TablePlanner, name: str) -> str | None:
-    if not (keeper := chain_keeper(name)):
+    if not (found := chain_keeper(planner.table, name)):
         return None
-    reason = f"{keeper} looks its rules up by specification, and would not find them"
-    return f"{reason}. {FAIL2BAN_ADVICE}" if keeper == "fail2ban" else reason
+    program, harm = found
+    if harm is Harm.BATCH:  # That goes through iptables-restore, which has no drop-in.
+        return f"it can never be indexed: {program.name} {harm.value}"
+    if matches_any(name, planner.config.drop_in):
+        return None
+    step = "Let it call the drop-in iptables, and name the chain in the config key `drop_in`"
+    return ". ".join(filter(None, [f"{program.name} {harm.value}", step, program.advice]))
 
 
 def why_visible(planner: TablePlanner, chain: str, rule: Meaning) -> str | None:
@@ -36,7 +42,9 @@ def why_visible(planner: TablePlanner, chain: str, rule: Meaning) -> str | None:
     if rule.target in planner.survey.altered:
         return "leads to an altered part of an index"
     keeper = rule_keeper(rule)
-    return keeper and f"{keeper} may look it up by specification"
+    if keeper and not matches_any(chain, planner.config.drop_in):
+        return f"{keeper.name} may look it up by specification"
+    return None
 
 
 def why_leavers_stay(problem: Problem, chain: str) -> str:

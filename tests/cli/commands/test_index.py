@@ -145,7 +145,7 @@ def test_the_page_shows_the_tree_and_keeps_text_as_text(cli):
 
 @pytest.mark.parametrize(
     ("name", "reason"),
-    [("KUBE-SERVICES", "belongs to"), ("DOCKER", "Docker"), ("f2b-sshd", "banaction"), ("ufw-user-input", "ufw")],
+    [("KUBE-SERVICES", "belongs to"), ("DOCKER", "Docker"), ("f2b-sshd", "banaction"), ("ufw-user-limit", "ufw")],
 )
 def test_other_managers_chains_get_no_index(cli, name, reason):
     text = dump(f"INPUT -j {name}", *block_list(60, name), chains=[name])

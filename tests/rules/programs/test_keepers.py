@@ -1,7 +1,21 @@
 import pytest
 
-from reorderd.rules.deleters import chain_keeper, rule_keeper
-from tests.helpers import meanings
+from reorderd.config import Config
+from reorderd.planning.plan import make_plan
+from reorderd.rules.model import Chain, Table
+from reorderd.rules.programs import keepers
+from reorderd.rules.programs.layouts import OLD_UFW, SHOREWALL_WITH_DOCKER
+from reorderd.rules.reader import parse
+from tests.helpers import dump, meanings
+
+
+def chain_keeper(name, chains=(), signs=()):
+    table = Table("ipv4", "filter", {each: Chain(each) for each in (name, *chains)}, signs=frozenset(signs))
+    return (found := keepers.chain_keeper(table, name)) and found[0].name
+
+
+def rule_keeper(rule):
+    return (found := keepers.rule_keeper(rule)) and found.name
 
 
 @pytest.mark.parametrize(
@@ -9,8 +23,11 @@ from tests.helpers import meanings
     [
         ("f2b-sshd", "fail2ban"),
         ("fail2ban-ssh", "fail2ban"),
-        ("ufw-user-input", "ufw"),
-        ("ufw6-before-input", "ufw"),
+        ("ufw-user-input", None),
+        ("ufw6-before-input", None),
+        ("WiFiDog_br0_Outgoing", "WiFiDog"),
+        ("WD_br0_Incoming", "WiFiDog"),
+        ("ndsOUT", "Nodogsplash or openNDS"),
         ("sshguard", "sshguard"),
         ("CROWDSEC_CHAIN", "CrowdSec"),
         ("MINIUPNPD-POSTROUTING", "miniupnpd"),
@@ -60,3 +77,34 @@ def test_a_chain_and_a_jump_into_it_have_one_keeper(name, keeper):
 )
 def test_rules_in_shared_chains(spec, keeper):
     assert rule_keeper(*meanings([spec])) == keeper
+
+
+@pytest.mark.parametrize("name", ["FWSNORT_INPUT", "nm-sh-in-eth0", "sshuttle-12300", "CNI-ADMIN", "DOCKER-USER"])
+def test_a_chain_in_which_nothing_is_looked_up_is_free_but_the_jump_to_it_is_not(name):
+    assert chain_keeper(name) is None
+    assert rule_keeper(*meanings([f"-i eth0 -j {name}"]))
+
+
+def test_some_chains_are_kept_only_beside_other_evidence():
+    assert chain_keeper("ufw6-user-output", signs=[OLD_UFW]) == chain_keeper("ufw-user-limit") == "ufw"
+    assert chain_keeper("DOCKER-USER", chains=["shorewall"]) == "Shorewall"
+    assert chain_keeper("DOCKER-USER", signs=[SHOREWALL_WITH_DOCKER]) == "Shorewall"
+
+
+def planned(chain, extra="", **settings):
+    rules = [f"{chain} -s 192.0.2.{number}/32 {extra}-j DROP" for number in range(64)]
+    tables = parse(dump(f"INPUT -j {chain}", *rules, chains=[chain])).tables
+    return make_plan(tables, Config(index=(chain,), **settings)).tables[0]
+
+
+@pytest.mark.parametrize(("chain", "extra"), [("f2b-sshd", ""), ("LIST", "-i docker0 ")])
+def test_drop_in_lifts_the_refusal_for_a_chain_and_for_its_rules(chain, extra):
+    assert "by specification" in planned(chain, extra, drop_in=("other",)).unindexed[chain]
+    assert planned(chain, extra, drop_in=(chain[:3] + "*",)).indexes[0].after.hidden > 60
+
+
+@pytest.mark.parametrize("chain", ["PVEFW-HOST-IN", "tap100i0-IN", "KUBE-SERVICES"])
+def test_nothing_lifts_the_refusal_for_a_program_that_deletes_chains_in_a_batch(chain):
+    reason = planned(chain, drop_in=("*",), manage=("*",)).unindexed[chain]
+    assert "never" in reason
+    assert "specification" not in reason

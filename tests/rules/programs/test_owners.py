@@ -122,3 +122,17 @@ def test_puppet_among_foreign_rules(comments, foreign_rules):
 
 def test_csf_is_known_by_its_set_of_chains():
     assert owned_by("CSF", skipped(chains=["LOCALINPUT", "LOCALOUTPUT"])) == {"LOCALINPUT", "LOCALOUTPUT"}
+
+
+@pytest.mark.parametrize(
+    ("manager", "names"),
+    [("fwknop", "FWKNOP_INPUT"), ("psad", "PSAD_BLOCK_INPUT"), ("miniupnpd", "MINIUPNPD"), ("APF", "TALLOW TDENY")],
+)
+def test_programs_that_list_a_chain_and_delete_by_number(manager, names):
+    assert owned_by(manager, skipped(chains=[*names.split(), "mine"])) == set(names.split())
+
+
+def test_all_that_a_direct_rule_of_firewalld_leads_to_is_its_own():
+    rules = ["INPUT -j INPUT_direct", "INPUT -j mine", "INPUT_direct -j added", "added -g deeper"]
+    theirs = {"INPUT_direct", "added", "deeper"}
+    assert owned_by("firewalld", skipped(*rules, chains=[*theirs, "mine"])) == theirs

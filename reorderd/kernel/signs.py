@@ -1,0 +1,66 @@
+"""What shows, outside a table, that another program is at work on it. Cheap enough for every poll."""
+
+import contextlib
+import os
+import re
+from dataclasses import replace
+from functools import lru_cache
+from pathlib import Path
+
+from reorderd.errors import KernelError
+from reorderd.kernel.commands import run
+from reorderd.rules.model import Table
+from reorderd.rules.programs.layouts import FIREWALLD_TABLE, OLD_UFW, SHOREWALL_WITH_DOCKER
+
+_GET_TABLE, _INET = 0xA01, 1
+# Beside PATH, which differs between a shell and a service.
+UFW_PLACES = ("/usr/sbin", "/usr/bin", "/usr/local/sbin", "/snap/ufw/current/usr/sbin")
+SHOREWALL_CONFIG = Path("/etc/shorewall/shorewall.conf")
+_FIRST_UFW_THAT_REFILLS = [0, 36, 1]
+_UFW_SECONDS = 10
+
+
+def with_signs(table: Table, *, live: bool = True) -> Table:
+    """A file is likely to be loaded on this host, so what is installed here counts for it too."""
+    signs = {
+        FIREWALLD_TABLE: live and table.has_rules and _has_firewalld_table(),
+        OLD_UFW: ("ufw-user-input" in table.chains or "ufw6-user-input" in table.chains) and _has_old_ufw(),
+        SHOREWALL_WITH_DOCKER: "DOCKER-USER" in table.chains and _shorewall_keeps_docker(),
+    }
+    return replace(table, signs=frozenset(filter(signs.get, signs))) if any(signs.values()) else table
+
+
+def _has_firewalld_table() -> bool:
+    from reorderd.kernel.netlink import Netlink, attribute, plain_request  # It needs Linux, and a file does not.
+
+    with contextlib.suppress(OSError), Netlink() as link:  # No such table, or a kernel without nf_tables.
+        return bool(link.request(plain_request(_GET_TABLE, _INET, attribute(1, b"firewalld\0"))))
+    return False
+
+
+def _has_old_ufw() -> bool:
+    """One whose version cannot be told counts as old."""
+    versions = []
+    for folder in (*os.get_exec_path(), *UFW_PLACES):
+        with contextlib.suppress(OSError):
+            if os.path.isabs(folder):
+                versions.append(_ufw_version(f"{folder}/ufw", os.stat(f"{folder}/ufw").st_ctime_ns))
+    return bool(versions) and min(filter(None, versions), default=[]) < _FIRST_UFW_THAT_REFILLS
+
+
+@lru_cache(16)
+def _ufw_version(path: str, _changed: int) -> list[int]:
+    """ufw's script names it. Only a wrapper has to be run."""
+    found = None
+    with contextlib.suppress(OSError, KernelError):
+        found = re.search(r'(?m)^version = "(\d+(?:\.\d+)*)', Path(path).read_text("latin-1"))
+        found = found or re.match(r"ufw (\d+(?:\.\d+)*)", run([path, "--version"], _UFW_SECONDS))
+    return list(map(int, found[1].split("."))) if found else []
+
+
+def _shorewall_keeps_docker() -> bool:
+    """A running Shorewall shows in the table, but a stopped one copies the chain too when it starts."""
+    try:
+        return bool(re.search(r"""(?mi)^\s*DOCKER=["']?(?:yes|on)""", SHOREWALL_CONFIG.read_text("latin-1")))
+    except OSError:
+        return False

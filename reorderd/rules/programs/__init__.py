@@ -1,0 +1,1 @@
+"""All that reorderd knows of other programs. `catalogue` has an entry for each."""

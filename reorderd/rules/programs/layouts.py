@@ -1,0 +1,102 @@
+"""Finding a program's chains where their names alone do not tell."""
+
+import re
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+from reorderd.rules.model import Table
+from reorderd.rules.programs.comments import Comments, comments_of
+
+FIREWALLD_TABLE = "table inet firewalld"
+"""One of `Table.signs`, as are the next two."""
+OLD_UFW = "ufw before 0.36.1"
+SHOREWALL_WITH_DOCKER = "Shorewall with DOCKER=Yes"
+
+ZONE = "(?:IN|OUT|FWD[IO]?|PRE|POST)_"
+ZONE_PART = "_(?:pre|log|deny|allow|post)"
+_ZONE_CHAIN = re.compile(f"({ZONE}.+?)(?:{ZONE_PART})?")
+_JUMP = re.compile(r"(?:-[jg]|--jump|--goto) (\S+)")
+
+
+@dataclass
+class Scene:
+    table: Table
+    owners: dict[str, str]
+    """Of the chains that are claimed so far."""
+
+    @cached_property
+    def comments(self) -> dict[str, Comments]:
+        unclaimed = (chain for name, chain in self.table.chains.items() if name not in self.owners)
+        return {chain.name: comments for chain in unclaimed if (comments := comments_of(chain))}
+
+    def called_by(self, callers: Iterable[str]) -> set[str]:
+        text = "\n".join(rule.spec for name in callers for rule in self.table.chains[name].rules)
+        return self.table.chains.keys() & _JUMP.findall(text)
+
+    def together(self, names: str, companions: str = "") -> set[str]:
+        """Those of the names that are there, unless one stands alone."""
+        there = self.table.chains.keys() & f"{names} {companions}".split()
+        return there & set(names.split()) if len(there) > 1 else set()
+
+    def with_hooked_builtins(self, hooks: set[str]) -> set[str]:
+        builtins = self.table.chains.keys() - self.table.user_chains
+        return hooks | {name for name in builtins if self.called_by([name]) & hooks}
+
+
+def calico_hashed(scene: Scene) -> Iterator[str]:
+    return (name for name, comments in scene.comments.items() if comments.has_calico_hash)
+
+
+def puppet_numbered(scene: Scene) -> list[str]:
+    proven = any(comments.proves_puppet for name, comments in scene.comments.items() if name not in scene.owners)
+    return [name for name, comments in scene.comments.items() if proven and comments.has_number]
+
+
+def vyatta_commented(scene: Scene) -> Iterator[str]:
+    return (name for name, found in scene.comments.items() if found.has_vyatta_default or found.has_vyatta_nat)
+
+
+def vyatta_rule_sets(scene: Scene, own: set[str]) -> set[str]:
+    numbered = {name for name, comments in scene.comments.items() if comments.has_vyatta_number}
+    dispatched = scene.called_by(name for name in own if re.fullmatch("VYATTA_FW_.+_HOOK|VZONE_.+", name))
+    return scene.with_hooked_builtins(own | ((numbered | dispatched) - scene.owners.keys()))
+
+
+def neutron_agents(scene: Scene, own: set[str]) -> set[str]:
+    """An agent names its chains after its program, and hangs the one called PROGRAM-local into the top chain."""
+    called = scene.called_by(own & {"neutron-filter-top"})
+    prefixes = tuple(name.removesuffix("local") for name in called if name.endswith("-local"))
+    return scene.with_hooked_builtins(own | {name for name in scene.table.chains if name.startswith(prefixes)})
+
+
+def newer_docker_chains(scene: Scene, own: set[str]) -> set[str]:
+    unsure = {name for name in scene.table.chains if name.startswith("DOCKER-")} - own - {"DOCKER-USER"}
+    return unsure and unsure & scene.called_by(own)
+
+
+def firewalld_zones(scene: Scene) -> Iterator[str]:
+    """Every firewalld gives a zone or a policy one chain, and three or five more that are named after it."""
+    chains = scene.table.chains
+    zones = {name: found[1] for name in chains if (found := _ZONE_CHAIN.fullmatch(name))}
+    dispatched = scene.called_by(name for name in scene.owners if "_ZONES" in name or "_POLICIES" in name)
+    proven = {zone for name, zone in zones.items() if name in scene.owners or name in dispatched}
+    for name, zone in zones.items():
+        # A zone's own name may end like one of the parts.
+        for base in (zone, name):
+            if base in proven or all(f"{base}_{part}" in chains for part in ("log", "deny", "allow")):
+                yield name
+
+
+def firewalld_direct_chains(scene: Scene, own: set[str]) -> set[str]:
+    """`--direct --add-chain` takes any name, so all that a direct rule leads to counts."""
+    reached: set[str] = set()
+    callers = {name for name in own if name.endswith("_direct")}
+    while callers := scene.called_by(callers) - reached:
+        reached |= callers
+    return reached
+
+
+def beside_firewalld(scene: Scene) -> Iterable[str]:
+    """With its default back end, direct rules go into any chain, and nothing in the table marks them."""
+    return scene.table.chains if FIREWALLD_TABLE in scene.table.signs else ()
