@@ -17,7 +17,7 @@ from reorderd.kernel.backend import Backend
 from reorderd.kernel.detect import choose_backend
 from reorderd.rules.check.verify import check_tables, refuse
 from reorderd.rules.model import Table
-from reorderd.rules.owners import context_of
+from reorderd.rules.programs.owners import context_of
 from reorderd.service.memory.directory import StateDirectory
 
 _RULES = 2000

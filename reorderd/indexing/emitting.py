@@ -6,7 +6,7 @@ from itertools import count
 from reorderd.indexing.boxes import Space
 from reorderd.indexing.findings import Index
 from reorderd.indexing.tree import Guard, Level, guards_in, rest_of
-from reorderd.rules.guard_names import guard_name
+from reorderd.rules.guard_names import guard_name, is_old_name
 from reorderd.rules.model import Table
 from reorderd.rules.rewrite import Kept, NewGuard, Rewrite
 
@@ -17,15 +17,34 @@ def flat_index(table: Table, chain: str) -> Index:
     return Index(list(range(len(origins))), list(origins), origins)
 
 
-def name_guards(tree: Level, chain: str, space: Space, taken: Collection[str]) -> None:
-    """A name follows from the guard's test, so a part of the tree that is built again keeps its chains."""
+def _contents(guard: Guard) -> set[int | str]:
+    return {item if isinstance(item, int) else item.name for item in guard.items}
+
+
+def name_guards(tree: Level, present: Level, space: Space, taken: Collection[str], seed: str) -> None:
+    """A chain keeps its name only while it holds the same, since loading a saved copy empties the chain of that name.
+
+    A tree in which no guard has a name starts a new series from `seed`.
+    """
+    standing = {guard.name: guard for guard in guards_in(present)}
     used = {guard.name for guard in guards_in(tree)}
-    for guard in guards_in(tree):
-        if not guard.name:
-            test = space.test_of(guard.box).text
-            names = (guard_name(chain, test, attempt) for attempt in count())
+    seed = min((name for name in used if name and not is_old_name(name)), default=seed)
+
+    def name(guard: Guard) -> int:
+        """Returns its rank. A rest is listed first, and every other chain ahead of the one that leads to it."""
+        rank = 1 + max([name(item) for item in guard.items if isinstance(item, Guard)], default=0)
+        rank *= not guard.is_rest
+        if not guard.name or (guard.name in standing and _contents(guard) != _contents(standing[guard.name])):
+            test, size = space.test_of(guard.box).text, len(guard.items) - bool(rest_of(guard.items))
+            own_seed = seed if is_old_name(guard.name) else guard.name or seed
+            names = (guard_name(own_seed, test, f"{guard.name}{n}", size=size, rank=rank) for n in count())
             guard.name = next(name for name in names if name not in taken and name not in used)
             used.add(guard.name)
+        return rank
+
+    for item in tree:
+        if isinstance(item, Guard):
+            name(item)
 
 
 def rewrite_to(tree: Level, table: Table, chain: str, present: Index) -> Rewrite:
@@ -55,4 +74,6 @@ def rewrite_to(tree: Level, table: Table, chain: str, present: Index) -> Rewrite
                 fill(guard.name, guard.items, inner_tail if guard.goto and not guard.is_rest else None)
 
     fill(chain, tree, None)
-    return Rewrite(chains, [name for name in old_chains if name not in chains])
+    # A file that is replayed line by line must fill its chains in the same order as `iptables -S`.
+    listed = {name: chains[name] for name in (chain, *sorted(chains.keys() - {chain}))}
+    return Rewrite(listed, [name for name in old_chains if name not in chains])

@@ -17,6 +17,22 @@ class Index:
     """By flat position."""
     origins: list[Kept]
     """The rules that count for them."""
+    skipping: str | None = None
+    """How packets skip a rule that somebody has put into the user's chain. The flat chain has it where it stands."""
+
+
+@dataclass
+class Series:
+    """The guard chains that were made for one index."""
+
+    chains: list[str] = field(default_factory=list)
+    """In the order in which `iptables -S` lists them."""
+    unused: set[str] = field(default_factory=set)
+    users: list[str] = field(default_factory=list)
+    """The user's chains that lead to some of them."""
+    entries: int = 0
+    rules: int = 0
+    """Those of the entries that are no guards."""
 
 
 @dataclass
@@ -35,6 +51,7 @@ class Survey:
     """The user's chains whose index cannot be read for now, and why."""
     hidden: set[str] = field(default_factory=set)
     """All guard chains but the altered ones."""
+    series: dict[int, Series] = field(default_factory=dict)
 
     def flat(self, table: Table) -> Table:
         """The table as its administrator knows it: without guards, and with each rule back in its chain."""

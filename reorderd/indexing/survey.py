@@ -1,14 +1,14 @@
 """Finding our indexes in a table, from its rules alone. What somebody has altered is left as it is."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 from reorderd.indexing.boxes import Box, Space, holds, overlap
-from reorderd.indexing.findings import Index, Place, Survey
+from reorderd.indexing.findings import Index, Place, Series, Survey
 from reorderd.indexing.recognition import guard_box, takes_every_packet
 from reorderd.indexing.tree import KERNEL_LIMIT, Guard, Level
-from reorderd.rules.guard_names import PREFIX, is_guard_name, was_named_for
+from reorderd.rules.guard_names import PREFIX, is_guard_name, series_of, was_named_for
 from reorderd.rules.meaning.extensions import CALLS, Flow
 from reorderd.rules.meaning.fields import IN_INTERFACE, OUT_INTERFACE
 from reorderd.rules.meaning.interpret import Meaning
@@ -51,6 +51,7 @@ class _Reader:
         self._altered: dict[str, str] = {}
         self._tails: Counter[str] = Counter()
         self._root = ""
+        self._skipping: dict[str, str] = {}
 
     def _guards_in(self, chain: Chain) -> list[str]:
         """An opaque rule may lead to any chain that its text names."""
@@ -73,6 +74,12 @@ class _Reader:
         unreadable = {name: chain.unreadable for name, chain in chains.items() if chain.unreadable}
         # An unreadable chain may hold the guard of a chain that looks unused.
         survey.leftovers = set() if unreadable else self._named - self._reached
+        # Such a rule sets its state up when it is loaded, even where no packet gets to it.
+        acting = {name for name in survey.leftovers if any(rule.load_order_matters for rule in self._rules(name))}
+        for name in acting:
+            self._give_up(name, "nothing leads to it, but it holds a rule that is not understood or names shared state")
+        acting |= self._below(acting) - self._reached
+        survey.leftovers -= acting
         survey.entangled = self._leading_to(self._reached, survey.leftovers)
         accounted: set[str] = set()
         for name in (name for name in self._roots if self._calls[name]):
@@ -83,13 +90,28 @@ class _Reader:
             self._root = name
             items = self._outermost(name, 0)
             if any(isinstance(item, _Node) for item in items):
-                index = survey.indexes[name] = Index([], [], [])
+                index = survey.indexes[name] = Index([], [], [], self._skipping.get(name))
                 index.tree = _numbered(items, index, accounted)
-        for name in sorted(self._reached - accounted):
+        for name in sorted(self._reached - accounted | acting):
             survey.altered[name] = self._altered.get(name, "it belongs to an altered part of an index")
         survey.causes = {name: reason for name, reason in self._altered.items() if name in survey.altered}
         survey.hidden = self._named - survey.altered.keys()
+        survey.series = self._series()
         return survey
+
+    def _series(self) -> dict[int, Series]:
+        found: dict[int, Series] = defaultdict(Series)
+        for name in sorted(self._named):
+            series, entries = found[series_of(name)], len(self._table.chains[name].rules)
+            series.chains.append(name)
+            series.entries += entries
+            series.rules += entries - len(self._calls[name])
+            if name not in self._reached:
+                series.unused.add(name)
+        for name in self._roots:
+            for key in set(map(series_of, self._below([name]))):
+                found[key].users.append(name)
+        return dict(found)
 
     def _leading_to(self, targets: set[str], among: set[str]) -> set[str]:
         found: set[str] = set()
@@ -128,16 +150,23 @@ class _Reader:
 
     def _with_gotos(self, chain: str, rules: list[Meaning], items: list[_Item], end: int, depth: int) -> list[_Item]:
         rest, items = rules[end].target, list(items)
-        self._tails[rest] = 0
+        self._tails[rest], skipped = 0, None
         for at, rule in enumerate(rules[:end]):
             if self._is_guard(rule) and rule.flow is Flow.GOTO:
-                self._require_nothing_skipped(rule.target, rule, rules[at + 1 : end])
+                later = rules[at + 1 : end]
+                self._require_nothing_skipped(rule.target, rule, later if depth else filter(self._is_guard, later))
+                skipped = skipped or self._skipped_by(rule, later)
                 items[at] = self._node(rule, depth, rest)
         if self._references[rest] != self._tails[rest] + 1 or not was_named_for(rest, "") or depth >= KERNEL_LIMIT:
             raise self._give_up(rest, "another rule leads to it")
         node = _Node(Guard(self._space.everything, [], True, True, rest), self._outermost(rest, depth + 1))
         if rules[end + 1 :] and not self._is_sealed(node):
-            raise self._give_up(rest, f"its last rule is gone, so what was appended to {chain} is skipped")
+            if depth:
+                raise self._give_up(rest, f"its last rule is gone, so what was appended to {chain} is skipped")
+            rule_text = shorten(rules[end + 1].spec, 80)
+            self._skipping[chain] = f"its last rule was deleted, so packets skip what was appended: {rule_text}"
+        elif skipped:
+            self._skipping[chain] = f"some packets skip a rule that was put behind a goto: {shorten(skipped.spec, 80)}"
         items[end] = node
         return items
 
@@ -198,9 +227,12 @@ class _Reader:
         if rule := next((rule for rule in rules if _REFUSED_IN.get(self._root) in rule.region), None):
             raise self._give_up(chain, f"it holds an interface test that {self._root} cannot hold", rule)
 
-    def _require_nothing_skipped(self, blamed: str, guard: Meaning, later: list[Meaning]) -> None:
+    def _skipped_by(self, guard: Meaning, later: Iterable[Meaning]) -> Meaning | None:
         box = self._space.box_of(guard, unstable=())
-        if rule := next((rule for rule in later if overlap(box, self._space.box_of(rule, unstable=()))), None):
+        return next((rule for rule in later if overlap(box, self._space.box_of(rule, unstable=()))), None)
+
+    def _require_nothing_skipped(self, blamed: str, guard: Meaning, later: Iterable[Meaning]) -> None:
+        if rule := self._skipped_by(guard, later):
             raise self._give_up(blamed, "a goto skips a rule that somebody has put behind it", rule)
 
 

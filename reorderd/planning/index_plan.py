@@ -7,6 +7,11 @@ from reorderd.indexing.cost import worst_case
 from reorderd.indexing.problem import Problem
 from reorderd.indexing.tree import Level, count_guards, depth_of, guards_in, hidden_in, shape_of
 from reorderd.planning.traffic import ChainTraffic
+from reorderd.rules.guard_names import is_old_name
+
+
+def has_old_names(tree: Level) -> bool:
+    return any(is_old_name(guard.name) for guard in guards_in(tree))
 
 
 @dataclass(frozen=True)
@@ -20,12 +25,14 @@ class TreeFigures:
     @cached_property
     def evaluations(self) -> float:
         """For the counted traffic."""
-        return self.problem.cost(self.tree, self.traffic.exits, self.traffic.passing) if self.traffic.packets else 0.0
+        if not (self.problem.rules and self.traffic.packets):
+            return self.traffic.packets * len(self.tree)
+        return self.problem.cost(self.tree, self.traffic.exits, self.traffic.passing)
 
     @cached_property
     def per_miss(self) -> float:
         """For a packet that matches no rule, or only the one that takes every packet."""
-        return self.problem.miss_cost(self.tree)
+        return self.problem.miss_cost(self.tree) if self.problem.rules else len(self.tree)
 
     @property
     def per_packet(self) -> float:
@@ -71,7 +78,9 @@ class IndexPlan:
 
     @cached_property
     def changes(self) -> bool:
-        return self.tree is not self.present and shape_of(self.tree) != shape_of(self.present)
+        if self.tree is self.present:
+            return False
+        return has_old_names(self.present) or shape_of(self.tree) != shape_of(self.present)
 
     @property
     def action(self) -> str:

@@ -1,5 +1,6 @@
 """Planning the indexes of one table."""
 
+import hashlib
 import math
 import time
 from collections.abc import Iterable, Sequence
@@ -9,22 +10,34 @@ from reorderd.indexing.builder import RULES_PER_GUARD, best_tree
 from reorderd.indexing.emitting import flat_index, name_guards, rewrite_to
 from reorderd.indexing.findings import Index
 from reorderd.indexing.problem import Problem
-from reorderd.indexing.tree import KERNEL_LIMIT, Level, count_guards, depth_of, flat, guards_in, hidden_in
+from reorderd.indexing.tree import (
+    KERNEL_LIMIT,
+    Level,
+    count_guards,
+    depth_of,
+    flat,
+    guards_in,
+    hidden_in,
+    only,
+    rules_in,
+)
+from reorderd.indexing.validation import allowed_walk, walked
 from reorderd.ordering.dag import Dag
 from reorderd.planning.depths import ROOM, Depths
-from reorderd.planning.index_plan import IndexPlan
+from reorderd.planning.index_plan import IndexPlan, has_old_names
 from reorderd.planning.planner import TablePlanner
 from reorderd.planning.resets import OVERRIDE
 from reorderd.planning.traffic import ChainTraffic
 from reorderd.planning.visibility import kept_out, why_chain_is_kept, why_visible
 from reorderd.rules.meaning.extensions import State
-from reorderd.rules.owners import matches_any
 from reorderd.rules.rewrite import Kept, NewGuard, Rewrite
-from reorderd.text import shorten
+from reorderd.text import encode, matches_any, shorten
 
 SHORTEST_CHAIN = 32
 NOT_NAMED = "neither --index nor the config key `index` names it"
+NEWCOMER = "joined the indexed chain on its own, so `iptables -D` may look for it. Refill the chain to hide it"
 _MAX_DEPTH = 9
+_VALIDATION_MARGIN = 1.5  # So that a deletion forces no new tree.
 # Against the flat chain, and against the tree that is there. Jumps take time, and so does a commit.
 _WORTH_BUILDING = 0.8
 WORTH_REBUILDING = 0.85
@@ -32,6 +45,13 @@ WORTH_REBUILDING = 0.85
 
 def state_reset_reason(chain: str, spec: str) -> str:
     return f"removing the index of {chain} would refill the hidden rule `{shorten(spec, 80)}` ({OVERRIDE})"
+
+
+def _unnamed(tree: Level) -> Level:
+    tree = only(tree, lambda _: True)
+    for guard in guards_in(tree):
+        guard.name = ""
+    return tree
 
 
 class Indexer:
@@ -70,6 +90,8 @@ class Indexer:
         """Why the chain gets no index, as far as that shows without building one."""
         if not self.is_named(chain):
             return NOT_NAMED
+        if not self._planner.rules[chain]:
+            return "it has no rules"
         if reason := why_chain_is_kept(self._planner, chain):
             return reason
         # A chain that has one keeps it a little longer, so that a rule which comes and goes changes nothing.
@@ -87,6 +109,7 @@ class Indexer:
         rules = planner.rules[chain]
         reasons = (why_visible(planner, chain, rule) for rule in rules)
         visible = {position: reason for position, reason in enumerate(reasons) if reason}
+        visible = dict.fromkeys(self._newcomers(chain), NEWCOMER) | visible
 
         def algorithm(dag: Dag, weights: Sequence[float]) -> list[int]:
             return planner.order(dag, weights, seconds=deadline - time.monotonic())[0]
@@ -95,6 +118,17 @@ class Indexer:
         exits = [count / traffic.scale for count in traffic.exits]
         dag = planner.analysis(chain).by_position()
         return Problem(self._space, rules, dag, algorithm, exits, visible, sizes, planner.table.name != "raw")
+
+    def _newcomers(self, chain: str) -> list[int]:
+        """A failed delete of anything but a ban may leave a door open. A closing RETURN does nothing."""
+        planner, rules = self._planner, self._planner.rules[chain]
+        if matches_any(chain, planner.config.drop_in):
+            return []
+        joined = planner.joined.get(chain)
+        if joined is None and chain in self._survey.indexes:  # Any rule in plain sight may be one.
+            joined = [item for item in self.present(chain).tree if isinstance(item, int)]
+        harmless = {len(rules) - 1} if rules and rules[-1].spec == "-j RETURN" else set()
+        return [at for at in joined or () if rules[at].target not in ("DROP", "REJECT") and at not in harmless]
 
     def state_at_stake(self, chain: str, *, lasting: bool = False) -> int | None:
         """A hidden rule whose state nft would reset if it left its guard chain, as in an index from a file.
@@ -112,16 +146,24 @@ class Indexer:
 
     def plan(self, chain: str, traffic: ChainTraffic, original: Sequence[int] | None = None) -> IndexPlan:
         """The present tree stays, unless another is clearly better. A flat order starts from the `original` one."""
+        with self._planner.containing_faults(chain):
+            return self._plan(chain, traffic, original)
+        problem = Problem(self._space, [], Dag([]), lambda *_: [], [])
+        return IndexPlan(chain, problem, traffic, [], [], self._planner.skipped[chain].reason)
+
+    def _plan(self, chain: str, traffic: ChainTraffic, original: Sequence[int] | None) -> IndexPlan:
         problem, present = self.problem(chain, traffic), self.present(chain).tree
         reason = self.refusal(chain)
         if self.state_at_stake(chain, lasting=bool(reason)) is not None:
             return IndexPlan(chain, problem, traffic, present, present, reason)
+        if not problem.rules:
+            return IndexPlan(chain, problem, traffic, present, [], reason)
         tree: Level = list(problem.best_flat_order)
         if not reason:
             fresh, reason = self.fresh_tree(chain, problem)
             kept = self._rearranged(chain, problem, present)
             if kept and problem.blended_cost(fresh or tree) > WORTH_REBUILDING * problem.blended_cost(kept):
-                tree, reason = kept, None
+                tree, reason = _unnamed(kept) if has_old_names(kept) else kept, None
             elif fresh:
                 tree = fresh
         if reason and original:
@@ -147,6 +189,7 @@ class Indexer:
     def may_stay(self, chain: str, problem: Problem, tree: Level) -> bool:
         guards = count_guards(tree)
         worn_out = guards * RULES_PER_GUARD > 2 * len(hidden_in(tree))
+        worn_out |= walked(tree, problem.sizes) > _VALIDATION_MARGIN * allowed_walk(problem.sizes)
         return bool(guards) and not worn_out and depth_of(tree) <= self.depths.allowed(chain) and problem.is_sound(tree)
 
     def _rearranged(self, chain: str, problem: Problem, present: Level) -> Level | None:
@@ -163,9 +206,22 @@ class Indexer:
         removed = sorted(leftovers)
         for chain, tree in trees:
             present = self.present(chain)
-            taken = (stored.chains.keys() - {guard.name for guard in guards_in(present.tree)}) | chains.keys()
-            name_guards(tree, chain, self._space, taken)
+            taken = stored.chains.keys() | chains.keys()
+            name_guards(tree, present.tree, self._space, taken, self._planner.nonce or self._digest(chain, tree))
             own = rewrite_to(tree, stored, chain, present)
             chains |= own.chains
             removed += own.removed
         return Rewrite(chains, removed)
+
+    def _digest(self, chain: str, tree: Level) -> str:
+        """The same input gives the same names, and any other input gives others."""
+        if not count_guards(tree):
+            return ""
+        stored = self._planner.stored
+        lines = [
+            stored.label,
+            chain,
+            *(f"{each.name} {spec}" for each in stored.chains.values() for spec in each.specs),
+        ]
+        lines += [f"{len(guard.items)} {guard.goto:d}" for guard in guards_in(tree)]
+        return hashlib.blake2b(encode("\0".join([*lines, *map(str, rules_in(tree))]))).hexdigest()

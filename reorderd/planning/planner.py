@@ -1,13 +1,18 @@
 """Planning one table."""
 
+import contextlib
+import logging
 import math
 import random
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 from reorderd.config import Config
+from reorderd.errors import ReorderdError
+from reorderd.indexing.damage import damage_to
+from reorderd.indexing.loading import Loads, Sighting, judge_loads
 from reorderd.indexing.survey import survey_of
 from reorderd.ordering.dag import Dag
 from reorderd.ordering.moves import overtakers, positions_in
@@ -20,15 +25,26 @@ from reorderd.planning.resets import ResetRisk, reset_risk
 from reorderd.planning.traffic import ChainTraffic, Hits, estimate_traffic, ratio
 from reorderd.rules.meaning.interpret import Context, Interpreter, Meaning
 from reorderd.rules.model import Table
-from reorderd.rules.owners import context_of, matches_any
+from reorderd.rules.programs.owners import context_of
+from reorderd.text import matches_any
 
 MAX_CHAIN_RULES = 200_000  # The DAG's memory grows with the square of this.
+_UNTIL_WHOLE = "Unless it is still being loaded, a guard was deleted or the load broke off: load the rules again"
+TROUBLE_KINDS = ("altered", "damaged", "incomplete", "misplaced", "failed")
+"""Somebody should look at these."""
+SKIP_KINDS = ("excluded", "owned", "unreadable", "too_long", *TROUBLE_KINDS)
+
+log = logging.getLogger(__name__)
 
 
 class Skip(NamedTuple):
     kind: str
-    """One of excluded, owned, altered, unreadable and too_long."""
+    """One of SKIP_KINDS."""
     reason: str
+
+
+def damaged(how: str) -> Skip:
+    return Skip("damaged", f"its index does not act as the flat chain would: {how}. `reorderd restore` mends that")
 
 
 class Move(NamedTuple):
@@ -88,9 +104,25 @@ class TablePlanner:
     `stored` is the table as it was read. `table` and all else show it flat, with any index taken out.
     """
 
-    def __init__(self, table: Table, config: Config, *, anchor_stateful: bool = False) -> None:
+    def __init__(
+        self,
+        table: Table,
+        config: Config,
+        *,
+        anchor_stateful: bool = False,
+        sightings: dict[int, Sighting] | None = None,
+    ) -> None:
         self.config = config
         self.anchor_stateful = anchor_stateful
+        self._sightings = {} if sightings is None else sightings
+        self.nonce = ""
+        """For a live commit: what makes the names of a new index unlike any others."""
+        self.joined: Mapping[str, Sequence[int]] = {}
+        """Where that is known, the rules that came into an indexed chain on their own."""
+        self.held: Mapping[str, Skip] = {}
+        self.loads = Loads()
+        self._skipped: dict[str, Skip] | None = None
+        self._failed: dict[str, tuple[list[Meaning], Skip]] = {}
         self._interpreter = Interpreter(
             Context(table.family, table.name, preserve_accounting=config.preserve_accounting)
         )
@@ -98,10 +130,13 @@ class TablePlanner:
         self._bits = random.Random(config.seed) if config.algorithm == "rand" else None
         self._interpret(table)
 
-    def follow(self, table: Table) -> None:
+    def follow(self, table: Table, sightings: dict[int, Sighting] | None = None) -> None:
         """Take on a newer snapshot of the same table. If only counters have changed, `rules` stays the same object."""
+        self._sightings = self._sightings if sightings is None else sightings
         if _outline(table) == self._outline:
             self.stored, self.table = table, self.survey.flat(table)
+            earlier, self.loads = self.loads, judge_loads(table, self.survey, self._sightings)
+            self._skipped = self._skipped if self.loads.incomplete == earlier.incomplete else None
             return
         self._interpret(table)
         self._interpreter.keep_only(self.rules.values())
@@ -116,10 +151,36 @@ class TablePlanner:
         self._outline: object = _outline(stored)
         self._risk: ResetRisk | None = None
         self._layout: Layout | None = None
-        self._skipped: dict[str, Skip] | None = None
+        self._skipped = None
         self.rules: dict[str, list[Meaning]] = {
             name: [self._interpreter(rule.spec) for rule in chain.rules] for name, chain in table.chains.items()
         }
+        self.loads = judge_loads(stored, self.survey, self._sightings)
+        self.damage = {
+            name: reason
+            for name, index in self.survey.indexes.items()
+            if (reason := damage_to(index, self.rules[name], table))
+        }
+        """How each damaged index acts unlike its flat chain."""
+        self._failed = {name: fault for name, fault in self._failed.items() if fault[0] == self.rules.get(name)}
+
+    def hold(self, chains: Mapping[str, Skip]) -> None:
+        """Leave these chains alone too, for reasons that the table does not show."""
+        if chains != self.held:
+            self.held, self._skipped = chains, None
+
+    @contextlib.contextmanager
+    def containing_faults(self, name: str) -> Iterator[None]:
+        """A bug that one chain brings out must not stop the others. That chain is skipped until its rules change."""
+        try:
+            yield
+        except ReorderdError:
+            raise
+        except Exception as error:
+            log.debug("planning %s %s failed", self.table.label, name, exc_info=True)
+            reason = f"planning it failed ({type(error).__name__}: {error}). Please report this bug"
+            self._failed[name], self._skipped = (self.rules[name], Skip("failed", reason)), None
+            self._analyses.pop(name, None)
 
     @property
     def commit_risk(self) -> ResetRisk:
@@ -137,9 +198,17 @@ class TablePlanner:
 
     def skip(self, name: str) -> Skip | None:
         """Why the chain is left alone, if it is."""
-        chain = self.table.chains[name]
+        if sign := self.loads.incomplete.get(name):
+            return Skip("incomplete", f"its index is not whole: {sign}. {_UNTIL_WHOLE}")
         if reason := self.survey.altered.get(name):
             return Skip("altered", reason)
+        if name in self.damage and self.survey.indexes[name].skipping:
+            return damaged(self.damage[name])
+        return self.held.get(name) or self.exclusion(name) or self._failed.get(name, (None, None))[1]
+
+    def exclusion(self, name: str) -> Skip | None:
+        """Why the chain is not for us to write, whatever its state."""
+        chain = self.table.chains[name]
         if not matches_any(name, self.config.include):
             return Skip("excluded", "not among the included chains")
         if matches_any(name, self.config.exclude):
@@ -179,9 +248,13 @@ class TablePlanner:
         """The present order, unless the algorithm finds a cheaper one."""
         specs = self.table.chains[name].specs
         present = list(range(len(specs)))
-        if self.skip(name) or not any(traffic.exits[1:]):
-            return ChainPlan(name, specs, traffic, present)
-        analysis = self.analysis(name)
+        if not self.skip(name) and any(traffic.exits[1:]):
+            with self.containing_faults(name):
+                return self._reordered(ChainPlan(name, specs, traffic, present), seconds, progress)
+        return ChainPlan(name, specs, traffic, present)
+
+    def _reordered(self, present: ChainPlan, seconds: float, progress: Progress | None) -> ChainPlan:
+        analysis, traffic, specs = self.analysis(present.name), present.traffic, present.specs
         weights = analysis.by_node(traffic.exits)
         nodes, bound = self.order(analysis.dag, [weight / traffic.scale for weight in weights], seconds, progress)
         if bound is not None:
@@ -190,4 +263,4 @@ class TablePlanner:
         # Summed exactly, so that neither a tiny gain is lost nor a rounding error taken for one.
         exits = traffic.exits
         gain = math.fsum(exits[old] * (old - new) for new, old in enumerate(order) if old != new)
-        return ChainPlan(name, specs, traffic, order if gain > 1e-6 else present, bound)
+        return replace(present, order=order if gain > 1e-6 else present.order, lower_bound=bound)

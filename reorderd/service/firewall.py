@@ -2,22 +2,28 @@
 
 import contextlib
 import logging
+import os
 import time
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 
 from reorderd.config import Config
 from reorderd.errors import HeldBackError, LockTimeoutError, StateError
-from reorderd.indexing.tree import Level, rules_in
+from reorderd.indexing.loading import note_rewrite
+from reorderd.indexing.tree import Level, flat, rules_in
 from reorderd.kernel.backend import Backend, Reorder
 from reorderd.kernel.detect import choose_backend
 from reorderd.kernel.errors import BatchTooLargeError
+from reorderd.kernel.signs import with_signs
 from reorderd.ordering.moves import overtakers
 from reorderd.planning.indexer import Indexer
 from reorderd.planning.plan import verify_orders, verify_rewrite
-from reorderd.planning.planner import TablePlanner, context_for
-from reorderd.rules.check.verify import check_chain
+from reorderd.planning.planner import Skip, TablePlanner, context_for, damaged
+from reorderd.rules.check.intended import as_intended
+from reorderd.rules.check.verify import check_chain, check_tables, refuse
+from reorderd.rules.meaning.interpret import Context
 from reorderd.rules.model import Family, Table
+from reorderd.service.memory.arrivals import FLAT, Shape
 from reorderd.service.memory.directory import WRITER, StateDirectory
 from reorderd.service.memory.history import ChainHistory
 from reorderd.service.memory.state import CommitRecord, State, TableState
@@ -25,6 +31,7 @@ from reorderd.service.memory.state import CommitRecord, State, TableState
 COMMIT_ATTEMPTS = 4
 
 Orders = Mapping[str, Sequence[int]]
+Trees = Mapping[str, Level]
 Landed = dict[str, list[int]]
 """The flat order that each chain has reached."""
 _Commit = Callable[[], Landed | None]
@@ -65,6 +72,8 @@ class Firewall:
         self.state = State()
         self.setbacks: set[tuple[str, str]] = set()
         """The table labels and chains in which somebody has spoilt our order. For the reader to clear."""
+        self.has_news = False
+        """Whether the state holds a warning that other commands should find in the file. For the reader to clear."""
         self._planners: dict[str, TablePlanner] = {}
 
     def reconfigure(self, config: Config) -> None:
@@ -86,23 +95,46 @@ class Firewall:
 
     def look(self, family: Family, name: str) -> TablePlanner:
         """Read a table, and line its history up with it."""
-        table = self.backend.snapshot(family, name)
+        table = with_signs(self.backend.snapshot(family, name))
         # After the snapshot: whoever committed what it shows had recorded that first.
         with contextlib.suppress(StateError):  # It comes up again before any commit.
             self.sync_state()
+        memory = self.memory_of(table)
+        was_incomplete = any(seen.loading for seen in memory.sightings.values())
         if planner := self._planners.get(table.label):
-            planner.follow(table)
+            planner.follow(table, memory.sightings)
         else:
-            planner = TablePlanner(table, self.config, anchor_stateful=not self.backend.replaces_whole_table)
+            anchor = not self.backend.replaces_whole_table
+            planner = TablePlanner(table, self.config, anchor_stateful=anchor, sightings=memory.sightings)
             self._planners[table.label] = planner
-        histories = self.memory_of(table).chains
-        for chain in planner.table.chains.values():
-            emptied = not chain.rules and chain.name in histories and histories[chain.name].specs
-            if chain.unreadable or emptied:
-                continue
-            if histories.setdefault(chain.name, ChainHistory()).follow(chain):
-                self.setbacks.add((table.label, chain.name))
+        self._follow(planner, memory.chains)
+        planner.nonce = os.urandom(16).hex()
+        planner.joined = {name: history.joined for name, history in memory.chains.items()}
+        held = {
+            name: Skip("misplaced", str(each.misplaced[0])) for name, each in memory.chains.items() if each.misplaced
+        }
+        self.has_news |= held != {name: skip for name, skip in planner.held.items() if skip.kind == "misplaced"}
+        self.has_news |= bool(planner.loads.incomplete) and not was_incomplete
+        planner.hold(held | {name: damaged(how) for name, how in planner.damage.items()})
         return planner
+
+    def _follow(self, planner: TablePlanner, histories: dict[str, ChainHistory]) -> None:
+        chains = planner.table.chains
+        for old in [name for name, history in histories.items() if name not in chains and history.own_orders]:
+            for new in (name for name, chain in chains.items() if len(chain.rules) == len(histories[old].specs)):
+                if chains[new].specs == histories[old].specs != histories.get(new, ChainHistory()).specs:
+                    histories[new] = histories.pop(old)  # It was renamed.
+                    break
+        for name, chain in chains.items():
+            history, index = histories.setdefault(name, ChainHistory()), planner.survey.indexes.get(name)
+            if chain.unreadable:
+                continue
+            if history.specs and not chain.rules and not index:
+                history.misplaced = []
+                continue
+            shape = Shape.of(index.tree) if index and name not in planner.loads.incomplete else FLAT
+            if history.follow(chain, planner.rules[name], shape):
+                self.setbacks.add((planner.table.label, name))
 
     def original_order(self, planner: TablePlanner, name: str) -> list[int]:
         """The safe order nearest to the administrator's, for a chain as last looked at."""
@@ -123,7 +155,8 @@ class Firewall:
         if history.interposed or list(order) != history.original_order or stateful != sorted(stateful):
             return False
         specs, context = planner.table.chains[name].specs, context_for(planner.table, self.config)
-        return check_chain(name, specs, [specs[old] for old in order], replace(context, undoing=True)) is None
+        # Jumps into a program's chains are pinned only since reorderd has known that program.
+        return not check_chain(name, specs, [specs[old] for old in order], replace(context, undoing=True, owners={}))
 
     def seconds_since_commit(self, table: Table) -> float:
         last = self.memory_of(table).last_commit
@@ -132,14 +165,18 @@ class Firewall:
         last.time = min(last.time, time.time())  # The clock may have been set back.
         return time.time() - last.time
 
-    def hold(self, planner: TablePlanner, *, restoring: bool = False) -> Hold | None:
+    def hold(self, planner: TablePlanner, *, restoring: bool = False, mending: bool = False) -> Hold | None:
         """What forbids a commit to the table. A restore is asked for once, so only lasting harm stops it."""
         if not restoring and self.directory.paused_until():
             return Hold("paused", "commits are paused; `reorderd resume` allows them again")
         risk = planner.commit_risk
         if risk.blocker:
             return Hold("state_reset", risk.blocker)
-        if not restoring and risk.spacing_reason and self.seconds_since_commit(planner.table) < risk.spacing:
+        if (
+            not (restoring or mending)
+            and risk.spacing_reason
+            and self.seconds_since_commit(planner.table) < risk.spacing
+        ):
             return Hold("limit_spacing", risk.spacing_reason)
         return None
 
@@ -155,7 +192,8 @@ class Firewall:
             name: Reorder(order, {at for at, rule in enumerate(planner.rules[name]) if rule.keeps_state})
             for name, order in orders.items()
         }
-        return self._if_allowed(planner, orders, lambda: self.backend.commit(planner.stored, changes), restoring) or {}
+        trees = {name: flat(order) for name, order in orders.items()}
+        return self._if_allowed(planner, trees, lambda: self.backend.commit(planner.stored, changes), restoring) or {}
 
     def rewrite(
         self, planner: TablePlanner, trees: Mapping[str, Level], leftovers: Collection[str], *, restoring: bool = False
@@ -163,7 +201,12 @@ class Firewall:
         """The same for a change of index, which lands whole or not at all."""
         indexer = Indexer(planner)
         rewrite = indexer.rewrite(trees.items(), leftovers)
-        verify_rewrite(planner.stored, rewrite, self.config)
+        if skipping := [name for name in trees if indexer.present(name).skipping]:
+            intended = as_intended(planner.stored, skipping)
+            if violations := check_tables([intended], [rewrite.applied_to(planner.stored)], self._context):
+                raise refuse(violations[0])
+        else:
+            verify_rewrite(planner.stored, rewrite, self.config)
         orders = {name: rules_in(tree) for name, tree in trees.items()}
         # An index from a file may hide such a rule. It then stands as it is, until a reset is allowed or does no harm.
         stateful = {
@@ -174,21 +217,28 @@ class Firewall:
         }
 
         def commit() -> dict[str, list[int]] | None:
-            return orders if self.backend.rewrite(planner.stored, rewrite, stateful) else None
+            if not self.backend.rewrite(planner.stored, rewrite, stateful):
+                return None
+            for name, tree in trees.items():
+                note_rewrite(self.memory_of(planner.table).sightings, name, tree, rewrite)
+            return orders
 
-        return self._if_allowed(planner, orders, commit, restoring) is not None
+        return self._if_allowed(planner, trees, commit, restoring) is not None
 
-    def _if_allowed(self, planner: TablePlanner, orders: Orders, commit: _Commit, restoring: bool) -> Landed | None:
+    def _context(self, table: Table) -> Context:
+        return context_for(table, self.config)
+
+    def _if_allowed(self, planner: TablePlanner, trees: Trees, commit: _Commit, restoring: bool) -> Landed | None:
         with self.directory.commit_lock(self.config.lock_timeout):
             if self.directory.state_file.is_newer_than_memory():
                 self.sync_state()
                 return None
-            if hold := self.hold(planner, restoring=restoring):
+            if hold := self.hold(planner, restoring=restoring, mending=bool(trees.keys() & planner.damage)):
                 raise hold
             self.state.backend = self.backend.name
-            return self._commit_with_a_way_back(planner.table, orders, commit)
+            return self._commit_with_a_way_back(planner.table, trees, commit)
 
-    def _commit_with_a_way_back(self, table: Table, changes: Orders, commit: _Commit) -> Landed | None:
+    def _commit_with_a_way_back(self, table: Table, changes: Trees, commit: _Commit) -> Landed | None:
         memory = self.memory_of(table)
         previous = memory.last_commit
 
@@ -198,7 +248,7 @@ class Firewall:
             moves = sum(len(overtakers(order)) for order in orders.values())
             memory.last_commit = CommitRecord(time.time(), list(orders), moves) if orders else previous
 
-        record(changes, committing=True)
+        record({name: rules_in(tree) for name, tree in changes.items()}, committing=True)
         try:
             self.directory.state_file.save(self.state)
         except StateError as error:
@@ -211,7 +261,7 @@ class Firewall:
             self._save_or_warn()
             raise
         for name, order in (landed or {}).items():
-            memory.chains[name].reorder(order)
+            memory.chains[name].reorder(order, min(Shape.of(changes[name]).series, default=None))
         record(landed or {}, committing=False)
         self._save_or_warn()
         return landed

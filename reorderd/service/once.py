@@ -1,6 +1,7 @@
 """The commits that a command makes once: `apply` and `restore`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
+from functools import partial
 from typing import NamedTuple
 
 from reorderd.errors import HeldBackError, KernelError
@@ -12,6 +13,8 @@ from reorderd.planning.planner import TablePlanner
 from reorderd.rules.meaning.pairs import commute, why_not
 from reorderd.rules.model import Family
 from reorderd.service.firewall import COMMIT_ATTEMPTS, Firewall, Hold
+from reorderd.service.memory.arrivals import Misplaced
+from reorderd.service.mending import log_mend, mends
 from reorderd.service.rewrites import Change, commit_change
 
 
@@ -26,13 +29,17 @@ class Restored(NamedTuple):
     """False if the index was there before the state file was."""
     mended: bool = False
     """A move that had changed the policy was undone."""
+    damage: str | None = None
+    """How the index had come to act unlike the flat chain."""
 
 
 class RestoredTable(NamedTuple):
     chains: list[Restored]
     leftovers: int
     """The guard chains removed that nothing led to."""
-    altered: dict[str, str]
+    left_alone: dict[str, str]
+    """The chains with a part of an index that could not be put back, and why."""
+    misplaced: dict[str, list[Misplaced]]
 
 
 def _commit_until_landed(
@@ -69,7 +76,18 @@ def plan_live_table(firewall: Firewall, planner: TablePlanner, progress: Progres
 
 def change_of(plan: TablePlan) -> Change:
     trees = {index.name: index.tree for index in plan.indexes if index.changes}
-    return Change(trees, plan.orders, plan.planner.survey.leftovers)
+    return Change(trees, plan.orders, plan.planner.loads.abandoned)
+
+
+def mend_table(firewall: Firewall, planner: TablePlanner) -> None:
+    """Afterwards the planner shows the table as it has become."""
+    table, damage, change = planner.table, planner.damage, mends(firewall, planner)
+    if not change.trees:
+        return
+    _commit_until_landed(firewall, planner, change, partial(mends, firewall))
+    for name in change.trees:
+        log_mend(table, name, damage[name])
+    firewall.look(table.family, table.name)
 
 
 def apply_table(firewall: Firewall, first: TablePlan) -> None:
@@ -83,7 +101,7 @@ def original_orders(firewall: Firewall, planner: TablePlanner) -> dict[str, list
     orders = {}
     for name, history in firewall.memory_of(planner.table).chains.items():
         chain, wanted = planner.table.chains.get(name), history.original_order
-        if chain is None or wanted == sorted(wanted):
+        if chain is None or wanted == sorted(wanted) or name in planner.loads.incomplete:
             continue
         if chain.unreadable:
             raise KernelError(f"cannot read {planner.table.label} {name}: {chain.unreadable}")
@@ -120,31 +138,56 @@ def _undo_unsafe_moves(firewall: Firewall, planner: TablePlanner, names: list[st
     return {name: len(fewest_moves(order)) for name, order in orders.items()}
 
 
-def restore_table(firewall: Firewall, family: Family, name: str) -> RestoredTable:
+def restore_table(
+    firewall: Firewall, family: Family, name: str, *, only: Collection[str] | None = None, force: bool = False
+) -> RestoredTable:
+    """With `only`, other chains and the leftovers stay. `force` says that nobody is loading an index."""
     results: dict[str, Restored] = {}
+
+    def wanted(chain: str) -> bool:
+        return only is None or chain in only
+
+    def leftovers(planner: TablePlanner) -> set[str]:
+        return planner.survey.leftovers - (set() if force else planner.loads.half_filled) if only is None else set()
 
     def choose(planner: TablePlanner) -> Change:
         survey, histories = planner.survey, firewall.memory_of(planner.table).chains
-        for chain, reason in survey.unreadable.items():
-            raise KernelError(f"cannot read {planner.table.label} {chain}: {reason}")
-        orders = {chain: list(range(len(planner.rules[chain]))) for chain in survey.indexes}
-        orders |= original_orders(firewall, planner)
+        for chain in filter(wanted, survey.unreadable):
+            raise KernelError(f"cannot read {planner.table.label} {chain}: {survey.unreadable[chain]}")
+        whole = [chain for chain in survey.indexes if force or chain not in planner.loads.incomplete]
+        orders = {chain: list(range(len(planner.rules[chain]))) for chain in whole} | original_orders(firewall, planner)
+        orders = {chain: order for chain, order in orders.items() if wanted(chain)}
         for chain, order in orders.items():
             if (position := Indexer(planner).state_at_stake(chain, lasting=True)) is not None:
                 raise Hold("state_reset", state_reset_reason(chain, planner.rules[chain][position].spec))
             obstacle = obstacle_to_original(firewall, planner, chain, order)
             guards = count_guards(survey.indexes[chain].tree) if chain in survey.indexes else 0
-            remembered = bool(order and histories[chain].own_orders)
-            results[chain] = Restored(chain, len(fewest_moves(order)), obstacle, guards, remembered)
-        trees = {chain: flat(orders.pop(chain)) for chain in survey.indexes}
-        return Change(
-            trees, {chain: order for chain, order in orders.items() if order != sorted(order)}, survey.leftovers
-        )
+            remembered, damage = bool(not order or histories[chain].own_orders), planner.damage.get(chain)
+            results[chain] = Restored(chain, len(fewest_moves(order)), obstacle, guards, remembered, damage=damage)
+        trees = {chain: flat(orders.pop(chain)) for chain in whole if chain in orders}
+        moved = {chain: order for chain, order in orders.items() if order != sorted(order)}
+        return Change(trees, moved, leftovers(planner))
 
     planner = firewall.look(family, name)
-    survey = planner.survey
+    left_alone, removed = _left_alone(planner, force), len(leftovers(planner))
     _commit_until_landed(firewall, planner, choose(planner), choose, restoring=True)
     if blocked := [chain for chain, result in results.items() if result.obstacle]:
         for chain, moves in _undo_unsafe_moves(firewall, firewall.look(family, name), blocked).items():
             results[chain] = results[chain]._replace(moves=results[chain].moves + moves, obstacle=None, mended=True)
-    return RestoredTable(list(results.values()), len(survey.leftovers), survey.causes)
+    histories = firewall.memory_of(planner.table).chains
+    misplaced = {
+        chain: history.misplaced for chain, history in histories.items() if history.misplaced and wanted(chain)
+    }
+    if only is None and any(history.joined for history in histories.values()):
+        for history in histories.values():  # The next index starts afresh.
+            history.joined = []
+        firewall.save_state()
+    return RestoredTable(list(results.values()), removed, left_alone, misplaced)
+
+
+def _left_alone(planner: TablePlanner, force: bool) -> dict[str, str]:
+    loads, advice = planner.loads, "Somebody may still be loading it. If not, load the rules again, or use --force"
+    if force or not (loads.incomplete or loads.half_filled):
+        return {name: f"{cause}. Mend that and restore again" for name, cause in planner.survey.causes.items()}
+    signs = loads.incomplete or {min(loads.half_filled): "nothing leads to it yet"}
+    return {name: f"the index is not whole: {sign}. {advice}" for name, sign in signs.items()}

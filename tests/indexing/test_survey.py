@@ -56,7 +56,6 @@ def test_a_foreign_rule_that_its_guard_covers_becomes_a_rule_of_the_chain():
         ([f"INPUT -s 10.0.0.0/8 -j {OUTER}", *JUMPS[1:]], OUTER, "not its guard"),
         ([f"INPUT {WIDE} -m mark --mark 1 -j {OUTER}", *JUMPS[1:]], OUTER, "not its guard"),
         ([*GOTOS[:3], GOTOS[4]], OUTER, "no longer ends in"),
-        ([*GOTOS[:4], f"{REST} -j LOG", "INPUT -j DROP"], REST, "last rule is gone"),
         ([*GOTOS, f"OUTPUT -j {REST}"], REST, "another rule leads"),
     ],
 )
@@ -64,6 +63,19 @@ def test_an_altered_chain_is_left_as_it_is(rules, chain, reason):
     survey, _ = read(rules)
     assert reason in survey.causes[chain]
     assert chain not in survey.hidden
+
+
+@pytest.mark.parametrize(
+    ("rules", "meant", "reason"),
+    [
+        ([*GOTOS[:4], f"{REST} -j LOG", "INPUT -j DROP"], [RETURN, "-j LOG", "-j DROP"], "last rule was deleted"),
+        ([GOTOS[0], "INPUT -j LOG", *GOTOS[1:]], [RETURN, "-j LOG", LAST], "behind a goto"),
+    ],
+)
+def test_a_rule_of_the_users_chain_that_packets_skip_is_read_as_it_was_meant(rules, meant, reason):
+    survey, flat = read(rules)
+    assert flat == meant
+    assert reason in survey.indexes["INPUT"].skipping
 
 
 def test_the_guard_of_an_altered_chain_becomes_a_jump_in_the_flat_chain():

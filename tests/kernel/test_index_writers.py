@@ -28,8 +28,8 @@ class Indexed:
             self._daemon.poll()
         return self._daemon
 
-    def restored(self):
-        output = self.host.reorderd("restore")
+    def restored(self, status=0):
+        output = self.host.reorderd("restore", status=status)
         return self.host.specs("LIST"), output
 
 
@@ -142,7 +142,7 @@ def test_a_rule_that_its_guard_does_not_cover_is_never_widened(indexed, caplog):
     inside, verdicts = host.specs(leaf), [rules.send(number) for number in rules.listed + rules.unlisted]
     assert sum(verdicts) > 150
     assert metric(indexed.settle(), "reorderd_skipped_chains", reason="altered") == 1
-    assert f"{leaf}: left alone, because it holds a rule that its guard does not cover" in indexed.restored()[1]
+    assert f"{leaf}: left alone, because it holds a rule that its guard does not cover" in indexed.restored(4)[1]
     assert (rules.guard_chains(), host.specs(leaf)) == ([leaf], inside)
     assert [rules.send(number) for number in rules.listed + rules.unlisted] == verdicts
     host.iptables(f"-D {leaf} 1")

@@ -11,9 +11,10 @@ from reorderd.cli.views.plan_text import plan_text
 from reorderd.errors import HeldBackError
 from reorderd.kernel.detect import choose_backend
 from reorderd.planning.plan import Plan, require_included_chains
+from reorderd.planning.planner import TablePlanner
 from reorderd.service.firewall import Firewall, become_writer
 from reorderd.service.memory.directory import StateDirectory
-from reorderd.service.once import apply_table, change_of, plan_live_table
+from reorderd.service.once import apply_table, change_of, mend_table, plan_live_table
 from reorderd.service.reporting.logs import set_up_logging
 
 
@@ -32,12 +33,18 @@ def apply(as_json: bool, show_all: bool, **flags: Any) -> None:
         become_writer(firewall.directory, stack)
         firewall.sync_state()
         planners = [firewall.look(family, name) for family in config.families for name in config.tables]
+        for planner in planners:
+            try:
+                mend_table(firewall, planner)
+            except HeldBackError as error:
+                held.append(f"{planner.table.label} was not mended: {error}")
         source = live_source(backend, note, [planner.stored for planner in planners])
         require_included_chains(source.tables, config)
         with ProgressLine() as progress:
             plan = Plan([plan_live_table(firewall, planner, progress) for planner in planners], config)
         plan.verify()
         data = plan_data(plan, source.name, source.notes_for(plan), backend.name)
+        held += [trouble for planner in planners for trouble in _unmended(planner)]
         for table in (table for table in plan.tables if any(change_of(table))):
             try:
                 apply_table(firewall, table)
@@ -53,3 +60,11 @@ def apply(as_json: bool, show_all: bool, **flags: Any) -> None:
             click.echo(f"\nCommitted {' and '.join(committed)}. `reorderd restore` {back} the old order back.")
     if held:
         raise HeldBackError(*held)
+
+
+def _unmended(planner: TablePlanner) -> list[str]:
+    return [
+        f"{planner.table.label} {name} was left alone: {skip.reason}"
+        for name, skip in planner.skipped.items()
+        if skip.kind in ("damaged", "incomplete", "failed") or name in planner.survey.causes
+    ]

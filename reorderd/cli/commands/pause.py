@@ -39,8 +39,23 @@ def pause(duration: str | None, **flags: Any) -> None:
 
 
 @click.command()
+@click.option("--accept", is_flag=True, help="Take the rules that were inserted by number to stand where they should.")
 @settings("state_dir")
-def resume(**flags: Any) -> None:
+def resume(accept: bool, **flags: Any) -> None:
     """Allow commits again."""
-    StateDirectory(config_from(flags).state_dir).resume()
+    directory = StateDirectory(config_from(flags).state_dir)
+    if accept:
+        _accept_insertions(directory)
+    directory.resume()
     click.echo("Commits are allowed.")
+
+
+def _accept_insertions(directory: StateDirectory) -> None:
+    with directory.commit_lock():
+        state = directory.state_file.load()
+        for label, table in state.tables.items():
+            for name, history in table.chains.items():
+                for insertion in history.misplaced:
+                    click.echo(printable(f"Accepted where it stands in {label} {name}: {insertion.rule}"))
+                history.misplaced = []
+        directory.state_file.save(state)

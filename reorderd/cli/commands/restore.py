@@ -11,14 +11,16 @@ from reorderd.kernel.detect import choose_backend
 from reorderd.rules.model import FAMILIES, TABLE_NAMES
 from reorderd.service.firewall import Firewall, backend_last_used, become_writer
 from reorderd.service.memory.directory import WRITER, StateDirectory
+from reorderd.service.mending import mended
 from reorderd.service.once import RestoredTable, restore_table
 from reorderd.service.reporting.logs import set_up_logging
 from reorderd.text import counted, printable
 
 
 @click.command()
+@click.option("--force", is_flag=True, help="Also remove an index that is not whole, and drop its unreached rules.")
 @settings("backend", "allow_state_reset", "state_dir")
-def restore(**flags: Any) -> None:
+def restore(force: bool, **flags: Any) -> None:
     """Put the administrator's order back, and remove every index.
 
     Rules added since then are kept, and so is your policy. A running daemon is paused.
@@ -40,12 +42,14 @@ def restore(**flags: Any) -> None:
         for family, name in product(FAMILIES, TABLE_NAMES):
             label = f"{family} {name}"
             try:
-                lines = list(_outcome(restore_table(firewall, family, name)))
+                table = restore_table(firewall, family, name, force=force)
             except (HeldBackError, KernelError) as error:
                 if label in known or family in config.families:
                     failures.append((f"{label} was not restored: {error}", error))
                 continue
-            for line in lines:
+            for chain, reason in table.left_alone.items():
+                failures.append((message := f"{label} {chain}: left alone, because {reason}", HeldBackError(message)))
+            for line in _outcome(table):
                 click.echo(printable(f"{label} {line}"))
                 told = True
     if failures:
@@ -57,7 +61,7 @@ def restore(**flags: Any) -> None:
 
 
 def _outcome(table: RestoredTable) -> Iterator[str]:
-    for chain, moves, obstacle, guards, remembered, mended in table.chains:
+    for chain, moves, obstacle, guards, remembered, undone, damage in table.chains:
         order = "as near the original order as is safe" if obstacle else "original order"
         if guards and not remembered:
             order = "a safe order, since the original is not recorded"
@@ -65,12 +69,14 @@ def _outcome(table: RestoredTable) -> Iterator[str]:
         yield f"{chain}: {removed}{order} ({counted(moves, 'move')})"
         if obstacle:
             yield f"{chain}: {obstacle}"
-        if mended:
+        if damage:
+            yield f"{chain}: WARNING: {mended(damage)}"
+        if undone:
             yield f"{chain}: this also undid an earlier move that could change verdicts, so the policy is yours again"
     if table.leftovers:
         yield f"had {counted(table.leftovers, 'unused guard chain')}, now removed"
-    for chain, reason in table.altered.items():
-        yield f"{chain}: left alone, because {reason}. Mend that and restore again"
+    for chain, insertions in table.misplaced.items():
+        yield from (f"{chain}: WARNING: this may not be the order that you meant: {each}" for each in insertions)
 
 
 def _keep_other_writers_off(directory: StateDirectory, stack: contextlib.ExitStack) -> None:

@@ -46,17 +46,25 @@ def save(file: str | None, counters: bool, family: Family | None, output: str, *
     rewrites = {}
     for planner, orders in tables:
         survey = planner.survey
+        as_it_is = {name: skip.reason for name, skip in planner.skipped.items() if _stays_indexed(planner, name)}
         trees = {name: list(range(len(planner.rules[name]))) for name in survey.indexes} | dict(orders)
-        leftovers = survey.leftovers if file is None else survey.entangled
+        trees = {name: order for name, order in trees.items() if name not in as_it_is}
+        leftovers = (survey.leftovers if file is None else survey.entangled) - planner.loads.half_filled
         if trees or leftovers:
             rewrites[planner.table.label] = Indexer(planner).rewrite(
                 ((name, flat(order)) for name, order in trees.items()), leftovers
             )
-        altered = [f"{planner.table.label} {name} is printed as it is: {why}" for name, why in survey.causes.items()]
+        as_it_is |= survey.causes
+        altered = [f"{planner.table.label} {name} is printed as it is: {why}" for name, why in as_it_is.items()]
         for warning in (*altered, *warnings_about(planner.stored)):
             _warn(warning)
     text = checked_text(dump, dump.render({}, rewrites), config)
     write(output, text if counters else _without_counters(text))
+
+
+def _stays_indexed(planner: TablePlanner, name: str) -> bool:
+    """The flat chain would not do what the firewall does now."""
+    return name in planner.loads.incomplete or bool(name in planner.damage and planner.survey.indexes[name].skipping)
 
 
 def _live(config: Config, family: Family) -> tuple[SaveFile, list[tuple[TablePlanner, Orders]]]:
@@ -81,6 +89,9 @@ def _administrators_orders(firewall: Firewall, planner: TablePlanner) -> Orders:
     for name, order in orders.items():
         if obstacle := obstacle_to_original(firewall, planner, name, order):
             _warn(f"{planner.table.label} {name} is as near the original order as is safe; {obstacle}")
+    for name, history in firewall.memory_of(planner.table).chains.items():
+        for insertion in history.misplaced:
+            _warn(f"{planner.table.label} {name} may not be in the order that you meant: {insertion}")
     return orders
 
 

@@ -123,7 +123,7 @@ class Daemon:
         self._report.polls["success" if all(sound) else "error"] += 1
         if all(sound):
             self._report.last_good_poll = time.time()
-        if started - self._saved_at > _SAVE_EVERY_SECONDS:
+        if started - self._saved_at > _SAVE_EVERY_SECONDS or self._firewall.has_news:
             self._save_history()
         self._report.poll_durations.observe(time.monotonic() - started)
         self._publish()
@@ -133,10 +133,14 @@ class Daemon:
         self._supervisor.feed_watchdog()
         try:
             watcher.poll(deadline, self._permit if self.config.apply else None, intervals)
-        except ReorderdError as error:
+        except Exception as error:
+            log.debug("polling %s failed", watcher.label, exc_info=True)
             self._report.lock_timeouts += isinstance(error, LockTimeoutError)
-            watcher.report.error = str(error)
-            self._notices.say(logging.WARNING, f"{watcher.label}: {error}")
+            expected = isinstance(error, ReorderdError)
+            watcher.report.error = str(error) if expected else f"a bug in reorderd; please report it: {error!r}"
+            self._notices.say(
+                logging.WARNING if expected else logging.ERROR, f"{watcher.label}: {watcher.report.error}"
+            )
             return False
         watcher.report.error = None
         # A table of which nothing can be read is a failed poll; one unreadable chain is not.
@@ -218,7 +222,7 @@ class Daemon:
         report.algorithm, report.interval = config.algorithm, config.interval
 
     def _save_history(self) -> None:
-        self._saved_at = time.monotonic()
+        self._saved_at, self._firewall.has_news = time.monotonic(), False
         if self._role == WRITER:
             try:
                 self._firewall.save_state()

@@ -27,8 +27,6 @@ class Indexes:
         self._firewall, self._clock = firewall, clock
         self.keepers: dict[str, IndexKeeper] = {}
         self.leftovers: set[str] = set()
-        """Those that two polls in a row have seen. A script that loads a saved index makes its chains first."""
-        self._seen_leftovers: set[str] = set()
         self._indexer: tuple[object, Indexer] | None = None
 
     def poll(
@@ -38,8 +36,7 @@ class Indexes:
         fresh: Mapping[str, ChainTraffic],
         intervals: float,
     ) -> dict[str, IndexCosts]:
-        self.leftovers = planner.survey.leftovers if planner.survey.leftovers <= self._seen_leftovers else set()
-        self._seen_leftovers = planner.survey.leftovers
+        self.leftovers = planner.loads.abandoned
         if self._indexer is None or self._indexer[0] is not planner.rules:
             self._indexer = planner.rules, Indexer(planner, planner.config.plan_budget)
         indexer = self._indexer[1]
@@ -49,7 +46,8 @@ class Indexes:
         costs = {}
         for name, keeper in self.keepers.items():
             original = partial(self._firewall.original_order, planner, name)
-            costs[name] = keeper.poll(Poll(planner, indexer, recent[name], fresh[name], intervals, original))
+            with planner.containing_faults(name):
+                costs[name] = keeper.poll(Poll(planner, indexer, recent[name], fresh[name], intervals, original))
         return costs
 
     @property
@@ -62,7 +60,7 @@ class Indexes:
 
     @property
     def is_waiting(self) -> bool:
-        return self._seen_leftovers != self.leftovers or any(keeper.is_waiting for keeper in self.keepers.values())
+        return any(keeper.is_waiting for keeper in self.keepers.values())
 
     def orders_itself(self, name: str) -> bool:
         """Whether the chain has an index or is about to, so that plain moves are not for it."""
@@ -86,7 +84,7 @@ class Indexes:
         if self.leftovers:
             unused, fields = counted(len(self.leftovers), "unused guard chain"), journal_fields("commit", planner.table)
             log.info("committed the removal of %s from %s", unused, planner.table.label, extra=fields)
-            self.leftovers = self._seen_leftovers = set()
+            self.leftovers = set()
         for name, plan in self.proposals.items():
             log_index(planner.table, plan, committed=True)
             self.keepers[name].note_commit()

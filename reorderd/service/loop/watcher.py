@@ -18,11 +18,13 @@ from reorderd.service.loop.fall_through import FallThrough, Readings
 from reorderd.service.loop.indexes import Indexes
 from reorderd.service.loop.ip_counts import read_ip_counts
 from reorderd.service.loop.pace import SETTLED_SECONDS, Lookout
+from reorderd.service.memory.history import POLLS_TO_WAIT
+from reorderd.service.mending import log_mend, mends
 from reorderd.service.reporting.accounting import account, count_not_understood, top_rules
 from reorderd.service.reporting.logs import Notices, journal_fields, log_conditions, log_moves
 from reorderd.service.reporting.report import Report, TableReport
+from reorderd.service.rewrites import commit_change
 
-_POLLS_BEFORE_FORGETTING = 360
 _HOLDS_OF_ONE_CHAIN = {"backoff", "uncounted"}
 
 log = logging.getLogger(__name__)
@@ -63,6 +65,12 @@ class TableWatcher:
         self.quiet = False
         before = read_ip_counts(self._family)
         planner = self._firewall.look(self._family, self._name)
+        if permit and not self._attempts.halted and (change := mends(self._firewall, planner)).trees:
+            damage, commit = planner.damage, partial(commit_change, self._firewall, planner, change)
+            if self._try_commit(planner, commit, permit) == "success":
+                for name in change.trees:
+                    log_mend(planner.table, name, damage[name])
+                planner = self._firewall.look(self._family, self._name)
         readings = Readings(before, read_ip_counts(self._family))
         intervals, self._counted_at = self._polls - self._counted_at, self._polls  # Earlier reads may have failed.
         histories = self._firewall.memory_of(planner.table).chains
@@ -117,7 +125,7 @@ class TableWatcher:
                 # It may have gone only just before the first poll that misses it.
                 history.polls_unseen += intervals if history.polls_unseen else min(intervals, 1.0)
             # A chain that we never reordered has no original order worth waiting long for.
-            if history.polls_unseen > (_POLLS_BEFORE_FORGETTING if history.own_orders else 10):
+            if history.polls_unseen > (POLLS_TO_WAIT if history.own_orders else 10):
                 del histories[name]
                 self._backoffs.pop(name, None)
         return increases

@@ -1,5 +1,6 @@
 """What is remembered about a chain: each rule's traffic, and its place in the administrator's order."""
 
+import copy
 import hashlib
 import math
 from collections import Counter
@@ -8,10 +9,14 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from reorderd.planning.traffic import Hits
+from reorderd.rules.meaning.interpret import Meaning
 from reorderd.rules.model import Chain
+from reorderd.service.memory.arrivals import FLAT, Misplaced, Refill, Shape, misplaced_among
 from reorderd.service.memory.identity import is_any_interposed, match_rules, original_ranks, undisplaced
 from reorderd.text import encode
 
+POLLS_TO_WAIT = 360
+"""For a chain or its rules to come back."""
 _OWN_ORDERS_KEPT = 200
 _POLLS_TO_RETURN = 10
 _FORGOTTEN_HITS = 0.01
@@ -46,12 +51,20 @@ class ChainHistory:
     """A commit may or may not have landed, so the next new order is ours."""
     interposed: bool = False
     """Somebody has put a rule among those that we moved, so the way back would undo more than our own moves."""
+    series: int | None = None
+    """Of the chain's index, if it has one."""
+    joined: list[int] = field(default_factory=list)
+    """The positions of the rules that came into the indexed chain on their own."""
+    misplaced: list[Misplaced] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         self._counters: list[int | None] = [None] * len(self.specs)
         self._handles = [0] * len(self.specs)
         self._policy_counter: int | None = None
         self._departed: dict[str, tuple[float, float]] = {}
+        self._refill, self._refill_age = Refill(), 0.0
+        self.earlier: ChainHistory | None = None
+        """As it was when its index went away. A script may be loading that same index again."""
         self.polls_unseen = 0.0
         self.last_count: Literal["blind", "policy_reset", "partial", "whole"] = "blind"
         """How much of the traffic the last count saw. It is `partial` if some rules were new."""
@@ -60,14 +73,44 @@ class ChainHistory:
     def original_order(self) -> list[int]:
         return sorted(range(len(self.specs)), key=self.original.__getitem__)
 
-    def follow(self, chain: Chain) -> bool:
+    def follow(self, chain: Chain, rules: Sequence[Meaning] = (), shape: Shape = FLAT) -> bool:
         """Line up with the live chain. True if somebody has put it into a costlier order."""
+        if self.earlier and self.earlier.series in shape.series:
+            vars(self).update(vars(self.earlier))
         specs, handles = chain.specs, [rule.handle for rule in chain.rules]
         ours, self.committing = self.committing, False
         self.polls_unseen = 0
-        if specs == self.specs and handles == self._handles:
+        same_index = self.series in shape.series if shape.series else self.series is None
+        if not same_index and not shape.series and not ours:
+            self._begin_refill()
+        self.series = self.series if same_index else min(shape.series, default=None)
+        if specs == self.specs and handles == self._handles and same_index:
+            self._refill.note_rest()
             return False
         matches = match_rules(self.specs, self._handles, specs, handles)
+        setback = self._take_on(specs, handles, matches, ours)
+        self._judge_arrivals(rules, matches, shape, same_index)
+        return setback
+
+    def _begin_refill(self) -> None:
+        self.earlier = copy.copy(self)
+        self._refill, self._refill_age = Refill(set(self.specs).difference(self.specs[at] for at in self.joined)), 0.0
+        self.joined = []
+
+    def _judge_arrivals(self, rules: Sequence[Meaning], matches: list[int], shape: Shape, same_index: bool) -> None:
+        new, joined = [at for at, old in enumerate(matches) if old < 0], set(self.joined)
+        self.joined = [at for at, old in enumerate(matches) if old in joined]
+        self.misplaced = [each for each in self.misplaced if each.rule in self.specs]
+        if not rules:
+            return
+        lone = self._refill.lone_arrivals(rules, new)
+        numbers = shape.numbers if shape.series else {at: at + 1 for at in new}
+        if shape.series:  # Of an index that we have not seen grow, any rule in sight may have come alone.
+            self.joined = sorted(numbers.keys() & lone.union(self.joined) if same_index else numbers)
+        if same_index:
+            self.misplaced += misplaced_among(rules, self.original, set(new), numbers)
+
+    def _take_on(self, specs: list[str], handles: list[int], matches: list[int], ours: bool) -> bool:
         survivors = [at for at in matches if at >= 0]
         reordered = survivors != sorted(survivors)
         outside = reordered and not ours
@@ -75,9 +118,14 @@ class ChainHistory:
         keeping = undisplaced(matches) if outside and _digest(specs) not in self.own_orders else set(survivors)
         if 2 * len(keeping) < len(survivors):  # Loaded anew: the few that seem to have stayed did so by chance.
             keeping = set()
-        self.original = original_ranks(self.original, matches, keeping)
+        ranks, self.original = self.original, original_ranks(self.original, matches, keeping)
+        if outside and (then := [ranks[matches[at]] for at in self._by_rank(matches)]) != sorted(then):
+            self.own_orders = []  # They were made of an order that the administrator has given up.
+        # After an outside move, the recorded order may be an older or newer version of the rules.
+        self.interposed |= reordered or is_any_interposed(self.original, matches, keeping)
         self.interposed &= self.original != sorted(self.original)
-        self.interposed |= is_any_interposed(self.original, matches, keeping)
+        if outside and self.original == sorted(self.original):
+            self.misplaced = []
 
         # A rule that was added anew, or may be mistaken for its twin, has a counter that proves nothing.
         copies = Counter(specs) | Counter(self.specs)
@@ -98,6 +146,9 @@ class ChainHistory:
         self.specs, self._handles = specs, handles
         return setback
 
+    def _by_rank(self, matches: list[int]) -> list[int]:
+        return sorted((at for at, old in enumerate(matches) if old >= 0), key=self.original.__getitem__)
+
     def _cost(self, order: Sequence[int]) -> float:
         return sum(self.hits[at] * position for position, at in enumerate(order, 1))
 
@@ -116,6 +167,9 @@ class ChainHistory:
         blind = not idle and (min(increases) < 0 or unseen == len(counters))
         self._counters, self._policy_counter = list(counters), chain.policy_packets
         self._departed = {spec: (hits, left - intervals) for spec, (hits, left) in self._departed.items() if left > 0}
+        self._refill_age += intervals
+        if self._refill_age > POLLS_TO_WAIT:
+            self._refill, self.earlier = Refill(), None
         if blind:
             self.last_count = "blind"
             return Hits([0] * len(counters))
@@ -134,17 +188,17 @@ class ChainHistory:
         self._policy_counter = None
         self.last_count = "blind"
 
-    def reorder(self, order: Sequence[int]) -> None:
+    def reorder(self, order: Sequence[int], series: int | None = None) -> None:
         """Follow a commit of our own."""
+        joined, self.series, self.earlier = set(self.joined), series, None
+        self.joined = [at for at, old in enumerate(order) if old in joined]
         if (
             self.own_orders
             and (digest := _digest(self.specs)) != self.own_orders[-1]
             and self.original != sorted(self.original)
         ):
-            self.own_orders = [
-                *self.own_orders,
-                digest,
-            ]  # Ours with the rules that came since, as it may have been saved.
+            # Ours with the rules that came since, as it may have been saved.
+            self.own_orders = [*self.own_orders, digest]
         self.specs = [self.specs[old] for old in order]
         self.original = [self.original[old] for old in order]
         self.interposed &= self.original != sorted(self.original)

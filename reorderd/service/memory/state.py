@@ -10,7 +10,9 @@ from typing import Any, TypeVar
 
 from reorderd.errors import StateError
 from reorderd.files import write_atomically
+from reorderd.indexing.loading import Sighting
 from reorderd.rules.model import FAMILIES, TABLE_NAMES
+from reorderd.service.memory.arrivals import Misplaced
 from reorderd.service.memory.history import ChainHistory
 
 VERSION = 2
@@ -35,6 +37,7 @@ class CommitRecord:
 class TableState:
     chains: dict[str, ChainHistory] = field(default_factory=dict)
     last_commit: CommitRecord | None = None
+    sightings: dict[int, Sighting] = field(default_factory=dict)
 
 
 @dataclass
@@ -98,27 +101,29 @@ class StateFile:
         self._stamp = self._present_stamp()
 
 
-def _encode(state: State) -> dict[str, Any]:
-    tables = {
-        label: {
-            "last_commit": table.last_commit and asdict(table.last_commit),
-            "chains": {
-                name: {
-                    "rules": chain.specs,
-                    "original": chain.original,
-                    "hits": [round(hits, 2) for hits in chain.hits],
-                    "policy_hits": round(chain.policy_hits, 2),
-                    "own_orders": chain.own_orders,
-                    "committing": chain.committing,
-                }
-                | ({"interposed": True} if chain.interposed else {})
-                for name, chain in table.chains.items()
-            },
-        }
-        for label, table in state.tables.items()
+def _encode_chain(chain: ChainHistory) -> dict[str, Any]:
+    always = {
+        "rules": chain.specs,
+        "original": chain.original,
+        "hits": [round(hits, 2) for hits in chain.hits],
+        "policy_hits": round(chain.policy_hits, 2),
+        "own_orders": chain.own_orders,
+        "committing": chain.committing,
     }
-    # The lowest version that holds it all, so that release 0.1.0 can usually still read it.
-    version = 2 if any(chain.interposed for table in state.tables.values() for chain in table.chains.values()) else 1
+    where_set = {"interposed": chain.interposed, "joined": chain.joined, "misplaced": chain.misplaced}
+    series = {} if chain.series is None else {"series": chain.series}
+    return always | series | {key: value for key, value in where_set.items() if value}
+
+
+def _encode(state: State) -> dict[str, Any]:
+    tables: dict[str, dict[str, Any]] = {}
+    for label, table in state.tables.items():
+        chains = {name: _encode_chain(chain.earlier or chain) for name, chain in table.chains.items()}
+        tables[label] = {"last_commit": table.last_commit and asdict(table.last_commit), "chains": chains}
+        if table.sightings:
+            tables[label]["indexes"] = {series: asdict(seen) for series, seen in table.sightings.items()}
+    # The lowest version that can be read safely: an earlier release passes over the fields that it does not know.
+    version = 1 + any("interposed" in chain for table in tables.values() for chain in table["chains"].values())
     return {"version": version, "backend": state.backend, "tables": tables}
 
 
@@ -140,7 +145,8 @@ def _decode(data: Any, path: Path) -> State:
         last = table["last_commit"]
         if last is not None:
             last = CommitRecord(_amount(last["time"]), _list(last["chains"], str), _typed(last["moves"], int))
-        state.tables[label] = TableState(chains, last)
+        sightings = {int(key): _decode_sighting(seen) for key, seen in _typed(table.get("indexes", {}), dict).items()}
+        state.tables[label] = TableState(chains, last, sightings)
     return state
 
 
@@ -151,7 +157,19 @@ def _decode_chain(data: Any) -> ChainHistory:
         raise ValueError("a chain's lists do not fit together")
     own_orders, committing = _list(data["own_orders"], str), _typed(data["committing"], bool)
     interposed = _typed(data.get("interposed", False), bool)
-    return ChainHistory(specs, original, hits, _amount(data["policy_hits"]), own_orders, committing, interposed)
+    history = ChainHistory(specs, original, hits, _amount(data["policy_hits"]), own_orders, committing, interposed)
+    history.series = _typed(data["series"], int) if "series" in data else None
+    history.joined = _list(data.get("joined", []), int)
+    if not all(0 <= at < len(specs) for at in history.joined):
+        raise ValueError("a chain's lists do not fit together")
+    for rule, number, *others in _list(data.get("misplaced", []), list):
+        history.misplaced.append(Misplaced(_typed(rule, str), _typed(number, int), *_list(others, str)))
+    return history
+
+
+def _decode_sighting(data: Any) -> Sighting:
+    outer, hidden, handle = _list([data[key] for key in ("outer_entries", "hidden_entries", "handle")], int)
+    return Sighting(_typed(data["chain"], str), outer, hidden, handle, _typed(data["loading"], bool))
 
 
 def _typed(value: Any, kind: type[T]) -> T:

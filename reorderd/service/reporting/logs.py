@@ -7,13 +7,14 @@ from collections import defaultdict
 from collections.abc import Mapping
 
 from reorderd.planning.index_plan import IndexPlan
-from reorderd.planning.planner import ChainPlan
+from reorderd.planning.planner import TROUBLE_KINDS, ChainPlan
 from reorderd.planning.traffic import ratio
 from reorderd.rules.model import Table
 from reorderd.service.reporting.report import TableReport
 from reorderd.text import counted, printable
 
 _MOVES_LOGGED = 50
+_SKIP_LEVELS = dict.fromkeys(TROUBLE_KINDS, logging.ERROR) | {"unreadable": logging.WARNING}
 _INDEX_ACTIONS = {
     "build": "an index for",
     "rebuild": "a new index for",
@@ -135,7 +136,7 @@ def log_conditions(report: TableReport, notices: Notices) -> None:
         if chain.index_note:
             by_reason[logging.WARNING if chain.index else logging.INFO, "", chain.index_note].append(name)
     for name, skip in report.skipped.items():
-        level = logging.WARNING if skip.kind in ("unreadable", "altered") else logging.INFO
+        level = _SKIP_LEVELS.get(skip.kind, logging.INFO)
         by_reason[level, "skipping ", skip.reason].append(name)
     for (level, verb, reason), names in by_reason.items():
         listed = ", ".join(names[:5]) + (" and more" if len(names) > 5 else "")

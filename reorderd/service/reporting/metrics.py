@@ -8,13 +8,13 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Histo
 from prometheus_client.registry import Collector
 
 from reorderd import __version__
+from reorderd.planning.planner import SKIP_KINDS
 from reorderd.service.reporting.cpu import SECONDS_PER_EVALUATION
 from reorderd.service.reporting.report import (
     COMMIT_RESULTS,
     DURATION_BUCKETS,
     HOLD_KINDS,
     ORDERS,
-    SKIP_KINDS,
     UNCOUNTED_KINDS,
     Costs,
     Durations,

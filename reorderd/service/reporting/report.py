@@ -11,7 +11,6 @@ ORDERS = ("original", "live", "proposed")
 COMMIT_RESULTS = ("success", "conflict", "lock_timeout", "unsafe", "error")
 HOLD_KINDS = ("paused", "state_reset", "limit_spacing", "state_dir", "backoff", "halted", "uncounted")
 UNCOUNTED_KINDS = ("missing", "reset")
-SKIP_KINDS = ("excluded", "owned", "altered", "unreadable", "too_long")
 DURATION_BUCKETS = (0.005, 0.025, 0.1, 0.25, 1.0, 2.5, 10.0)
 T = TypeVar("T")
 

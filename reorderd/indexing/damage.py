@@ -1,0 +1,23 @@
+"""Whether somebody's commands have made an index act unlike the flat chain after the same commands."""
+
+from collections.abc import Sequence
+
+from reorderd.indexing.boxes import Space
+from reorderd.indexing.findings import Index
+from reorderd.indexing.problem import Problem
+from reorderd.indexing.tree import guards_in, rules_in
+from reorderd.ordering.dag import Dag
+from reorderd.rules.meaning.interpret import Meaning
+from reorderd.rules.model import Table
+
+
+def damage_to(index: Index, rules: Sequence[Meaning], table: Table) -> str | None:
+    if index.skipping:
+        return index.skipping
+    space = Space(table.family)
+    problem = Problem(space, rules, Dag([]), lambda *_: [], (), after_reassembly=table.name != "raw")
+    for guard in guards_in(index.tree):
+        if space.tests_protocol(guard.box) and not problem.drops_no_more(guard.box, rules_in(guard.items)):
+            test = space.test_of(guard.box).text
+            return f"since a deletion, the guard `{test}` drops fragments that its rules do not"
+    return None
