@@ -98,6 +98,13 @@ class RuleMaker:
             ]
         )
 
+    def payload(self):
+        """Tests that reorderd does not model: of a port's bytes, and of the hop limit, which a target may write."""
+        rng, negation = self.rng, self.maybe_not()
+        if rng.random() < 0.5:
+            return f"-m string {negation}--hex-string |{rng.choice(PORTS):04x}| --algo bm"
+        return f"-m u32 {negation}--u32 {5 if self.v4 else 4}&0xff={rng.choice(TTLS)}"
+
     def stateful(self):
         rng = self.rng
         self.serial += 1
@@ -184,3 +191,21 @@ class RuleMaker:
         if target == "-j DROP" and self.tests_counts and any("--match-set" in match for match in matches):
             target = "-j RETURN"  # A blocklist's counts may shift unless they are tested in its own table.
         return " ".join(filter(None, [*header, *matches, target]))
+
+
+class CountingMaker(RuleMaker):
+    """Mostly rules that count or log, among those that only seem to leave a packet as it came."""
+
+    def __init__(self, rng, family="ipv4", *, shared_state=False):
+        super().__init__(rng, family, shared_state=shared_state)
+        self.tests = [*self.tests[:2], self.source, self.payload]
+
+    def target(self, table, callable_chains):
+        self.serial += 1
+        quiet = ["", "", "", "-j LOG", f"-j NFLOG --nflog-group {LOG_GROUP} --nflog-prefix r{self.serial}"]
+        return self.rng.choice(quiet) if self.rng.random() < 0.7 else super().target(table, callable_chains)
+
+    def rule(self, table="filter", callable_chains=()):
+        if table == "filter" and self.rng.random() < 0.04:
+            return f"{self.source()} -p tcp -j SYNPROXY"
+        return super().rule(table, callable_chains)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from reorderd.indexing.boxes import ANY_PORT, TRANSPORT, Box, overlap
+from reorderd.indexing.boxes import ANY_PORT, TRANSPORT, UID_BEHIND_PROTOCOL, UIDS, Box, overlap
 from reorderd.indexing.candidates import Candidates, Counts, Tally
 from reorderd.indexing.gathering import Gathering, Kinship
 from reorderd.indexing.problem import Problem
@@ -39,9 +39,12 @@ class Place(NamedTuple):
     gotos: bool
     leavers: bool
     """Whether its guards may hold a RETURN or a goto."""
-    port_dimensions: frozenset[int] = frozenset()
+    matched: frozenset[int] = frozenset()
     protocol: bool = False
-    """What the guard above tests. Each guard lies within that one, so that it can take its place."""
+    """The ports and uids that the guard above tests, and whether it tests the protocol.
+
+    Each guard lies within that one, so that it can take its place.
+    """
     independent: bool = False
 
 
@@ -163,7 +166,7 @@ class Grouper:
             return None
         rules = np.array(group, np.intp)
         box = self._guard_around(rules, place)
-        if not self._problem.drops_no_more(box, group):
+        if not self._problem.allows(box, group):
             return None
         passes = self._sample.passes(box, level.packets)
         # A guard that reaches over an earlier one makes a jump of that, whose packets then come back.
@@ -175,20 +178,22 @@ class Grouper:
 
     def _place_behind(self, level: _Progress, node: int) -> Place:
         place, dimension, (low, high) = level.place, self._candidates.dimension[node], self._candidates.span[node]
-        ports = {dimension} if dimension in TRANSPORT and high - low < ANY_PORT else set()
+        matched = {dimension} if dimension in UIDS or (dimension in TRANSPORT and high - low < ANY_PORT) else set()
+        if dimension in UIDS and self._problem.fragments.uid_guards_need_ports:
+            matched.update(TRANSPORT)
         return place._replace(
             depth=place.depth - 1,
             gotos=True,
-            port_dimensions=place.port_dimensions | ports,
-            protocol=place.protocol or dimension in TRANSPORT,
+            matched=place.matched | matched,
+            protocol=place.protocol or dimension in (*TRANSPORT, UID_BEHIND_PROTOCOL),
             independent=level.gathering.independent,
         )
 
     def _guard_around(self, rules: Indices, place: Place) -> Box:
-        # Ports, and an IPv6 protocol, are not always safe to test, so that is done only where they are what pays.
+        # Ports, uids and an IPv6 protocol are not always safe to test, so that is done only where they are what pays.
         # The other tests come free with any guard.
         protocol = place.protocol or self._space.family == "ipv4"
-        return self._space.guard_around(self._candidates.hull(rules), place.port_dimensions, protocol=protocol)
+        return self._space.guard_around(self._candidates.hull(rules), place.matched, protocol=protocol)
 
     def _among(self, numbers: Indices, rules: Indices) -> NDArray[np.bool_]:
         self._flags[rules] = True

@@ -1,6 +1,5 @@
 """A chain as the index sees it, and the traffic that a tree is built for."""
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -8,21 +7,22 @@ from functools import cached_property
 import numpy as np
 
 from reorderd.indexing.arranging import Algorithm, Arranger
-from reorderd.indexing.boxes import SOURCE_PORT, Box, Space
+from reorderd.indexing.boxes import Box, Space
 from reorderd.indexing.cost import Load, evaluations
+from reorderd.indexing.filling import filled_guards
+from reorderd.indexing.fragments import Fragments
 from reorderd.indexing.recognition import takes_every_packet
 from reorderd.indexing.sample import Sample
 from reorderd.indexing.tree import Level, guards_in, hidden_in, rest_of, rules_in
+from reorderd.indexing.uids import uid_ranges_are_true
 from reorderd.ordering.dag import Dag
 from reorderd.rules.meaning.extensions import Flow
-from reorderd.rules.meaning.fields import STATE
 from reorderd.rules.meaning.interpret import Meaning
 
 # Traffic shifts, and floods come. So beside the counted hits, a tree is built for packets that aim at any rule
 # and for packets that match nothing.
 USUAL_HITS = 0.5
 _MISSES_AMONG_THE_REST = 0.5
-_PORT_MATCH = re.compile(r"^(?:-[^m]\S* \S+ )*(?:-m (?:tcp|udp) |--[sd]port )")  # As the first match.
 _REQUESTS = 1e9  # The algorithms take weights for numbers of requests.
 
 
@@ -56,27 +56,25 @@ class Problem:
         """The first rule that takes every packet out of the chain."""
         return next((at for at, rule in enumerate(self.rules) if rule.unconditional and takes_every_packet(rule)), None)
 
-    def drops_no_more(self, guard: Box, rules: Sequence[int]) -> bool:
-        """A guard's port match drops a TCP fragment at offset 1, and on legacy its IPv6 `-p` drops others.
+    @cached_property
+    def fragments(self) -> Fragments:
+        return Fragments(self.space, self.rules, self.boxes, self.after_reassembly)
 
-        That changes nothing if a rule behind it drops the same ones, or has packets reassembled before they come.
-        """
-        ports = self.space.tests_ports(guard)
-        if not ports and (self.space.family == "ipv4" or not self.space.tests_protocol(guard)):
-            return True
-        behind = [self.rules[rule] for rule in rules]
-        if self.after_reassembly and any(STATE in rule.region for rule in behind):
-            return True
-        alike = (
-            rule for rule, at in zip(behind, rules, strict=True) if self.boxes[at][:SOURCE_PORT] == guard[:SOURCE_PORT]
-        )
-        return any(self.space.is_exact(rule, guard) and (not ports or _PORT_MATCH.search(rule.spec)) for rule in alike)
+    def drops_no_more(self, guard: Box, rules: Sequence[int]) -> bool:
+        """Whether the guard drops only fragments that are dropped without it too. `rules` stand behind it."""
+        return self.fragments.drops_no_more(guard, rules)
+
+    def allows(self, guard: Box, rules: Sequence[int]) -> bool:
+        """For a guard that holds the rules' boxes."""
+        if self.space.tests_uid_range(guard) and not uid_ranges_are_true():
+            return False
+        return self.drops_no_more(guard, rules) and self.fragments.drops_no_fewer(guard, rules)
 
     def is_sound(self, tree: Level) -> bool:
         """False where somebody has deleted a rule that the tree relies on, or a hidden rule must now be visible."""
         if not self.visible.keys().isdisjoint(hidden_in(tree)) or (rest_of(tree) and self.seal not in hidden_in(tree)):
             return False
-        return all(self.drops_no_more(guard.box, rules_in(guard.items)) for guard in guards_in(tree))
+        return all(self.allows(guard.box, rules_in(guard.items)) for guard in guards_in(tree))
 
     @cached_property
     def sample(self) -> Sample:
@@ -107,12 +105,13 @@ class Problem:
         return self.cost(tree, *self.blend())
 
     def miss_cost(self, tree: Level) -> float:
-        """The tests for one packet that no rule takes, short of the seal."""
+        """The tests for one packet that matches no rule, short of the seal."""
         exits = [0.0] * len(self.rules)
         load = self.load(tree, exits, 1.0)
         if self.seal is not None:
             exits[self.seal] = 1.0
-        return evaluations(tree, load._replace(exits=exits))
+        filled = filled_guards(tree, self.boxes, lambda at: self.space.matches_its_box(self.rules[at]))
+        return evaluations(tree, Load(load.packets, exits, {**load.entering, **dict.fromkeys(filled, 0.0)}))
 
     def arranged(self, tree: Level, load: Load, threshold: float = 0.0) -> tuple[Level, Load]:
         return Arranger(self.dag.parents, self.boxes, self.leavers, self.algorithm, load, threshold).arranged(tree)

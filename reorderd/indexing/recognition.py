@@ -7,7 +7,10 @@ from reorderd.rules.guard_names import was_named_for
 from reorderd.rules.meaning.extensions import Flow
 from reorderd.rules.meaning.interpret import Meaning
 
-_GUARD = re.compile(r"(-[sdiop] \S+ )*(-m (tcp|udp)( --[sd]port \S+)+ )?-[jg] \S+")
+_GUARD = re.compile(
+    r"(-[sdiop] [^\s,]+ )*(-m (tcp|udp)( --[sd]port \S+)+ |(-m multiport --[sd]ports [\d:]+ )*)"
+    r"(-m owner --uid-owner [\d-]+ )?-[jg] \S+"
+)
 _MATCH = re.compile(r"(?:^| )(?:-m|--match) (?!comment )")
 _FAMILY = re.compile(r"(?:^| )(?:-[46]|--ipv[46])(?: |$)")
 

@@ -2,16 +2,18 @@
 
 One kind aims at a rule and ends there. The other kind matches nothing, and is a near miss: each of its fields
 is that of some rule, so it gets deep into the tree. A field that a rule leaves open is filled the same way.
+Where many rules differ in nothing that a guard can test, and share a port, most of their misses have another port.
 """
 
 import random
 from bisect import bisect_left, bisect_right
+from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
-from reorderd.indexing.boxes import ANY_PORT, PORT_BITS, TRANSPORT, Box, Space, port_key
+from reorderd.indexing.boxes import ANY_PORT, FIRST_FRAGMENT, PORT_BITS, TRANSPORT, UIDS, Box, Space, port_key
 from reorderd.indexing.tree import Guard, Level, rules_in
 from reorderd.rules.meaning.values import Range
 from reorderd.rules.rewrite import PORT_PROTOCOLS
@@ -19,6 +21,8 @@ from reorderd.rules.rewrite import PORT_PROTOCOLS
 Indices = NDArray[np.intp]
 Weights = NDArray[np.float64]
 _LEAST_PACKETS = 3000
+_CROWD = 8
+_OTHER_PORTS = 0.75
 
 
 class Sample:
@@ -37,14 +41,26 @@ class Sample:
         self.ranks = np.zeros((len(space.bits), len(self.ends_at)), np.intp)
         """For each dimension and packet, the place of its value among all of them. IPv6 fits an array that way."""
         first_of_rule = np.cumsum(self._copies) - self._copies
-        donors = [first_of_rule[self._shuffled(count, misses)] for _ in range(len(space.bits) - 1)]
+        donors = self._shuffled(count, misses)  # Both ports come from one rule, since each carries the protocol.
+        elsewhere = self._with_other_ports(boxes, donors)
         for dimension, values in enumerate(self._aimed_values(boxes, aims.tolist())):
+            if dimension in TRANSPORT:
+                starts = (boxes[donor][dimension][0] & ~ANY_PORT for donor in donors[elsewhere].tolist())
+                values += [self._port(start, start | ANY_PORT) for start in starts]
             self._values.append(sorted(set(values)))
             if len(self._values[-1]) > 1:
                 rank = {value: place for place, value in enumerate(self._values[-1])}
-                aimed = np.array([rank[value] for value in values], np.intp)
-                # Both ports come from one donor, since each carries the protocol.
-                self.ranks[dimension] = np.concatenate([aimed, aimed[donors[min(dimension, TRANSPORT[0])]]])
+                ranks = np.array([rank[value] for value in values], np.intp)
+                missing = ranks[first_of_rule[donors if dimension in TRANSPORT else self._shuffled(count, misses)]]
+                if dimension in TRANSPORT:
+                    missing[elsewhere] = ranks[len(aims) :]
+                self.ranks[dimension] = np.concatenate([ranks[: len(aims)], missing])
+
+    def _with_other_ports(self, boxes: Sequence[Box], donors: Indices) -> Indices:
+        """The misses that do not take their donor's ports."""
+        crowded = {box for box, count in Counter(boxes).items() if count >= _CROWD and self._space.tests_ports(box)}
+        chosen = (at for at, donor in enumerate(donors.tolist() if crowded else ()) if boxes[donor] in crowded)
+        return np.array([at for at in chosen if self._random.random() < _OTHER_PORTS], np.intp)
 
     def _shuffled(self, count: int, length: int) -> Indices:
         numbers = list(range(count))
@@ -52,19 +68,20 @@ class Sample:
         return np.resize(numbers, length) if length == count else np.array(self._random.choices(numbers, k=length))
 
     def _aimed_values(self, boxes: Sequence[Box], aims: list[int]) -> list[list[int]]:
+        """For each dimension, the value of each aimed packet, or just one if no rule tests it."""
+        columns = [[0] for _ in self._space.bits]
+        columns[FIRST_FRAGMENT] = [1]
         choice, between = self._random.choice, self._random.randint
-        columns = []
-        for dimension, whole in enumerate(self._space.everything[: TRANSPORT[0]]):
-            spans = [box[dimension] for box in boxes]
-            if spans.count(whole) == len(spans):
-                columns.append([0])
-            else:
-                columns.append([between(*(choice(spans) if spans[aim] == whole else spans[aim])) for aim in aims])
-        transports = [box[TRANSPORT[0] :] for box in boxes]
-        if len(set(transports)) == 1 and not _has_one_protocol(transports[0]):
-            return [*columns, [0], [0]]
-        chosen = [self._with_one_protocol(transports[aim], transports) for aim in aims]
-        return [*columns, *([self._port(*spans[side]) for spans in chosen] for side in (0, 1))]
+        for dimension in (*range(TRANSPORT[0]), *UIDS):
+            spans, whole = [box[dimension] for box in boxes], self._space.everything[dimension]
+            if spans.count(whole) < len(spans):
+                columns[dimension] = [between(*(choice(spans) if spans[aim] == whole else spans[aim])) for aim in aims]
+        transports = [box[TRANSPORT[0] : TRANSPORT[1] + 1] for box in boxes]
+        if len(set(transports)) > 1 or _has_one_protocol(transports[0]):
+            chosen = [self._with_one_protocol(transports[aim], transports) for aim in aims]
+            for side, dimension in enumerate(TRANSPORT):
+                columns[dimension] = [self._port(*spans[side]) for spans in chosen]
+        return columns
 
     def _with_one_protocol(self, own: Box, others: Sequence[Box]) -> Box:
         if _has_one_protocol(own):

@@ -3,6 +3,7 @@
 import ctypes
 import socket
 import struct
+from typing import NamedTuple
 
 from reorderd.rules.rewrite import GuardTest
 from reorderd.text import encode
@@ -10,6 +11,7 @@ from reorderd.text import encode
 EXTENSION = struct.Struct("H29sB")
 """Every match and target starts with its size, a name and a revision."""
 _ALL_PORTS = (0, 0xFFFF)
+_OWNER_UID = 1
 _ALIGNMENT = ctypes.alignment(ctypes.c_uint64)
 
 
@@ -17,13 +19,27 @@ def aligned(data: bytes) -> bytes:
     return data + bytes(-len(data) % _ALIGNMENT)
 
 
-def port_match(test: GuardTest) -> tuple[bytes, bytes] | None:
-    """The name of the match, and its struct xt_tcp or xt_udp."""
-    if not test.source_ports and not test.destination_ports:
-        return None
-    ports = struct.pack("4H", *(test.source_ports or _ALL_PORTS), *(test.destination_ports or _ALL_PORTS))
-    name, unused_bytes = (b"tcp", 4) if test.protocol == socket.IPPROTO_TCP else (b"udp", 1)
-    return name, aligned(ports + bytes(unused_bytes))
+class Match(NamedTuple):
+    name: bytes
+    revision: int
+    data: bytes
+
+
+def matches_of(test: GuardTest) -> list[Match]:
+    """In the order of its text. The structs are xt_tcp, xt_udp, xt_multiport_v1 and xt_owner_match_info."""
+    matches = []
+    if test.uses_protocol_match:
+        ports = struct.pack("4H", *(test.source_ports or _ALL_PORTS), *(test.destination_ports or _ALL_PORTS))
+        name, unused_bytes = (b"tcp", 4) if test.protocol == socket.IPPROTO_TCP else (b"udp", 1)
+        matches.append(Match(name, 0, aligned(ports + bytes(unused_bytes))))
+    for side, ends in enumerate((test.source_ports, test.destination_ports)):
+        if ends and test.multiport:
+            is_range = ends[0] < ends[1]
+            data = struct.pack("BBHH26xB15x", side, 1 + is_range, ends[0], ends[1] * is_range, is_range)
+            matches.append(Match(b"multiport", 1, aligned(data)))
+    if test.uids:
+        matches.append(Match(b"owner", 1, aligned(struct.pack("II8xB3x", *test.uids, _OWNER_UID))))
+    return matches
 
 
 def compared_part(interface: str) -> bytes:

@@ -9,6 +9,7 @@ from reorderd.rules.model import Chain, Rule, Table
 
 GUARD_PROTOCOLS = {1: "icmp", 6: "tcp", 17: "udp", 58: "ipv6-icmp", 132: "sctp"}
 PORT_PROTOCOLS = (6, 17)
+LAST_UID = 2**32 - 2
 
 
 class GuardTest(NamedTuple):
@@ -24,6 +25,9 @@ class GuardTest(NamedTuple):
     source_ports: tuple[int, int] | None = None
     """The lowest and the highest. Only with one of PORT_PROTOCOLS, and never all ports."""
     destination_ports: tuple[int, int] | None = None
+    multiport: bool = False
+    """The ports are tested by `multiport`, which neither passes nor drops a fragment other than the first."""
+    uids: tuple[int, int] | None = None
 
     @property
     def text(self) -> str:
@@ -31,12 +35,23 @@ class GuardTest(NamedTuple):
         protocol = GUARD_PROTOCOLS.get(self.protocol)
         values = (self.source, self.destination, self.in_interface, self.out_interface, protocol)
         words = [f"-{flag} {value}" for flag, value in zip("sdiop", values, strict=True) if value]
-        if self.source_ports or self.destination_ports:
+        if self.uses_protocol_match:
             words.append(f"-m {protocol}")
-        for flag, ports in (("sport", self.source_ports), ("dport", self.destination_ports)):
+        for side, ports in (("s", self.source_ports), ("d", self.destination_ports)):
             if ports:
-                words.append(f"--{flag} {ports[0]}" + (f":{ports[1]}" if ports[1] > ports[0] else ""))
+                words += [f"-m multiport --{side}ports" if self.multiport else f"--{side}port", _span(ports, ":")]
+        if self.uids:
+            words += ["-m owner --uid-owner", _span(self.uids, "-")]
         return " ".join(words)
+
+    @property
+    def uses_protocol_match(self) -> bool:
+        """Whether it has `-m tcp` or `-m udp`."""
+        return bool(self.source_ports or self.destination_ports) and not self.multiport
+
+
+def _span(ends: tuple[int, int], separator: str) -> str:
+    return f"{ends[0]}{separator}{ends[1]}" if ends[1] > ends[0] else str(ends[0])
 
 
 class Kept(NamedTuple):

@@ -75,6 +75,12 @@ def every_kind_of_guard(family):
         for protocol, source, destination in itertools.product((6, 17), ranges, ranges)
         if source or destination
     ]
+    tests += [test | {"multiport": True} for test in tests if "source_ports" in test]
+    tests += [{"uids": uids} for uids in ((0, 0), (0, 999), (1000, 1000), (1, 2**32 - 2))]
+    tests += [
+        {"protocol": 6, "destination_ports": (80, 90), "multiport": multiport, "uids": (5, 9)}
+        for multiport in (False, True)
+    ]
     parts = [{"source": networks[20]}, {"destination": networks[23]}, {"in_interface": "eth+"}, {"out_interface": "lo"}]
     parts.append({"protocol": 6, "source_ports": (5, 9), "destination_ports": (22, 22)})
     for chosen in itertools.product((False, True), repeat=len(parts)):

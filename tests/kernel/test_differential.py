@@ -13,22 +13,23 @@ from reorderd.kernel.backend import Reorder
 from reorderd.kernel.texts import Audited
 from reorderd.planning.plan import verify_orders
 from reorderd.planning.planner import TablePlanner
-from reorderd.rules.meaning import extensions, names
+from reorderd.rules.meaning import extensions, names, watching
 from reorderd.rules.meaning import interpret as meaning
 from reorderd.rules.meaning.extensions import State
 from tests.helpers import LONG, dump
 from tests.kernel.lab import Lab, boundary_packet, fill_sets, ipset, observers, reload
-from tests.random_rules import LOG_GROUP, RuleMaker
+from tests.random_rules import LOG_GROUP, CountingMaker, RuleMaker
 
 RULE_SETS, PACKETS = (500, 1000) if LONG else (12, 400)
+COUNTING_SETS = 150 if LONG else 2
 ENTRY = {"raw": "PREROUTING", "mangle": "PREROUTING", "nat": "PREROUTING", "filter": "INPUT"}
 SHARED_KINDS = ("--hashlimit-name a", "--mask", "-m rateest", "--packets-", "connlabel ! ")
 _runs = itertools.count()
 
 
-def rule_set(rng, family, *, shared_state=False):
+def rule_set(rng, family, *, shared_state=False, kind=RuleMaker):
     """With `shared_state`, it loads only after `fill_sets`."""
-    maker, tables = RuleMaker(rng, family, shared_state=shared_state), observers(family)
+    maker, tables = kind(rng, family, shared_state=shared_state), observers(family)
     if shared_state:
         log = f"-j NFLOG --nflog-group {LOG_GROUP} --nflog-prefix"
         tables["security"][:0] = [f"INPUT -m connlabel --label {label} {log} label{label}" for label in (1, 2)]
@@ -85,13 +86,13 @@ def outcome(host, lab, packets, config, sets):
     return [*fates, sorted(counted), sorted(members)]
 
 
-def differs(host, lab, seed, tally, *, shared_state=False):
+def differs(host, lab, seed, tally, *, shared_state=False, kind=RuleMaker):
     """The first packet that is treated differently, or else the counters that differ.
 
     The new order is judged twice: as it was committed, and after it was saved, flushed and loaded.
     """
     rng, backend = random.Random(seed), host.backend()
-    text = rule_set(rng, host.family, shared_state=shared_state)
+    text = rule_set(rng, host.family, shared_state=shared_state, kind=kind)
     packets = [boundary_packet(rng, host.family) for _ in range(PACKETS)]
     config = Config(preserve_accounting=seed % 5 == 0)
     has_sets = "-m set " in text or "-j SET " in text
@@ -131,6 +132,26 @@ def test_reordering_changes_no_verdict_and_no_side_effect(host, family):
     assert 0 < tally["reply"] < tally["accepted"] < tally["packets"]
 
 
+@pytest.mark.parametrize("family", ["ipv4", "ipv6"])
+def test_rules_that_only_count_get_the_same_counts_in_any_order(host, family):
+    host.family = family
+    lab, tally = Lab(host), Counter()
+    for seed in range(COUNTING_SETS):
+        assert (
+            differs(
+                host,
+                lab,
+                seed + COUNTING_SETS * (family == "ipv6"),
+                tally,
+                shared_state=seed % 2 > 0,
+                kind=CountingMaker,
+            )
+            is None
+        )
+    print(host.name, family, "counting", dict(tally))
+    assert tally["moved rules"] > 5 * COUNTING_SETS
+
+
 def believe_every_text(patch):
     """The audit would notice some faults itself, and pin the rules before the kernel can show the harm."""
     for backend in ("nft", "legacy"):
@@ -163,6 +184,31 @@ def test_a_dependency_rule_that_is_broken_on_purpose_is_caught(host, monkeypatch
     seeds = range(FIRST_SEEDS.get(fault, 0), 400)
     found = next(filter(None, (differs(host, lab, seed, Counter()) for seed in seeds)), None)
     print(fault, found and found[0])
+    assert found
+
+
+def watches_too(target):
+    return lambda patch: patch.setattr(watching, "_TARGETS", watching._TARGETS | {target})
+
+
+# (the fault, what a rule set needs to have a chance, where the long run has found it)
+COUNTING_FAULTS = {
+    "SYNPROXY lets every packet go on": (watches_too("SYNPROXY"), "-j SYNPROXY", 23),
+    "no test sees what TTL writes": (watches_too("TTL"), "-j TTL", 5748),
+    "no test sees what SET writes": (watches_too("SET"), "-j SET", 7),
+    "no match leaves a trace": (lambda patch: patch.setattr(watching, "_leaves_no_trace", bool), "--label 1 --set", 30),
+}
+
+
+@pytest.mark.parametrize("fault", COUNTING_FAULTS)
+def test_a_rule_that_is_taken_to_only_watch_on_purpose_is_caught(legacy, monkeypatch, fault):
+    plant, needed, first = COUNTING_FAULTS[fault]
+    plant(monkeypatch)
+    lab, kind = Lab(legacy), {"shared_state": True, "kind": CountingMaker}
+    seeds = range(0 if LONG else first, 20_000)
+    seeds = (seed for seed in seeds if rule_set(random.Random(seed), "ipv4", **kind).count(needed) > 1)
+    found = next(filter(None, (differs(legacy, lab, seed, Counter(), **kind) for seed in seeds)), None)
+    print(fault, found and found[:2])
     assert found
 
 

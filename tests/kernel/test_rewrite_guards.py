@@ -7,7 +7,7 @@ from ipaddress import ip_network
 import pytest
 
 from reorderd.indexing.survey import survey_of
-from reorderd.kernel.nft.guards import needs_native_ports, with_fitting_guards
+from reorderd.kernel.nft.guards import needs_native_ports
 from reorderd.rules.guard_names import guard_name
 from reorderd.rules.meaning.interpret import Context, interpret
 from reorderd.rules.model import OPAQUE_PREFIX
@@ -59,9 +59,10 @@ def test_the_survey_knows_every_guard_again(host, family, beside):
     for test in tests:
         lowest = [(ports or (1, 1))[0] for ports in (test.source_ports, test.destination_ports)]
         ports = beside.format(GUARD_PROTOCOLS[test.protocol], *lowest) if "port " in test.text else ""
-        rules.append(f"LIST {test._replace(source_ports=None, destination_ports=None).text} {ports} -j DROP")
+        tests_of_rule = f"{test._replace(source_ports=None, destination_ports=None).text} {ports}"
+        rules.append(f"LIST {test.text if test.multiport else tests_of_rule} -j DROP")
     host.load(*rules, chains=["LIST"])
-    guards = [NewGuard(test, guard_name("LIST", test.text, 0), goto=False) for test in tests]
+    guards = [NewGuard(test, guard_name("LIST", test.text, at), goto=False) for at, test in enumerate(tests)]
     writer = host.backend()
     planned = writer.snapshot(family, "filter")
     assert writer.rewrite(
@@ -143,8 +144,7 @@ def test_a_kept_port_guard_hides_no_fragment_from_a_native_rule_that_joins_it(nf
     send_later_fragment(17, 7001)
     flat = nft.counted("PREROUTING")[1][1]
     joined = Rewrite({"PREROUTING": kept("PREROUTING", 0), name: [Kept(name, 0), Kept("PREROUTING", 1)]})
-    planned = snapshot(nft, "raw")
-    assert commit(nft, planned, with_fitting_guards(planned, joined))
+    assert commit(nft, snapshot(nft, "raw"), joined)
     send_later_fragment(17, 7001)
     assert nft.counted(name)[1][1] == 2 * flat
     assert nft.specs("PREROUTING") == [f"{test.text} -j {name}"]

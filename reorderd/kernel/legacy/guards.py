@@ -2,7 +2,7 @@
 
 import struct
 
-from reorderd.kernel.xtables import EXTENSION, aligned, compared_part, port_match
+from reorderd.kernel.xtables import EXTENSION, aligned, compared_part, matches_of
 from reorderd.rules.model import Family
 from reorderd.rules.rewrite import NewGuard
 from reorderd.text import encode
@@ -30,10 +30,9 @@ def guard_bytes(guard: NewGuard, family: Family) -> bytes:
         test.protocol,
         flags,
     )
-    match = port_match(test)
-    jump = _extension(encode(guard.chain), aligned(bytes(_VERDICT_BYTES)))
-    return header + (_extension(*match) if match else b"") + jump
+    jump = _extension(encode(guard.chain), 0, aligned(bytes(_VERDICT_BYTES)))
+    return b"".join([header, *(_extension(*match) for match in matches_of(test)), jump])
 
 
-def _extension(name: bytes, data: bytes) -> bytes:
-    return EXTENSION.pack(EXTENSION.size + len(data), name, 0) + data
+def _extension(name: bytes, revision: int, data: bytes) -> bytes:
+    return EXTENSION.pack(EXTENSION.size + len(data), name, revision) + data

@@ -5,6 +5,7 @@ Ports can be tested in two ways, which differ on a fragment other than the first
 with the match would hide such a fragment from a rule with the load.
 """
 
+import re
 from dataclasses import replace
 from ipaddress import IPv4Network, IPv6Network
 
@@ -14,7 +15,7 @@ from reorderd.kernel.edits import new_guards
 from reorderd.kernel.netlink import attribute
 from reorderd.kernel.nft import expressions as nft
 from reorderd.kernel.nft.messages import expressions_in
-from reorderd.kernel.xtables import compared_part, port_match
+from reorderd.kernel.xtables import compared_part, matches_of
 from reorderd.rules.guard_names import PREFIX
 from reorderd.rules.meaning.extensions import Flow
 from reorderd.rules.meaning.interpret import Context, interpret
@@ -26,6 +27,7 @@ _ADDRESS_OFFSETS = {"ipv4": (12, 16), "ipv6": (8, 24)}
 _VERDICT_REGISTER, _REGISTER = 0, 1
 _JUMP, _GOTO = (code.to_bytes(4, signed=True) for code in (-3, -4))
 _BITWISE_OPERATION = 6
+_PROTOCOL_MATCH = re.compile(" -m (tcp|udp) ")
 _TRANSPORT_BASE = attribute(2, nft.TRANSPORT_HEADER.to_bytes(4))
 
 
@@ -49,10 +51,11 @@ def guard_expressions(guard: NewGuard, family: Family, *, native_ports: bool) ->
     for offset, network in zip(_ADDRESS_OFFSETS[family], (test.source, test.destination), strict=True):
         if network and network.prefixlen:
             steps += _address_test(offset, network)
-    if native_ports:
+    if native_ports and test.uses_protocol_match:
         steps += _port_tests(test)
-    elif match := port_match(test):
-        steps.append(_expression(b"match", (1, match[0] + b"\0"), (2, 0), (3, match[1])))
+        test = test._replace(source_ports=None, destination_ports=None)
+    for name, revision, data in matches_of(test):
+        steps.append(_expression(b"match", (1, name + b"\0"), (2, revision), (3, data)))
     verdict = attribute(1, _GOTO if guard.goto else _JUMP) + attribute(2, encode(guard.chain) + b"\0")
     return b"".join([*steps, _COUNTER, _expression(b"immediate", (1, _VERDICT_REGISTER), (2, attribute(2, verdict)))])
 
@@ -127,7 +130,7 @@ def with_fitting_guards(planned: Table, rewrite: Rewrite) -> Rewrite:
 
 def _guard_with_the_match(planned: Table, entry: Kept) -> NewGuard | None:
     rule = planned.chains[entry.chain].rules[entry.position]
-    if PREFIX not in rule.spec or "port " not in rule.spec or _tests_ports_natively(rule):
+    if PREFIX not in rule.spec or not _PROTOCOL_MATCH.search(rule.spec) or _tests_ports_natively(rule):
         return None
     space = Space(planned.family)
     meaning = interpret(rule.spec, Context(planned.family, planned.name, frozenset(rule.spec.split()[-1:])))
@@ -137,7 +140,7 @@ def _guard_with_the_match(planned: Table, entry: Kept) -> NewGuard | None:
 
 def needs_native_ports(planned: Table, rewrite: Rewrite) -> bool:
     """Whether a kept rule tests ports natively, or a rule that a new port guard leads to in other chains."""
-    waiting = [guard.chain for guard in new_guards(rewrite) if guard.test.source_ports or guard.test.destination_ports]
+    waiting = [guard.chain for guard in new_guards(rewrite) if guard.test.uses_protocol_match]
     if not waiting:
         return False
     kept = [entry for entries in rewrite.chains.values() for entry in entries if isinstance(entry, Kept)]

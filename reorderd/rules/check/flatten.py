@@ -97,7 +97,7 @@ class _Flattener:
         if depth >= MAX_DEPTH:
             raise self._unsound(name, f"nf_tables loads no more than {MAX_DEPTH} chains in a row", line)
         if not is_plain_guard(guard):
-            problem = "a guard must load as one rule, and may test only addresses, interfaces, the protocol and ports"
+            problem = "a guard must load as one rule, and may test only addresses, interfaces, protocol, ports and uid"
             raise self._unsound(name, problem, line)
 
     def outermost(self, chain: str, depth: int, path: list[tuple[str, Gate]]) -> list[Meaning]:

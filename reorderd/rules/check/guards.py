@@ -11,7 +11,13 @@ from reorderd.rules.meaning.words import split_words
 
 _HEADER = {*fields.SOURCE.values(), *fields.DESTINATION.values(), fields.IN_INTERFACE, fields.OUT_INTERFACE}
 _PORTS = {"sport": fields.SOURCE_PORT, "dport": fields.DESTINATION_PORT}
-_TESTABLE = {*_HEADER, fields.PROTOCOL, *_PORTS.values()}
+_OPTIONS = {
+    "tcp": _PORTS,
+    "udp": _PORTS,
+    "multiport": {"sports": fields.SOURCE_PORT, "dports": fields.DESTINATION_PORT},
+    "owner": {"uid-owner": fields.UID},
+}
+_TESTABLE = {*_HEADER, fields.PROTOCOL, *_PORTS.values(), fields.UID}
 _LEAVING = (Flow.VERDICT, Flow.ACTION, Flow.RETURN, Flow.GOTO)
 
 
@@ -35,9 +41,9 @@ def is_plain_guard(rule: Meaning) -> bool:
     if (rule.on_fragments and fields.PROTOCOL not in rule.region) or _may_be_skipped(rule) or _loads_as_several(rule):
         return False
     for part in Syntax(split_words(rule.spec)).matches:
-        if part.name in ("tcp", "udp"):
+        if part.name in _OPTIONS:
             # A port match turns fragments away, which is harmless only to rules that test a port themselves.
-            tested = [_PORTS.get(clause.option.name) for clause in part.clauses]
+            tested = [_OPTIONS[part.name].get(clause.option.name) for clause in part.clauses]
             if not tested or not all(field in rule.region for field in tested):
                 return False
         elif part.name not in ("iprange", "comment"):
@@ -65,12 +71,22 @@ class Gate:
     def __init__(self, rule: Meaning) -> None:
         self.rule = rule
         self._refused = {field: complement(values, field.largest) for field, values in rule.region.items()}
+        parts = Syntax(split_words(rule.spec)).matches if rule.transport_match else ()
+        self._has_multiport = any(part.name == "multiport" for part in parts)
+
+    def _is_evidence(self, field: Field, rule: Meaning) -> bool:
+        """A rule's IPv6 `-p` drops fragments of any uid, unless the guard's own has dropped them first."""
+        return field is not fields.UID or not rule.on_fragments or bool(self.rule.on_fragments)
 
     def objection_to(self, rule: Meaning, reach: dict[Field, Values]) -> tuple[str, str | None] | None:
         """Why the rule may not stand behind this guard, and perhaps a packet that shows it."""
+        if self._has_multiport and rule.transport_match != "multiport":
+            return "has multiport, which turns away fragments that a rule behind it may match or drop", None
         for field, passed in self.rule.region.items():
             if field in rule.writes:
                 return f"tests {field.name}, which a rule behind it may rewrite", None
+            if not self._is_evidence(field, rule):
+                return "turns away IPv6 fragments that the -p of a rule behind it drops on legacy", None
             wanted = reach.get(field)
             if wanted and passed.ranges[0][0] <= wanted.ranges[0][0] and wanted.ranges[-1][1] <= passed.ranges[0][1]:
                 continue
@@ -83,7 +99,7 @@ class Gate:
     def shares_packets_with(self, rule: Meaning) -> bool:
         reach = reach_of(rule)
         return all(
-            field not in reach or common_value(passed, reach[field]) is not None
+            field not in reach or common_value(passed, reach[field]) is not None or not self._is_evidence(field, rule)
             for field, passed in self.rule.region.items()
         )
 

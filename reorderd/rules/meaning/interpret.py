@@ -3,12 +3,13 @@
 Everything here errs one way: a region may hold packets that the rule ignores, never the reverse.
 """
 
+import sys
 from collections.abc import Collection
 from functools import lru_cache
 
 from reorderd.rules.meaning import fields
 from reorderd.rules.meaning.arguments import Reader, Test
-from reorderd.rules.meaning.extensions import TARGETS, Flow, State, writable_fields
+from reorderd.rules.meaning.extensions import PROTOCOL_MATCHES, TARGETS, Flow, State, writable_fields
 from reorderd.rules.meaning.fields import Field
 from reorderd.rules.meaning.lookups import hidden_effect, is_blocklist
 from reorderd.rules.meaning.names import ANY_NAME, Claim, claims_of, unknown_claim
@@ -23,6 +24,7 @@ __all__ = ["PIN_MARKER", "Context", "Interpreter", "Meaning", "interpret"]
 
 PIN_MARKER = "reorderd:pin"
 _NO_FIELDS: frozenset[Field] = frozenset()
+_TRANSPORT_MATCHES = {*PROTOCOL_MATCHES.values(), "multiport"}
 _REJECT_ALIASES = {
     "port-unreach": "port-unreachable", "net-unreach": "net-unreachable", "host-unreach": "host-unreachable",
     "proto-unreach": "proto-unreachable", "addr-unreach": "addr-unreachable", "net-prohib": "net-prohibited",
@@ -57,6 +59,8 @@ def interpret(spec: str, context: Context) -> Meaning:
         meaning.pinned = f"its comment holds {PIN_MARKER}"
     elif meaning.target in context.owners:
         meaning.pinned = f"it jumps into a chain of {context.owners[meaning.target]}"
+    else:
+        meaning.pinned = context.pins.get(spec)
     return meaning
 
 
@@ -99,6 +103,7 @@ def _read_tests(meaning: Meaning, syntax: Syntax, context: Context) -> None:
             _narrow(meaning, clause, clause.option.reader, family)
     # A stray option may belong to any match before it, and make that one stateful.
     trusted = not syntax.unknown or syntax.unknown_is_match or meaning.flow is Flow.UNKNOWN
+    first = not meaning.unread and fields.FRAGMENT not in meaning.region
     for part in syntax.matches:
         if part.extension.state is not State.NONE or any(clause.option.acts for clause in part.clauses):
             # It acts on every packet that got this far, whatever the later matches say.
@@ -114,6 +119,9 @@ def _read_tests(meaning: Meaning, syntax: Syntax, context: Context) -> None:
             meaning.hidden_effect = meaning.hidden_effect or effect
             meaning.unmodelled += (f"-m {part.name}",)
         elif trusted and part.name != "comment":
+            if not meaning.transport_match and part.name in _TRANSPORT_MATCHES:
+                meaning.transport_match, meaning.reads_transport_first = sys.intern(part.name), first
+            first = False
             _read_match(meaning, part, family)
     meaning.unconditional = not (
         meaning.region or meaning.either_port or meaning.unread or meaning.unmodelled or meaning.keeps_state
@@ -223,7 +231,7 @@ class Interpreter:
         """Take on the same table's new set of chains."""
         owners = set(self.context.owners.items()) ^ set(context.owners.items())
         changed = (self.context.chains ^ context.chains) | {chain for chain, _ in owners}
-        if context.set_counters_tested != self.context.set_counters_tested:
+        if (context.set_counters_tested, context.pins) != (self.context.set_counters_tested, self.context.pins):
             self._known = {}
         elif changed:
             self._known = {spec: known for spec, known in self._known.items() if known.target not in changed}

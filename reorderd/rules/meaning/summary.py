@@ -26,6 +26,8 @@ class Context:
     """Some rule is known to test the counters of an ipset, so that not even a blocklist's are mere accounting."""
     undoing: bool = False
     """Leave out what release 0.1.0 overlooked: load order, fragments and lookups that act. Only to undo its moves."""
+    pins: Mapping[str, str] = field(default_factory=dict)
+    """Rules that nothing may pass, by their text, and why."""
 
 
 @dataclass(slots=True, eq=False)
@@ -57,6 +59,10 @@ class Meaning:
     unconditional: bool = False
     hidden_effect: str | None = None
     """What a match that keeps no state of its own does to every packet of the region."""
+    transport_match: str = ""
+    """The first match that reads the transport header, unless the rule acts before that."""
+    reads_transport_first: bool = False
+    """Whether every packet that fits the addresses, interfaces and protocol comes to that match."""
     claims: tuple[Claim, ...] = ()
     """The named state that the rule sets up or needs when it is loaded."""
     on_fragments: "Meaning | None" = None

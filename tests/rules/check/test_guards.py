@@ -11,6 +11,7 @@ from tests.helpers import dump
 ONE, TWO, FAR = "-s 10.0.0.1/32", "-s 10.0.0.2/32", "-s 10.9.0.0/16"
 NET = "-s 10.0.0.0/24"
 SSH, PORTS = "-p tcp -m tcp --dport 22", "-p tcp -m tcp --dport 20:29"
+LISTED, UIDS = "-p tcp -m multiport --dports 20:29", "-m owner --uid-owner 1000-1009"
 
 
 def tables(rules, family="ipv4", table="filter"):
@@ -44,6 +45,8 @@ def behind(guard, rule, **where):
         ("-p tcp", f"{SSH} -j ACCEPT"),
         (PORTS, "-p tcp -m multiport --dports 20,29 -j ACCEPT"),
         (PORTS, f"{SSH} -m limit --limit 1/sec -j ACCEPT"),
+        (LISTED, "-p tcp -m multiport --dports 20,29 -m tcp --syn -j ACCEPT"),
+        (UIDS, "-p udp -m owner --uid-owner 1009 -j DROP"),
         (f"{NET} -m comment --comment mine", f"{ONE} -j DROP"),
     ],
 )
@@ -60,6 +63,9 @@ def test_a_guard_that_covers_its_rule_is_sound(guard, rule):
         (NET, "-d 10.0.0.1/32 -j DROP", "dst=10.0.0.1"),
         (NET, "-s 10.0.0.1/255.0.255.255 -j DROP", "src="),
         (f"! {ONE}", f"{NET} -j DROP", "src=10.0.0.1"),
+        (LISTED, "-p tcp -m multiport --dports 20,30 -j DROP", "dport=30"),
+        (UIDS, "-m owner --uid-owner 1009-1010 -j DROP", "uid=1010"),
+        ("-m owner --uid-owner 0-4294967294", "-m owner ! --uid-owner 5 -j DROP", "uid="),
         ("-o eth1", "-o eth1+ -j DROP", "out=eth1"),
         ("-p tcp", "! -p udp -j DROP", "proto="),
         (PORTS, "-p tcp -m multiport --dports 20,30 -j DROP", "dport=30"),
@@ -87,7 +93,11 @@ def test_a_narrow_guard_is_named_with_the_rule_and_a_packet(guard, rule, packet)
         "-p tcp -m tcp",
         "-p tcp -m tcp --syn",
         "-p tcp -m tcp --dport 0:65535",
-        "-p tcp -m multiport --dports 22",
+        "-p tcp -m multiport --ports 22",
+        "-p tcp -m multiport --dports 0:65535",
+        "-m owner --gid-owner 5",
+        "-m owner --uid-owner backup",
+        "-m owner --uid-owner 5 --socket-exists",
         "-p tcp -m tcp ! --sport 1 ! --dport 2",
         "-s 10.0.0.1/255.0.255.255",
         "-s gateway",
@@ -101,6 +111,18 @@ def test_a_narrow_guard_is_named_with_the_rule_and_a_packet(guard, rule, packet)
 )
 def test_a_guard_may_test_nothing_else_even_if_its_rule_does(test):
     assert "may test only" in behind(test, f"{test} -j DROP")
+
+
+@pytest.mark.parametrize("rule", [SSH, "-p tcp -m tcp -m multiport --dports 22"])
+def test_a_multiport_guard_may_hold_only_rules_that_ignore_later_fragments(rule):
+    assert "turns away fragments" in behind(LISTED, f"{rule} -j DROP")
+
+
+def test_a_goto_by_uid_may_not_skip_the_fragments_that_an_ipv6_protocol_drops():
+    own, other = "-m owner --uid-owner 1000 -j DROP", "-p tcp -m owner --uid-owner 5 -j DROP"
+    flat, indexed = f"-o lo {own}; -o lo {other}", f"-o lo -j G; G: {UIDS} -g H; -o lo {other}; H: -o lo {own}"
+    assert complaint(flat, indexed) == ""
+    assert "goto skips" in complaint(flat, indexed, family="ipv6")
 
 
 RETURNS = f"{ONE} -j RETURN; {TWO} -g SUB"
@@ -191,6 +213,8 @@ def test_a_guard_may_not_test_what_a_rule_behind_it_can_rewrite(target):
         ("-s fd00::/16 -p tcp", "-s fd00::/64 -p tcp", "drops IPv6 fragments"),
         ("-s fd00::/16", "-p tcp -m iprange --src-range fd00::1-fd00::2", "too narrow"),
         ("-s fd00::/64 -p tcp", "-4 -s fd00::/64 -p tcp", "drops IPv6 fragments"),
+        (f"-p tcp {UIDS}", f"-p tcp {UIDS}", ""),
+        (UIDS, f"-p tcp {UIDS}", "turns away IPv6 fragments"),
         ("-s fd00::/16 -p all", "-s fd00::/64", "may test only"),
     ],
 )
