@@ -6,7 +6,7 @@ The public names are imported when they are first used, so that a command loads 
 import importlib
 from typing import TYPE_CHECKING
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 if TYPE_CHECKING:
     from reorderd import errors

@@ -1,3 +1,19 @@
-from reorderd.cli.main import main
+"""The entry point. The drop-in commands go round the command line's own imports, which take longer than they do."""
 
-main()
+import sys
+
+from reorderd.dropin import TOOLS
+
+
+def main() -> None:
+    if len(sys.argv) > 1 and sys.argv[1] in TOOLS:
+        from reorderd.dropin.main import run
+
+        sys.exit(run(sys.argv[1], sys.argv[2:]))
+    from reorderd.cli import main as cli
+
+    cli.main()
+
+
+if __name__ == "__main__":
+    main()

@@ -11,11 +11,12 @@ from typing import Any, NamedTuple
 import yaml
 
 from reorderd.errors import InputError
+from reorderd.locations import CONFIG, STATE_DIR
 from reorderd.rules.model import FAMILIES, TABLE_NAMES, Family
 from reorderd.text import INVISIBLE, invisible_hint, printable, read_text, shorten, source_name
 
-DEFAULT_PATH = Path("/etc/reorderd/reorderd.yaml")
-DEFAULT_STATE_DIR = Path("/var/lib/reorderd")
+DEFAULT_PATH = Path(CONFIG)
+DEFAULT_STATE_DIR = Path(STATE_DIR)
 BACKENDS = ("auto", "legacy", "nft")
 ALGORITHMS = ("mrf", "rand", "sidney")
 _MAX_BYTES = 1 << 20

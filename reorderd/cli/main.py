@@ -9,6 +9,7 @@ import sys
 import click
 
 from reorderd import __version__
+from reorderd.dropin import TOOLS
 from reorderd.errors import ReorderdError
 from reorderd.text import printable
 
@@ -28,6 +29,7 @@ _COMMANDS = {
     "pause": "pause",
     "resume": "pause",
     "restore": "restore",
+    **dict.fromkeys((*TOOLS, "drop-ins"), "drop_in"),
     "check-config": "check_config",
     "simulate": "simulate",
     "demo": "demo",

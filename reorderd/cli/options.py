@@ -10,6 +10,7 @@ import click
 
 from reorderd.config import ALGORITHMS, BACKENDS, DEFAULT_PATH, PARSERS, Config, load_config
 from reorderd.errors import InputError
+from reorderd.locations import CONFIG_VARIABLE
 from reorderd.rules.model import FAMILIES, TABLE_NAMES
 
 Command = TypeVar("Command", bound=Callable[..., Any])
@@ -73,7 +74,9 @@ def settings(*keys: str) -> Callable[[Command], Command]:
 
 
 def config_from(flags: dict[str, Any]) -> Config:
-    path = flags["config"] or (DEFAULT_PATH if os.path.exists(DEFAULT_PATH) else None)
+    path = (
+        flags["config"] or os.environ.get(CONFIG_VARIABLE) or (DEFAULT_PATH if os.path.exists(DEFAULT_PATH) else None)
+    )
     overrides = {}
     for key, value in flags.items():
         if key != "config" and value not in (None, ()):

@@ -1,0 +1,105 @@
+"""`-D` with a specification. It succeeds only where the real iptables has deleted the rule."""
+
+from collections import Counter
+
+from reorderd.dropin.arguments import Command
+from reorderd.dropin.editing import on_the_flat_chain
+from reorderd.dropin.finding import Search, address_family, check
+from reorderd.dropin.printout import Tree, read_chains, read_tree
+from reorderd.dropin.real import PARAMETER_PROBLEM, Outcome, Real
+from reorderd.dropin.session import Session
+from reorderd.dropin.sieve import head_of, single_rules
+from reorderd.errors import HeldBackError
+from reorderd.rules.meaning.words import split_words, unquote
+
+
+def delete(session: Session, command: Command, root: str) -> Outcome:
+    real, table = session.real, command.table
+    tree = read_tree(real, table, root)
+    if not tree.guards and not session.memory.has_moved(table, root):
+        return real.run(command.words)
+    singles = single_rules(command, address_family(real))
+    if len(singles) == 1:
+        return _delete_one(session, command, tree)
+    # iptables deletes all of them or none.
+    if (checked := check(real, command, tree)[0]).status:
+        return checked
+    found = [at for single in singles for at in Search(real, single, tree).candidates]
+    if len(set(found)) < len(found) or any(_may_be_the_seal(tree, at) for at in found):
+        return on_the_flat_chain(session, command, root)
+    whole = Outcome()
+    for done, single in enumerate(singles):
+        outcome = _delete_one(session, single, read_tree(real, table, root) if done else tree)
+        whole = Outcome(outcome.status, whole.output + outcome.output, outcome.complaint)
+        if whole.status:
+            whole.complaint += f"reorderd: only the first {done} of the {len(singles)} rules were deleted\n"
+            break
+    return whole
+
+
+def _may_be_the_seal(tree: Tree, at: int) -> bool:
+    """Without the rule that takes every packet, those in the rest would skip whatever is appended next."""
+    return tree.is_rest(tree.places[at][0]) and not head_of(tree.specs[at])
+
+
+def _delete_one(session: Session, command: Command, tree: Tree, *, swapped: bool = False) -> Outcome:
+    real, table, root = session.real, command.table, tree.root
+    search = Search(real, command, tree)
+    chain = search.chains[0] if search.chains else root
+    suspects = search.candidates
+    if len(suspects) > 1 or any(_may_be_the_seal(tree, at) for at in suspects):
+        chain, found = search.holder()
+        if found.status:
+            return real.run(command.words) if found.status == PARAMETER_PROBLEM else found
+        suspects = _narrowed(real, command, tree, chain, suspects)
+    if not suspects:
+        return real.run(command.words)
+    kinds = len({tree.specs[at] for at in suspects})
+    twins = kinds < len(suspects)
+    if (twins and kinds > 1) or any(_may_be_the_seal(tree, at) for at in suspects):
+        return on_the_flat_chain(session, command, root)
+
+    order = session.order_if_recorded(table, tree)
+    if order and order.tree is not tree:  # Rules were added while the table was read again.
+        return _delete_one(session, command, order.tree, swapped=swapped)
+    if order and twins:
+        places = [tree.places[at] for at in suspects]
+        doomed = next((place for place in order.places if place in places), places[0])
+        chain, first = doomed[0], next(place for place in places if place[0] == doomed[0])
+        if first != doomed and swapped:
+            raise HeldBackError(f"another writer kept changing {root}; try again")
+        if first != doomed:  # iptables takes the first in a chain, and a number could be stale by then.
+            session.thorough().swap(table, tree, first, doomed)
+            return _delete_one(session, command, read_tree(real, table, root), swapped=True)
+    elif twins:
+        chain = tree.places[suspects[0]][0]
+
+    outcome = real.run(command.aimed_at(chain))
+    if order and not outcome.status:
+        there = [at for at in suspects if tree.places[at][0] == chain]
+        if len(there) > 1 and not twins:
+            left = set(read_chains(real, table, chain).get(chain, ()))
+            there = [at for at in there if tree.specs[at] not in left]
+        if there:
+            session.memory.record(table, root, order.without(tree.places[there[0]]))
+    return outcome
+
+
+def _narrowed(real: Real, command: Command, tree: Tree, holder: str, suspects: list[int]) -> list[int]:
+    """The rule and its copies. If it has none and is not the seal, other rules of its chain may stay among them."""
+    there = {tree.specs[at]: at for at in suspects if tree.places[at][0] == holder}
+    copies = Counter(tree.specs[at] for at in suspects)
+    delicate = {spec for spec, at in there.items() if copies[spec] > 1 or _may_be_the_seal(tree, at)}
+    specs = set(there)
+    if delicate and len(specs) > 1:
+        # With -v, iptables prints the rule that it checks, always in the same spelling.
+        wanted = real.run([*["-v"] * (not command.option("v")), *command.aimed_at(holder, letter="C")]).output
+
+        def may_be_it(spec: str) -> bool:
+            answer = real.run([*real.waiting, "-t", command.table, "-vC", holder, *map(unquote, split_words(spec))])
+            return bool(answer.status) or answer.output in wanted
+
+        specs -= delicate
+        if alike := set(filter(may_be_it, delicate)):
+            specs = alike.union(filter(may_be_it, specs))
+    return [at for at in suspects if tree.specs[at] in specs]

@@ -1,0 +1,49 @@
+"""`-C`: finding the chain that holds a rule."""
+
+import _socket
+
+from reorderd.dropin.arguments import Command
+from reorderd.dropin.printout import Tree
+from reorderd.dropin.real import PARAMETER_PROBLEM, Outcome, Real
+from reorderd.dropin.sieve import candidates, single_rules
+
+
+def address_family(real: Real) -> int:
+    return _socket.AF_INET if real.stem == "iptables" else _socket.AF_INET6
+
+
+class Search:
+    """For one rule."""
+
+    def __init__(self, real: Real, command: Command, tree: Tree) -> None:
+        self.command, self._real, self._tree = command, real, tree
+        self.candidates = candidates(command, address_family(real), tree.specs)
+        self.chains = list(dict.fromkeys(tree.places[at][0] for at in self.candidates))
+
+    def holder(self) -> tuple[str, Outcome]:
+        """The first chain in which iptables finds it. Failing that, iptables' complaint."""
+        for chain in self.chains or [self._tree.root]:
+            outcome = self._real.run(self.command.aimed_at(chain, letter="C"))
+            if outcome.status != 1:
+                break
+        return chain, outcome
+
+
+def check(real: Real, command: Command, tree: Tree) -> tuple[Outcome, bool]:
+    """What `-C` gives, which is also what a failing `-D` does, and whether that holds even if a commit came between.
+
+    A commit cannot make a rule appear or hide it from a printout. It can only move it away before iptables looks.
+    """
+    whole, certain = Outcome(), True
+    for single in single_rules(command, address_family(real)):
+        search = Search(real, single, tree)
+        outcome = search.holder()[1]
+        certain &= not (outcome.status and search.candidates)
+        if outcome.status == PARAMETER_PROBLEM:
+            return real.run(command.words), True
+        whole = Outcome(
+            whole.status or outcome.status, whole.output + outcome.output, whole.complaint or outcome.complaint
+        )
+        if whole.status and real.backend == "nft":  # Legacy goes on, and prints every rule under -v.
+            break
+    return whole, certain

@@ -1,0 +1,132 @@
+"""The administrator's order in state.json, read and written without the imports that the daemon's own model needs."""
+
+import json
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from reorderd.dropin.printout import Place, Tree, called_by
+from reorderd.errors import StateError
+from reorderd.files import write_atomically
+from reorderd.rules.model import OPAQUE_PREFIX
+from reorderd.service.memory.runs import start_of_run
+
+_VERSIONS = (1, 2)
+
+
+class Order(NamedTuple):
+    """The lists go by the rules' positions in the flat chain that packets meet."""
+
+    tree: Tree
+    live: list[Place]
+    specs: list[str]
+    """As state.json spells them."""
+    ranks: list[int]
+    """Each rule's position in the administrator's order."""
+
+    @classmethod
+    def as_it_stands(cls, tree: Tree) -> "Order":
+        return cls(tree, tree.places, tree.specs, list(range(len(tree.specs))))
+
+    @property
+    def places(self) -> list[Place]:
+        """In the administrator's order."""
+        return [self.live[at] for at in sorted(range(len(self.ranks)), key=self.ranks.__getitem__)]
+
+    def without(self, place: Place) -> "Order":
+        if place not in self.live:  # It was in an altered part of the index.
+            return self
+        at = self.live.index(place)
+        live, specs, ranks = list(self.live), list(self.specs), [rank - (rank > self.ranks[at]) for rank in self.ranks]
+        del live[at], specs[at], ranks[at]
+        return Order(self.tree, live, specs, ranks)
+
+
+class Memory:
+    """For one family and back end. The commit lock is held while this lives."""
+
+    def __init__(self, directory: Path, family: str, backend: str) -> None:
+        self._path, self._family, self._backend = directory / "state.json", family, backend
+        self._changed = False
+        self.reload()
+
+    def reload(self) -> None:
+        self._state: dict[str, Any] = {"tables": {}}
+        self.is_strange = False
+        """The file is damaged or from a later release, so only the daemon's own reader may judge it."""
+        try:
+            state = json.loads(self._path.read_bytes())
+            for table in state["tables"].values():
+                for chain in table["chains"].values():
+                    lengths = {len(chain[key]) for key in ("rules", "original", "hits")}
+                    self.is_strange |= len(lengths) > 1 or sorted(chain["original"]) != list(range(lengths.pop()))
+                    self.is_strange |= not all(isinstance(spec, str) for spec in chain["rules"] + chain["own_orders"])
+            self.is_strange |= state["version"] not in _VERSIONS
+            if not self.is_strange and state["backend"] in (None, self._backend):
+                self._state = state
+        except (FileNotFoundError, NotADirectoryError):
+            pass
+        except OSError as error:
+            raise StateError(f"cannot read {self._path}: {error.strerror}") from error
+        except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
+            self.is_strange = True
+
+    def _chains(self, table: str) -> dict[str, dict[str, Any]]:
+        chains: dict[str, dict[str, Any]] = self._state["tables"].get(f"{self._family} {table}", {}).get("chains", {})
+        return chains
+
+    def has_moved(self, table: str, chain: str) -> bool:
+        """Whether reorderd has ever committed to the chain. If not, its order is the administrator's."""
+        known = self._chains(table).get(chain)
+        return known is not None and bool(
+            known["own_orders"] or known.get("committing") or known["original"] != sorted(known["original"])
+        )
+
+    def order_of(self, table: str, tree: Tree) -> Order | None:
+        """None unless the chain is as recorded, but for rules that were prepended or appended."""
+        known = self._chains(table).get(tree.root)
+        if not known or known.get("committing") or known.get("interposed"):
+            return None
+        start = start_of_run([spec.removeprefix(OPAQUE_PREFIX) for spec in known["rules"]], tree.specs)
+        if start is None:
+            return None
+        end = start + len(known["rules"])
+        if any(chain != tree.root for chain, _ in tree.places[:start] + tree.places[end:]):
+            return None
+        ranks = [*range(start), *(start + rank for rank in known["original"]), *range(end, len(tree.specs))]
+        return Order(tree, tree.places, [*tree.specs[:start], *known["rules"], *tree.specs[end:]], ranks)
+
+    def record(self, table: str, chain: str, order: Order) -> None:
+        """Otherwise a rule that is deleted and added again between two polls would get its old place back."""
+        if not self.has_moved(table, chain):
+            return
+        known = self._chains(table)[chain]
+        hits, specs = dict(zip(known["rules"], known["hits"], strict=True)), set(known["rules"])
+        joined = {known["rules"][at] for at in known.get("joined", ())}
+        known |= {"rules": order.specs, "original": order.ranks, "hits": [hits.get(spec, 0) for spec in order.specs]}
+        known["joined"] = [at for at, spec in enumerate(order.specs) if spec in joined or spec not in specs]
+        if not order.tree.guards:
+            known.pop("series", None)
+            del known["joined"]
+        if order.ranks == sorted(order.ranks):
+            known.pop("interposed", None)
+        self._changed = True
+
+    def forget(self, table: str, chain: str) -> None:
+        self._changed |= self._chains(table).pop(chain, None) is not None
+
+    def rename(self, table: str, old: str, new: str) -> None:
+        chains = self._chains(table)
+        self.forget(table, new)
+        if old in chains:
+            chains[new] = chains.pop(old)
+        for known in chains.values():
+            known["rules"] = [spec[: -len(old)] + new if called_by(spec) == old else spec for spec in known["rules"]]
+        self._changed |= bool(chains)
+
+    def save(self) -> None:
+        if self._changed:
+            try:
+                write_atomically(self._path, json.dumps(self._state).encode())
+            except OSError as error:
+                raise StateError(f"cannot write {self._path}: {error.strerror}") from error
+            self._changed = False

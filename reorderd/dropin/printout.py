@@ -1,0 +1,106 @@
+"""A table as `iptables -S` prints it, and the flat chains that its indexes stand for."""
+
+from reorderd.dropin.real import Real, RealError
+
+Place = tuple[str, int]
+"""The chain that holds a rule, and its position there, from 0."""
+Chains = dict[str, list[str]]
+"""The text behind `-A CHAIN` of each rule."""
+
+
+def entries_of(text: str) -> list[str]:
+    """The lines, except that a rule with a line break between its quotes stays in one piece."""
+    lines = text.split("\n")[:-1]
+    if '"' not in text:
+        return lines
+    entries: list[str] = []
+    unfinished = False
+    for line in lines:
+        if unfinished:
+            line = f"{entries.pop()}\n{line}"
+        entries.append(line)
+        # Only an extension's option quotes its value. A chain's name may hold a quote too, before them or at the end.
+        options = line[line.find(" --") :] if '"' in line and " --" in line else ""
+        bare = options.replace("\\\\", "").replace('\\"', "")
+        unfinished = bare.count('"') % 2 == 1 and bare.rpartition('"')[0].endswith(" ")
+    return entries
+
+
+def chains_of(entries: list[str]) -> Chains:
+    chains: Chains = {}
+    for entry in entries:
+        kind, name, spec = f"{entry} ".split(" ", 2) if entry.startswith("-") else ("", "", "")
+        if kind == "-A":
+            chains[name].append(spec.rstrip(" "))
+        elif kind:
+            chains[name] = []
+    return chains
+
+
+def is_guard_chain(name: str) -> bool:
+    """Nobody else names a chain in today's four letters, and checking each digest would take most of a check's time."""
+    if len(name) == 28:
+        return name.startswith("RD-") and not name[3:].strip("jqxzJQXZ")
+    if len(name) != 20 or not name.startswith("RD-"):
+        return False
+    from reorderd.rules.guard_names import is_guard_name
+
+    return is_guard_name(name)
+
+
+def called_by(spec: str) -> str:
+    """The chain that a rule may jump or go to."""
+    *_, flag, name = ["", *spec.rsplit(" ", 2)]
+    return name if flag in ("-j", "-g") else ""
+
+
+def guarded_by(spec: str) -> str:
+    """The guard chain that a rule leads to, if any."""
+    return name if " RD-" in spec and is_guard_chain(name := called_by(spec)) else ""
+
+
+class Tree:
+    """A user's chain and the guard chains below it."""
+
+    def __init__(self, chains: Chains, root: str) -> None:
+        self.chains, self.root = chains, root
+        self.places: list[Place] = []
+        """Of the user's rules, in the order in which packets meet them."""
+        self.specs: list[str] = []
+        self.guards: dict[str, str] = {}
+        """Each guard chain, and the rule that leads to it."""
+        self._walk(root, outermost=True)
+
+    def _walk(self, chain: str, *, outermost: bool) -> None:
+        for position, spec in enumerate(self.chains.get(chain, ())):
+            if "RD-" not in spec or not (inner := guarded_by(spec)):
+                self.places.append((chain, position))
+                self.specs.append(spec)
+            elif inner not in self.guards and (outermost or not spec.startswith("-g")):  # Or it is a tail.
+                self.guards[inner] = spec
+                self._walk(inner, outermost=spec.startswith("-g"))
+
+    def is_rest(self, chain: str) -> bool:
+        return self.guards.get(chain, "").startswith("-g")
+
+
+def read_chains(real: Real, table: str, chain: str | None = None) -> Chains:
+    """Empty if there is no such chain, or if iptables cannot print it."""
+    outcome = real.run([*real.waiting, "-t", table, "-S", *filter(None, [chain])])
+    if outcome.status > 1:
+        raise RealError(outcome)
+    return {} if outcome.status else chains_of(entries_of(outcome.output))
+
+
+def read_tree(real: Real, table: str, root: str) -> Tree:
+    """Legacy always fetches the whole table. nft takes long for that, and refuses if any chain has a native rule."""
+    if real.backend == "legacy":
+        return Tree(read_chains(real, table), root)
+    tree = Tree(chains := read_chains(real, table, root), root)
+    if tree.guards and (whole := read_chains(real, table)):
+        return Tree(whole, root)
+    while missing := tree.guards.keys() - chains.keys():
+        for name in missing:
+            chains[name] = read_chains(real, table, name).get(name, [])
+        tree = Tree(chains, root)
+    return tree

@@ -1,0 +1,101 @@
+"""Running the real iptables. No shell is involved."""
+
+import os
+
+from reorderd.errors import KernelError, ReorderdError
+from reorderd.locations import find_command
+
+PARAMETER_PROBLEM = 2
+"""The exit status for a command that iptables could not parse."""
+_SYSTEM_DIRECTORIES = ("/usr/sbin", "/sbin")
+_SIGPIPE = 13
+
+
+class Outcome:
+    def __init__(self, status: int = 0, output: str = "", complaint: str = "") -> None:
+        self.status, self.output, self.complaint = status, output, complaint
+
+
+class RealError(ReorderdError):
+    """iptables failed in a way in which the user's own command would have. Its words are passed on."""
+
+    def __init__(self, outcome: Outcome) -> None:
+        super().__init__(outcome.complaint)
+        self.outcome = outcome
+
+
+def to_bytes(text: str) -> bytes:
+    return text.encode("utf-8", "surrogateescape")
+
+
+def _spawn(path: str, words: list[str], given: str = "") -> Outcome:
+    streams = [open(os.memfd_create("stream"), "r+b") for _ in range(3)]  # noqa: SIM115
+    try:
+        streams[0].write(to_bytes(given))
+        streams[0].seek(0)
+        actions = [(os.POSIX_SPAWN_DUP2, stream.fileno(), number) for number, stream in enumerate(streams)]
+        child = os.posix_spawn(path, words, os.environ, file_actions=actions, setsigdef=[_SIGPIPE])
+        status = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
+        for stream in streams:
+            stream.seek(0)
+        output, complaint = (stream.read().decode("utf-8", "surrogateescape") for stream in streams[1:])
+    except OSError as error:
+        raise KernelError(f"cannot run {path}: {error.strerror}") from error
+    finally:
+        for stream in streams:
+            stream.close()
+    return Outcome(status if status >= 0 else 128 - status, output, complaint)
+
+
+def _quoted(word: str) -> str:
+    return '"' + word.replace("\\", "\\\\").replace('"', '\\"') + '"'
+
+
+class Real:
+    """`stem` is iptables or ip6tables. With the back end `auto`, it is the one that PATH leads to."""
+
+    def __init__(self, stem: str, backend: str, wait: str | None = None) -> None:
+        self.stem, self._name = stem, stem if backend == "auto" else f"{stem}-{backend}"
+        self.waiting = ["-w", wait] if wait and wait.isdigit() else ["-w"]
+        self._path = self._find("")
+        self._is_multi = (target := os.path.basename(os.path.realpath(self._path))).endswith("-multi")
+        if self._is_multi:
+            backend = "nft" if "nft" in target else "legacy"
+        elif backend == "auto":
+            backend = "nft" if "(nf_tables)" in self.run(["--version"]).output else "legacy"
+        self.backend = backend
+
+    def _find(self, suffix: str) -> str:
+        if path := find_command(self._name + suffix, _SYSTEM_DIRECTORIES):
+            return path
+        raise KernelError(f"the real {self._name}{suffix} is not on PATH. Install iptables (apt install iptables)")
+
+    def run(self, words: list[str], suffix: str = "", given: str = "") -> Outcome:
+        path = self._find(suffix) if suffix and not self._is_multi else self._path
+        return _spawn(path, [self.stem + suffix, *words], given)
+
+    def batch(self, table: str, commands: list[list[str]]) -> Outcome:
+        """Several commands on one reading of the table, and in one commit."""
+        lines = (" ".join([first, *map(_quoted, rest)]) + "\n" for first, *rest in commands)
+        return self.run(["--noflush", *self.waiting], "-restore", f"*{table}\n{''.join(lines)}COMMIT\n")
+
+
+def _holds_rules(backend: str) -> bool:
+    for stem in ("iptables", "ip6tables"):
+        try:
+            if backend == "legacy":
+                with open(f"/proc/thread-self/net/{stem.removesuffix('tables')}_tables_names") as tables:
+                    if not tables.read():
+                        continue
+            if "\n-A " in Real(stem, backend).run([], "-save").output:
+                return True
+        except (OSError, KernelError):
+            continue
+    return False
+
+
+def managed_real(stem: str, wait: str | None) -> Real:
+    """As the other commands read `backend: auto`: the system's own, unless only the other one holds rules."""
+    system = Real(stem, "auto", wait)
+    other = "legacy" if system.backend == "nft" else "nft"
+    return Real(stem, other, wait) if _holds_rules(other) and not _holds_rules(system.backend) else system

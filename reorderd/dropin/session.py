@@ -1,0 +1,91 @@
+"""One command's hold on the state directory. No commit can land while it lasts."""
+
+import contextlib
+import json
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from reorderd.dropin.launch import allow_all_imports
+from reorderd.dropin.memory import Memory, Order
+from reorderd.dropin.printout import Tree, read_chains
+from reorderd.dropin.real import Real
+from reorderd.errors import HeldBackError, LockTimeoutError, StateError
+from reorderd.kernel.locks import lock_file
+from reorderd.locations import STATE_DIR, default_state_dir, namespace
+from reorderd.rules.model import Family
+
+if TYPE_CHECKING:
+    from reorderd.dropin.thorough import Thorough
+
+_LOCK_WAIT_SECONDS = 120
+
+
+class Session:
+    def __init__(self, real: Real, directory: Path) -> None:
+        self.real, self._directory = real, directory
+        self._family: Family = "ipv4" if real.stem == "iptables" else "ipv6"
+        self.memory = Memory(directory, self._family, real.backend)
+        self._thorough: Thorough | None = None
+
+    def thorough(self) -> "Thorough":
+        if not self._thorough:
+            allow_all_imports()
+            from reorderd.dropin.thorough import Thorough
+
+            self._thorough = Thorough(self.real, self._family, self._directory, self.memory)
+        return self._thorough
+
+    def is_untouched(self, table: str, tree: Tree) -> bool:
+        return not (tree.guards or self.memory.is_strange or self.memory.has_moved(table, tree.root))
+
+    def order(self, table: str, tree: Tree) -> Order:
+        """Its tree is a later one if rules were added meanwhile."""
+        if self.is_untouched(table, tree) or not (tree.specs or tree.guards):
+            return Order.as_it_stands(tree)
+        return self.memory.order_of(table, tree) or self.thorough().order(table, tree)
+
+    def order_if_recorded(self, table: str, tree: Tree) -> Order | None:
+        return self.order(table, tree) if self.memory.has_moved(table, tree.root) else None
+
+
+def _lock(directory: Path, seconds: float) -> int | None:
+    """None if there is no such directory and none can be made, since no reorderd can then commit with it either."""
+    try:
+        directory.mkdir(0o700, parents=True, exist_ok=True)
+    except OSError:
+        if not os.path.lexists(directory):
+            return None
+    status = directory.stat()
+    if status.st_mode & 0o022 or status.st_uid not in (0, os.geteuid()):
+        raise StateError(f"other users can write to the state directory {directory}. Make it root's own, with mode 700")
+    return lock_file(directory / "commit.lock", seconds)
+
+
+def _serves_another_namespace(directory: Path) -> bool:
+    try:
+        if json.loads((directory / "apply.json").read_bytes())["namespace"] != namespace():
+            os.close(lock_file(directory / "apply.lock", 0.02))
+    except (OSError, ValueError, KeyError, TypeError):
+        pass
+    except LockTimeoutError:
+        return True
+    return False
+
+
+@contextlib.contextmanager
+def locked(real: Real, state_dir: str) -> Iterator[Session]:
+    directory = Path(default_state_dir() if Path(state_dir) == Path(STATE_DIR) else state_dir)
+    try:
+        lock = _lock(directory, int(real.waiting[1]) if real.waiting[1:] else _LOCK_WAIT_SECONDS)
+    except OSError as error:
+        read_chains(real, "filter", "INPUT")  # Somebody who is not root hears it from iptables.
+        raise StateError(f"cannot use the state directory {directory}: {error.strerror}") from error
+    try:
+        if _serves_another_namespace(directory):
+            raise HeldBackError(f"{directory} belongs to a daemon in another network namespace")
+        yield Session(real, directory)
+    finally:
+        if lock is not None:
+            os.close(lock)
