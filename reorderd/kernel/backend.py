@@ -26,9 +26,9 @@ class Backend(Protocol):
         """The table's rules and counters. A table that does not exist has no chains, and is not created."""
 
     def changed_chains(self, family: Family, table: str) -> frozenset[str] | None:
-        """The stored chains that others have changed since the last call for this table. It never waits or raises.
+        """The stored chains that others have changed since the last call for this table.
 
-        None if any may have, as at the first call. It is a hint that is cheap enough for every second, and no proof.
+        None if any may have, as at the first call. It is a hint, cheap enough for every second, and never raises.
         """
 
     def audit_in(self, table: Table) -> Audit:

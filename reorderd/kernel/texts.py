@@ -1,15 +1,19 @@
 """Remembering the text of each rule's bytes, so that iptables-save runs only for rules that are new."""
 
+import time
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Container, Iterable
 from typing import NamedTuple
 
 from reorderd.errors import InputError, KernelError
 from reorderd.kernel.commands import run, save_command
+from reorderd.kernel.outside import Number, file_stamps, names_of
 from reorderd.rules.dumps.reader import parse
 from reorderd.rules.model import OPAQUE_PREFIX, Chain, Family, Rule, Table
 
 _PRINTS = 8
+_SECONDS_TO_RETURN = 3600
+"""How long the texts of a flushed list wait for its refill."""
 
 
 class Audited(NamedTuple):
@@ -26,9 +30,17 @@ Printout = dict[str, Chain]
 class RuleTexts:
     """For one table. A chain straight from the kernel has rules with `raw` bytes and an empty `spec`."""
 
-    def __init__(self, backend: str, family: Family, table: str, timeout: float) -> None:
+    def __init__(
+        self, backend: str, family: Family, table: str, timeout: float, numbers_in: Callable[[bytes], list[Number]]
+    ) -> None:
         self._backend, self._family, self._table, self._timeout = backend, family, table, timeout
-        self._known: dict[bytes, str] = {}
+        self._known: dict[bytes, Rule] = {}
+        """With no packets and no handle. Snapshots share its text and bytes."""
+        self._numbers_in = numbers_in
+        self._names: dict[Number, object] = {}
+        """What each number in the known bytes stood for when they were printed."""
+        self._files = file_stamps()
+        self._most_rules, self._most_rules_at = 0, time.monotonic()
         self._awaiting: dict[tuple[bytes, str], Audited] = {}
         """Audits of texts that need another printout. Doing them again would give a busy chain time to change."""
         self._expected: dict[bytes, str] = {}
@@ -41,8 +53,28 @@ class RuleTexts:
         """Those whose bytes confirm every word need no printout, which would cover the whole table."""
         for raw, spec in self._expected.items():
             if raw not in self._known and audit(raw, spec) == Audited(spec, complete=True):
-                self._known[raw] = spec
+                self._known[raw] = Rule(spec, 0, 0, raw)
         self._expected = {}
+
+    def are_stale(self) -> bool:
+        """Whether iptables may now print some known bytes differently."""
+        return file_stamps() != self._files or names_of(self._names) != self._names
+
+    def forget_stale(self) -> bool:
+        if not self.are_stale():
+            return False
+        if (files := file_stamps()) != self._files:
+            self._known, self._files = {}, files
+        stale = {number for number, name in names_of(self._names).items() if name != self._names[number]}
+        self._known = {raw: rule for raw, rule in self._known.items() if stale.isdisjoint(self._numbers_in(raw))}
+        self._names = {number: name for number, name in self._names.items() if number not in stale}
+        self._awaiting = {}
+        return True
+
+    def look_up_numbers(self, chains: Iterable[Chain]) -> None:
+        """Ahead of their printout, so that a name which changes meanwhile is found stale."""
+        new = (rule.raw for chain in chains for rule in chain.rules if rule.raw not in self._known)
+        self._names |= names_of({number for raw in new for number in self._numbers_in(raw)} - self._names.keys())
 
     def lacks(self, chain: Chain) -> bool:
         return any(rule.raw not in self._known for rule in chain.rules)
@@ -106,33 +138,41 @@ class RuleTexts:
         for pair in pairs:
             raw = pair[0]
             # An opaque rule gets another hearing, in case its text was another's after all.
-            if raw not in known or known[raw].startswith(OPAQUE_PREFIX):
+            if raw not in known or known[raw].spec.startswith(OPAQUE_PREFIX):
                 found = self._awaiting.get(pair) or audit(*pair)
                 if found.complete:
-                    known[raw] = found.spec
-                elif found.spec != known.get(raw):
+                    known[raw] = Rule(found.spec, 0, 0, raw)
+                elif raw not in known or found.spec != known[raw].spec:
                     new[raw] = self._awaiting[pair] = found
         if new:
             # A tear that keeps the length repeats a rule, or else shows one that its neighbour's bytes may refute.
             refuted = any(found.spec.startswith(OPAQUE_PREFIX) for found in new.values())
             if prints.count(specs) < 2 + refuted + 2 * (len(set(specs)) != raws):
                 return False
-        known.update((raw, found.spec) for raw, found in new.items())
+        known.update((raw, Rule(found.spec, 0, 0, raw)) for raw, found in new.items())
         return True
 
-    def table_of(self, chains: Iterable[Chain]) -> Table:
-        """Give the rules their texts. Every chain is either known by now or marked unreadable."""
+    def table_of(self, chains: Iterable[Chain], finished: Container[str] = ()) -> Table:
+        """Give the rules their texts. Every chain is known by now, marked unreadable, or `finished` already."""
         table = Table(self._family, self._table, {chain.name: chain for chain in chains})
-        known = self._known
-        for chain in table.chains.values():
-            rules = () if chain.unreadable else chain.rules
-            chain.rules = [Rule(known[raw], packets, handle, raw) for _, packets, handle, raw in rules]
-        live = [rule for chain in table.chains.values() for rule in chain.rules]
+        known, live, any_unreadable = self._known, 0, False
+        for name, chain in table.chains.items():
+            live += len(chain.rules)
+            if chain.unreadable:
+                chain.rules, any_unreadable = [], True
+            elif name not in finished:
+                found = [known[rule.raw] for rule in chain.rules]
+                chain.rules = [
+                    Rule(text.spec, packets, handle, text.raw) if packets or handle else text
+                    for (_, packets, handle, _), text in zip(chain.rules, found, strict=True)
+                ]
+        now = time.monotonic()
+        if live >= self._most_rules or now - self._most_rules_at > _SECONDS_TO_RETURN:
+            self._most_rules, self._most_rules_at = live, now
         # An unreadable chain's texts will be needed again, but that must not become a leak.
-        any_unreadable = any(chain.unreadable for chain in table.chains.values())
         spare = 100_000 if any_unreadable else 64
-        if len(known) > len(live) * 1.25 + spare:
-            self._known = {rule.raw: rule.spec for rule in live}
+        if len(known) > self._most_rules * 1.25 + spare:
+            self._known = {rule.raw: known[rule.raw] for chain in table.chains.values() for rule in chain.rules}
         if not any_unreadable or len(self._awaiting) > spare:
             self._awaiting = {}
         return table

@@ -3,8 +3,7 @@
 import itertools
 from ipaddress import ip_network
 
-from reorderd.kernel.legacy import rewrite as legacy_rewrite
-from reorderd.kernel.legacy.watch import Watch
+from reorderd.kernel.legacy.backend import LegacyBackend
 from reorderd.kernel.netlink import Netlink
 from reorderd.kernel.nft import rewrite as nft_rewrite
 from reorderd.kernel.nft.writers import Courtesy
@@ -18,7 +17,7 @@ def snapshot(host, table="filter"):
 
 def commit(host, planned, rewrite, stateful=(), courtesy=None, **options):
     if host.name == "legacy":
-        return legacy_rewrite.commit_rewrite(planned, rewrite, 5, Watch(), None)
+        return LegacyBackend(5).rewrite(planned, rewrite)
     with Netlink() as link:
         return nft_rewrite.commit_rewrite(link, courtesy or Courtesy(), planned, rewrite, stateful, **options)
 

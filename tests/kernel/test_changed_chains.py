@@ -37,16 +37,21 @@ def watching(host):
 
 
 def test_each_command_names_its_chain_once_though_it_shifts_all_others(host):
+    def called(*chains):
+        """nft has one count for a chain's rules and its callers."""
+        return set(chains if host.name == "nft" else ())
+
     _, changed = watching(host)
     for command, chains in {
         "-A bans -s 192.0.2.9 -j DROP": {"bans"},
         f"-R list 1 {port(3)}": {"list"},
-        "-R list 4 -j spare": {"list"},
-        "-D INPUT -j list": {"INPUT"},
+        "-R list 4 -j spare": {"list"} | called("web", "spare"),
+        "-D INPUT -j list": {"INPUT"} | called("list"),
         "-N fresh": {"fresh"},
         "-X fresh": {"fresh"},
         "-P FORWARD DROP": {"FORWARD"},
-        "-F list": {"list"},
+        "-F list": {"list"} | called("spare"),
+        "-E spare other": {"spare", "other"},
         "-S": set(),
         "-t raw -A OUTPUT -j ACCEPT": set(),
     }.items():
@@ -54,18 +59,18 @@ def test_each_command_names_its_chain_once_though_it_shifts_all_others(host):
         assert (changed(), changed()) == (chains, set()), command
 
 
-def test_a_renamed_chain_is_not_missed_under_its_old_name(host):
+def test_a_long_list_that_is_refilled_with_as_many_rules_is_noticed(host):
     _, changed = watching(host)
-    host.iptables("-E spare other")
-    assert changed() == (None if host.backend().name == "nft" else {"spare", "other"})
+    for first in (1, 2):
+        rules = "".join(f"-A web {port(number)}\n" for number in range(first, first + 1000))
+        run(host.tool("-restore"), "--noflush", stdin=f"*filter\n-F web\n{rules}COMMIT\n")
+        assert changed() == {"web"}
 
 
-def test_a_long_reload_is_noticed_and_so_is_the_next_change(host):
-    _, changed = watching(host)
-    host.restore(RULES.replace("COMMIT", "".join(f"-A list {port(n)}\n" for n in range(3, 9000)) + "COMMIT"))
-    assert changed() in (None, {"list"})
-    host.iptables("-F web")
-    assert changed() == {"web"}
+def test_no_listener_makes_other_writers_commits_dearer(nft):
+    backend, _ = watching(nft)
+    sockets = [line.split() for line in Path("/proc/thread-self/net/netlink").read_text().splitlines()[1:]]
+    assert backend and not [row for row in sockets if row[1] == "12" and int(row[3], 16)]
 
 
 @pytest.mark.parametrize("as_rewrite", [False, True])

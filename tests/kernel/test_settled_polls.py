@@ -43,7 +43,7 @@ def test_many_chains_keep_their_own_counters(host, monkeypatch, family):
     for number in (1, 7, 28):
         host.send(number, number)
     expected = host.backend().snapshot(family, "filter")
-    monkeypatch.delattr(RuleTexts, "table_of")  # Only a full read needs it.
+    monkeypatch.delattr(RuleTexts, "lacks")  # Only a chain that is read in full needs it.
     assert backend.snapshot(family, "filter") == expected
 
 

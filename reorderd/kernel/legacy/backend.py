@@ -6,13 +6,16 @@ under it too: they are zero for a moment during anybody's commit.
 """
 
 from collections.abc import Collection, Mapping
+from functools import cache, partial
 
 from reorderd.errors import KernelError
 from reorderd.kernel.audit.confirm import audit
 from reorderd.kernel.audit.legacy_rule import legacy_conduct
 from reorderd.kernel.backend import Reorder
 from reorderd.kernel.legacy.blob import UNLOCKED_WRITER, existing_tables, read_blob
-from reorderd.kernel.legacy.entries import Entries, raws_of
+from reorderd.kernel.legacy.entries import Entries, numbers_in
+from reorderd.kernel.legacy.layout import Layout
+from reorderd.kernel.legacy.lock_users import LockUsers
 from reorderd.kernel.legacy.rewrite import commit_orders, commit_rewrite
 from reorderd.kernel.legacy.settled import SettledTable
 from reorderd.kernel.legacy.watch import Watch
@@ -25,68 +28,83 @@ _PRINTOUTS_UNDER_ONE_LOCK = (1, 2, 5)
 """For each attempt. One is mostly enough, but a busy chain changes between two turns at the lock."""
 
 
+class _Known:
+    """What is remembered of one table."""
+
+    def __init__(self, family: Family, name: str, command_timeout: float) -> None:
+        self.texts = RuleTexts("legacy", family, name, command_timeout, lambda raw: numbers_in(raw, family))
+        self.watch = Watch(family, name)
+        self.settled: SettledTable | None = None
+
+
 class LegacyBackend:
     name = "legacy"
     replaces_whole_table = True
 
     def __init__(self, lock_timeout: float = 2.0, command_timeout: float = 10.0) -> None:
-        self._lock_timeout, self._command_timeout = lock_timeout, command_timeout
-        self._texts: dict[tuple[Family, str], RuleTexts] = {}
-        self._settled: dict[tuple[Family, str], SettledTable] = {}
-        self._watch = Watch()
+        self._lock_timeout = lock_timeout
+        self._known = cache(partial(_Known, command_timeout=command_timeout))
+        self._lock_users = LockUsers()
 
     def has_rules(self) -> bool:
-        tables = (Entries(read_blob(family, name)) for family in FAMILIES for name in existing_tables(family))
-        return any(chain.rules for entries in tables for chain in entries.chains.values())
+        tables = (Layout(read_blob(family, name)) for family in FAMILIES for name in existing_tables(family))
+        return any(first < last for layout in tables for first, last in layout.chains.values())
 
     def snapshot(self, family: Family, name: str) -> Table:
-        key = family, name
         if name not in existing_tables(family):
             return Table(family, name)
-        with self._watch.locked(self._lock_timeout):
+        known = self._known(family, name)
+        with self._lock_users.unnoticed_lock(self._lock_timeout):
             blob = read_blob(family, name)
-        if key in self._settled and (table := self._settled[key].recount(blob)):
-            return table
-        self._settled.pop(key, None)
-        texts = self._texts.setdefault(key, RuleTexts(self.name, family, name, self._command_timeout))
-        entries = self._with_texts(name, Entries(blob), texts)
-        self._watch.note(family, name, entries.layout)
-        table = texts.table_of(entries.chains.values())
-        if not any(chain.unreadable for chain in table.chains.values()):
-            self._settled[key] = SettledTable(entries, table)
+        layout = known.watch.layout_of(blob)
+        if known.texts.forget_stale():
+            known.settled = None
+        unchanged = known.settled.unchanged_in(layout) if known.settled else {}
+        entries = Entries(layout, unchanged)
+        changed = [chain for chain in entries.chains.values() if chain.name not in unchanged]
+        if (later := self._with_texts(name, entries, changed, known)) is not entries:
+            entries, unchanged = later, {}
+        table = known.texts.table_of(entries.chains.values(), unchanged)
+        known.settled = SettledTable(entries.layout, table)
         return table
 
     def changed_chains(self, family: Family, table: str) -> frozenset[str] | None:
-        return self._watch.changed_chains(family, table)
+        return self._known(family, table).watch.changed_chains(self._lock_users.uses())
 
     @staticmethod
     def audit_in(table: Table) -> Audit:
         return lambda raw, spec: audit(spec, table, lambda: legacy_conduct(raw, table.family, table.chains))
 
-    def _with_texts(self, name: str, entries: Entries, texts: RuleTexts) -> Entries:
-        """These entries or later ones, with every chain either known to `texts` or marked unreadable."""
-        family = entries.blob.family
+    def _with_texts(self, name: str, entries: Entries, changed: list[Chain], known: _Known) -> Entries:
+        """These entries or later ones, with every chain either known by its texts or marked unreadable."""
+        family, texts = entries.blob.family, known.texts
         texts.confirm_expected(self.audit_in(Table(family, name, entries.chains)))
         why = f"it kept changing while it was read. {UNLOCKED_WRITER}"
         try:
             for printouts in _PRINTOUTS_UNDER_ONE_LOCK:
-                if not any(texts.lacks(chain) and not chain.unreadable for chain in entries.chains.values()):
+                if not any(texts.lacks(chain) and not chain.unreadable for chain in changed):
                     break
+                texts.look_up_numbers(changed)
                 texts.rehearse()  # A command that hangs under the lock would stall every other writer.
-                entries = self._read_and_learn(family, name, texts, printouts)
+                entries = self._read_and_learn(name, entries, known, printouts)
+                changed = list(entries.chains.values())
         except KernelError as error:
             why = str(error)
-        for chain in filter(texts.lacks, entries.chains.values()):
-            chain.unreadable = chain.unreadable or why
+        for chain in changed:
+            if texts.lacks(chain):
+                chain.unreadable = chain.unreadable or why
         return entries
 
-    def _read_and_learn(self, family: Family, name: str, texts: RuleTexts, printouts: int) -> Entries:
+    def _read_and_learn(self, name: str, entries: Entries, known: _Known, printouts: int) -> Entries:
         """The audit is slow, and so never runs under the lock."""
+        family, texts = entries.blob.family, known.texts
         with xtables_lock(self._lock_timeout):
             blob = read_blob(family, name)
             ready = [texts.read() for _ in range(printouts)]
             later = read_blob(family, name)
-        entries = Entries(blob)
+        if not entries.layout.recounted(blob):
+            entries = Entries(known.watch.layout_of(blob))
+            texts.look_up_numbers(entries.chains.values())
 
         def printout(wanted: list[Chain]) -> Printout:
             nonlocal later
@@ -95,8 +113,8 @@ class LegacyBackend:
                     ready.append(texts.read())
                     later = read_blob(family, name)
             # A writer with a lock file of its own, as in a container, is not kept out.
-            saved, now = ready.pop(), (Entries(later) if entries.packets_in(later) is None else entries).raws()
-            still = (chain.name for chain in wanted if now.get(chain.name) == raws_of(chain))
+            saved, changed = ready.pop(), entries.layout.followed_by(later).differing_from(entries.layout)
+            still = (chain.name for chain in wanted if chain.name not in changed)
             return {name: saved.get(name) or Chain(name) for name in still}
 
         lacking = list(filter(texts.lacks, entries.chains.values()))
@@ -104,10 +122,11 @@ class LegacyBackend:
         return entries
 
     def rewrite(self, planned: Table, rewrite: Rewrite, stateful: Collection[Kept] = ()) -> bool:
-        texts = self._texts.get((planned.family, planned.name))
-        return commit_rewrite(planned, rewrite, self._lock_timeout, self._watch, texts)
+        known = self._known(planned.family, planned.name)
+        return commit_rewrite(planned, rewrite, self._lock_timeout, known.watch, known.texts)
 
     def commit(self, planned: Table, changes: Mapping[str, Reorder]) -> dict[str, list[int]]:
         orders = {name: list(change.order) for name, change in changes.items()}
-        landed = commit_orders(planned, orders, self._lock_timeout, self._watch)
+        known = self._known(planned.family, planned.name)
+        landed = commit_orders(planned, orders, self._lock_timeout, known.watch, known.texts)
         return {name: order for name, order in orders.items() if name in landed}

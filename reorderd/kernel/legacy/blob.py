@@ -1,14 +1,12 @@
 """A legacy table as the kernel hands it out: one block of entries, in which a jump is an offset."""
 
-import ctypes
 import errno
 import socket
 import struct
-from functools import cache
-from os import strerror
 from typing import NamedTuple
 
 from reorderd.errors import KernelError, PrivilegeError
+from reorderd.kernel.sockets import ask
 from reorderd.rules.model import BUILTIN_CHAINS, Family
 from reorderd.text import encode
 
@@ -43,7 +41,7 @@ def read_outline(family: Family, name: str) -> tuple[dict[int, str], int]:
     """Where the built-in chains start, and the size. Its cost does not grow with the table."""
     domain, level = _SOCKETS[family]
     with socket.socket(domain, socket.SOCK_DGRAM) as link:
-        return _outline(_ask(link, level, _GET_INFO, encode(name), _INFO.size))
+        return _outline(ask(link, level, _GET_INFO, encode(name), _INFO.size))
 
 
 def _outline(info: bytes) -> tuple[dict[int, str], int]:
@@ -57,30 +55,18 @@ def read_blob(family: Family, name: str) -> Blob:
     try:
         with socket.socket(domain, socket.SOCK_DGRAM) as link:
             for _ in range(COPY_ATTEMPTS):
-                info = _ask(link, level, _GET_INFO, encode(name), _INFO.size)
+                info = ask(link, level, _GET_INFO, encode(name), _INFO.size)
                 built_in, size = _outline(info)
                 try:
-                    reply = _ask(link, level, _GET_ENTRIES, _REQUEST.pack(encode(name), size), _REQUEST.size + size)
+                    request = _REQUEST.pack(encode(name), size)
+                    data = ask(link, level, _GET_ENTRIES, request, len(request) + size, len(request))
                 except BlockingIOError:  # The size has changed.
                     continue
                 # If a writer that ignores the lock came in between, rules would be taken for another chain's.
-                if _ask(link, level, _GET_INFO, encode(name), _INFO.size) == info:
-                    return Blob(family, built_in, reply[_REQUEST.size :])
+                if ask(link, level, _GET_INFO, encode(name), _INFO.size) == info:
+                    return Blob(family, built_in, data)
     except OSError as error:
         if error.errno == errno.EPERM:
             raise PrivilegeError from error
         raise KernelError(f"cannot read the legacy {family} {name} table: {error.strerror}") from error
     raise KernelError(f"the legacy {family} {name} table kept changing while it was read. {UNLOCKED_WRITER}")
-
-
-def _ask(link: socket.socket, level: int, option: int, request: bytes, size: int) -> bytes:
-    """Python's own getsockopt cannot pass a request in. The kernel leaves the zeros behind each name as they are."""
-    buffer = ctypes.create_string_buffer(request, size)
-    if libc().getsockopt(link.fileno(), level, option, buffer, ctypes.byref(ctypes.c_uint(size))):
-        raise OSError(ctypes.get_errno(), strerror(ctypes.get_errno()))
-    return buffer.raw
-
-
-@cache
-def libc() -> ctypes.CDLL:
-    return ctypes.CDLL(None, use_errno=True)

@@ -13,6 +13,7 @@ from reorderd.errors import KernelError
 from reorderd.kernel.edits import Edit
 from reorderd.kernel.legacy.blob import COPY_ATTEMPTS, UNLOCKED_WRITER, read_blob
 from reorderd.kernel.legacy.entries import Entries
+from reorderd.kernel.legacy.watch import Watch
 from reorderd.rules.model import Family
 from reorderd.rules.rewrite import Kept, NewGuard
 from reorderd.text import encode
@@ -69,14 +70,13 @@ class LegacyTable:
 
 
 @contextlib.contextmanager
-def open_table(family: Family, name: str) -> Iterator[LegacyTable]:
+def open_table(family: Family, name: str, watch: Watch) -> Iterator[LegacyTable]:
     """The caller holds the xtables lock. For a writer that ignores it, the table is read before and after the copy."""
     for _ in range(COPY_ATTEMPTS):
         before = read_blob(family, name)
         with contextlib.closing(_copy(family, name)) as table:
-            entries = Entries(read_blob(family, name))
-            if entries.packets_in(before) is not None:
-                yield LegacyTable(table, entries)
+            if layout := watch.layout_of(before).recounted(read_blob(family, name)):
+                yield LegacyTable(table, Entries(layout))
                 return
     raise KernelError(f"the legacy {family} {name} table kept changing while it was copied. {UNLOCKED_WRITER}")
 

@@ -6,8 +6,8 @@ import os
 import weakref
 from collections.abc import Iterator
 
-from reorderd.kernel.legacy.blob import libc
 from reorderd.kernel.locks import wait_for_lock, xtables_lock, xtables_lock_path
+from reorderd.kernel.sockets import libc
 
 _CLOSED = 0x08 | 0x10
 
@@ -36,9 +36,14 @@ class _Inotify:
 class LockUsers:
     def __init__(self) -> None:
         self._inotify: _Inotify | None = None
+        self._uses = 0
 
-    def came_by(self) -> bool:
-        """Since the last call. Without inotify it says no, and leaves the matter to the sizes and the polls."""
+    def uses(self) -> int:
+        """A number that rises after others have used the lock. Without inotify it stands still."""
+        self._uses += self._came_by()
+        return self._uses
+
+    def _came_by(self) -> bool:
         if self._inotify and self._inotify.is_current():
             try:
                 return bool(os.read(self._inotify.events, 4096))

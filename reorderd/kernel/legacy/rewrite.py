@@ -8,6 +8,7 @@ from reorderd.kernel.edits import STEPS_PER_RULE, Edit, edits_of, guarded_chains
 from reorderd.kernel.legacy.blob import UNLOCKED_WRITER, read_blob
 from reorderd.kernel.legacy.entries import Entries, extension_names, new_entry, raws_of
 from reorderd.kernel.legacy.guards import guard_bytes
+from reorderd.kernel.legacy.layout import Layout
 from reorderd.kernel.legacy.libiptc import load_library, open_table
 from reorderd.kernel.legacy.watch import Watch
 from reorderd.kernel.locks import xtables_lock
@@ -19,28 +20,27 @@ from reorderd.rules.rewrite import Kept, NewGuard, Rewrite
 _Chains = Mapping[str, Chain]
 
 
-def commit_orders(planned: Table, orders: Mapping[str, Sequence[int]], lock_timeout: float, watch: Watch) -> set[str]:
+def commit_orders(
+    planned: Table, orders: Mapping[str, Sequence[int]], lock_timeout: float, watch: Watch, texts: RuleTexts
+) -> set[str]:
     """Returns the chains that were still as planned, and so have their new order."""
     rewrite = Rewrite({name: [Kept(name, old) for old in order] for name, order in orders.items()})
 
     def unchanged(live: _Chains, _: Sequence[Edit]) -> set[str]:
         return {name for name in orders if name in live and raws_of(live[name]) == raws_of(planned.chains[name])}
 
-    return _commit(planned, rewrite, {}, lock_timeout, watch, unchanged) or set()
+    return _commit(planned, rewrite, {}, lock_timeout, watch, texts, unchanged) or set()
 
 
-def commit_rewrite(
-    planned: Table, rewrite: Rewrite, lock_timeout: float, watch: Watch, texts: RuleTexts | None
-) -> bool:
+def commit_rewrite(planned: Table, rewrite: Rewrite, lock_timeout: float, watch: Watch, texts: RuleTexts) -> bool:
     """Returns False, with nothing changed, if the table has changed in a way that matters since `planned`."""
 
     def all_or_none(live: _Chains, edits: Sequence[Edit]) -> set[str] | None:
         return set(rewrite.chains) if _is_as_planned(live, planned, rewrite, edits) else None
 
     guards = {guard: guard_bytes(guard, planned.family) for guard in new_guards(rewrite)}
-    if texts:
-        texts.expect({raw: guard.spec for guard, raw in guards.items()})
-    return _commit(planned, rewrite, guards, lock_timeout, watch, all_or_none) is not None
+    texts.expect({raw: guard.spec for guard, raw in guards.items()})
+    return _commit(planned, rewrite, guards, lock_timeout, watch, texts, all_or_none) is not None
 
 
 def _commit(
@@ -49,6 +49,7 @@ def _commit(
     guards: Mapping[NewGuard, bytes],
     lock_timeout: float,
     watch: Watch,
+    texts: RuleTexts,
     choose: Callable[[_Chains, Sequence[Edit]], set[str] | None],
 ) -> set[str] | None:
     """Edit the chains that `choose` picks once it sees the live ones, and return them. None stands for a conflict."""
@@ -56,10 +57,11 @@ def _commit(
     new = {guard: new_entry(raw, planned.family) for guard, raw in guards.items()}
     load_library()  # Not while other writers wait.
     with xtables_lock(lock_timeout):
-        with open_table(planned.family, planned.name) as table:
+        with open_table(planned.family, planned.name, watch) as table:
             live = table.entries
             chosen = choose(live.chains, edits)
-            if chosen is None or _gained_state(planned, live.chains):
+            # The same bytes may have come back for another set.
+            if chosen is None or texts.are_stale() or _gained_state(planned, live.chains):
                 return None
             edits = [edit for edit in edits if edit.chain in chosen]
             if not edits and not rewrite.removed:
@@ -79,11 +81,10 @@ def _commit(
     }
     for name in rewrite.removed:
         del expected[name]
-    written = Entries(blob)
+    written = Entries(Layout(blob))
     if written.raws() != expected:
         raise ReadBackError(f"{planned.label} is not as it was written. {UNLOCKED_WRITER}")
-    watch.note(planned.family, planned.name, live.layout)
-    watch.note(planned.family, planned.name, written.layout, own=True)
+    watch.note(written.layout, own=True)
     return chosen
 
 

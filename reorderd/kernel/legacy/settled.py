@@ -1,38 +1,32 @@
-"""Polling a table that differs from the last one only in its counters."""
-
-from dataclasses import replace
+"""Polling a table that was read before. The chains that have not changed only get their new counters."""
 
 import numpy as np
 
-from reorderd.kernel.legacy.blob import Blob
-from reorderd.kernel.legacy.entries import Entries
-from reorderd.rules.model import Chain, Rule, Table
+from reorderd.kernel.legacy.layout import Layout
+from reorderd.rules.model import Rule, Table
 
 
 class SettledTable:
-    def __init__(self, entries: Entries, table: Table) -> None:
-        """`table` is the snapshot that was made of `entries`, with no unreadable chain."""
-        self._entries, self._table = entries, replace(table, chains={})
-        self._rules: list[Rule] = []
-        """One for each entry, so also for the end of each chain."""
-        self._chains: list[tuple[str, str | None, int, int]] = []
-        for name, chain in table.chains.items():
-            self._chains.append((name, chain.policy, len(self._rules), len(self._rules) + len(chain.rules)))
-            self._rules += [*chain.rules, Rule("", chain.policy_packets)]
-        self._packets = np.array([rule.packets for rule in self._rules], np.uint64)
+    def __init__(self, layout: Layout, table: Table) -> None:
+        """`table` is the snapshot that was made of `layout`."""
+        self.layout = layout
+        self._rules = {name: chain.rules for name, chain in table.chains.items() if not chain.unreadable}
 
-    def recount(self, blob: Blob) -> Table | None:
-        """None if any byte but a counter's has changed."""
-        packets, rules = self._entries.packets_in(blob), self._rules
-        if packets is None:
-            return None
-        hit = np.flatnonzero(packets != self._packets)
-        for at, count in zip(hit.tolist(), packets[hit].tolist(), strict=True):
+    def unchanged_in(self, layout: Layout) -> dict[str, list[Rule]]:
+        """A chain that no packet has hit gets the very same list."""
+        earlier, changed = self.layout, layout.differing_from(self.layout)
+        chains = {name: rules for name, rules in self._rules.items() if name not in changed}
+        bounds = np.array([layout.chains[name] for name in chains], np.intp).reshape(-1, 2)
+        firsts, lengths = bounds[:, 0], bounds[:, 1] - bounds[:, 0]
+        owners = np.repeat(np.arange(len(chains)), lengths)
+        positions = np.arange(len(owners)) - (np.cumsum(lengths) - lengths)[owners]
+        before = np.array([earlier.chains[name][0] for name in chains], np.intp)
+        packets = layout.packets[firsts[owners] + positions]
+        hit = np.flatnonzero(packets != earlier.packets[before[owners] + positions])
+        names, copied = list(chains), -1
+        for owner, at, count in zip(owners[hit].tolist(), positions[hit].tolist(), packets[hit].tolist(), strict=True):
+            if owner != copied:
+                rules = chains[names[owner]] = list(chains[names[owner]])
+                copied = owner
             rules[at] = Rule(rules[at].spec, count, 0, rules[at].raw)
-        self._packets = packets
-        table = replace(self._table, chains={})
-        for name, policy, first, end in self._chains:
-            chain = table.chains[name] = Chain(name, policy, 0, rules[first:end])
-            if policy:
-                chain.policy_packets, chain.counts_policy = rules[end].packets, True
-        return table
+        return chains

@@ -6,49 +6,43 @@ all sizes and is made without that lock file. No look takes the lock: the kernel
 only their counters need it.
 """
 
-import contextlib
-from collections.abc import Iterator
-
 from reorderd.errors import ReorderdError
-from reorderd.kernel.changes import Changes
-from reorderd.kernel.legacy.blob import existing_tables, read_blob, read_outline
+from reorderd.kernel.legacy.blob import Blob, existing_tables, read_blob, read_outline
 from reorderd.kernel.legacy.layout import Layout
-from reorderd.kernel.legacy.lock_users import LockUsers
 from reorderd.rules.model import Family
 
 
 class Watch:
-    def __init__(self) -> None:
-        self._users, self._changes = LockUsers(), Changes()
-        self._seen: dict[tuple[Family, str], Layout | None] = {}
-        """Each table that was asked for. None if it did not exist."""
-        self._stale: set[tuple[Family, str]] = set()
+    """For one table. Every reading of it passes here, or a change that is soon undone would go untold."""
 
-    def changed_chains(self, family: Family, table: str) -> frozenset[str] | None:
-        key = family, table
-        if self._users.came_by():
-            self._stale.update(self._seen)
-        seen = self._seen.setdefault(key, None)
+    def __init__(self, family: Family, name: str) -> None:
+        self._family, self._name = family, name
+        self._seen: Layout | None = None
+        self._changed: set[str] | None = None
+        self._lock_uses = 0
+
+    def changed_chains(self, lock_uses: int) -> frozenset[str] | None:
+        family, name, seen = self._family, self._name, self._seen
         try:
-            if table not in existing_tables(family):
-                self.note(family, table, None)
-            elif not seen or key in self._stale or read_outline(family, table) != (seen.built_in, seen.starts[-1]):
-                self.note(family, table, Layout(read_blob(family, table)))
+            if name not in existing_tables(family):
+                self.note(None)
+            elif (
+                not seen
+                or lock_uses != self._lock_uses
+                or read_outline(family, name) != (seen.blob.built_in, len(seen.blob.data))
+            ):
+                self.layout_of(read_blob(family, name))
         except (ReorderdError, OSError):
-            self._changes.note(family, table, None)
-        else:
-            self._stale.discard(key)
-        return self._changes.take(family, table)
+            return None
+        changed, self._changed, self._lock_uses = self._changed, set(), lock_uses
+        return None if changed is None else frozenset(changed)
 
-    def note(self, family: Family, table: str, layout: Layout | None, *, own: bool = False) -> None:
-        """Every reading counts, or else a change that is undone before the next question would go untold."""
-        key = family, table
-        if key in self._seen and layout is not (seen := self._seen[key]):
-            self._seen[key] = layout
-            if not own:
-                self._changes.note(family, table, layout.differing_from(seen) if layout and seen else None)
+    def layout_of(self, blob: Blob) -> Layout:
+        layout = self._seen.followed_by(blob) if self._seen else Layout(blob)
+        self.note(layout)
+        return layout
 
-    @contextlib.contextmanager
-    def locked(self, timeout: float) -> Iterator[None]:
-        with self._users.unnoticed_lock(timeout):
-            yield
+    def note(self, layout: Layout | None, *, own: bool = False) -> None:
+        seen, self._seen = self._seen, layout
+        if self._changed is not None and layout is not seen and not own:
+            self._changed = self._changed | layout.differing_from(seen) if layout and seen else None

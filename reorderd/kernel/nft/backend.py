@@ -6,7 +6,7 @@ notification named the chain while both were read.
 
 import contextlib
 from collections.abc import Collection, Iterator, Mapping
-from functools import partial
+from functools import cache, partial
 
 from reorderd.errors import KernelError, PrivilegeError
 from reorderd.kernel.audit.confirm import audit
@@ -16,6 +16,7 @@ from reorderd.kernel.netlink import Netlink
 from reorderd.kernel.nft import messages as nft
 from reorderd.kernel.nft.commit import Commit
 from reorderd.kernel.nft.dumps import TornReadError, latest_generation
+from reorderd.kernel.nft.numbers import numbers_in
 from reorderd.kernel.nft.protocol import ChainAddress
 from reorderd.kernel.nft.rewrite import commit_rewrite
 from reorderd.kernel.nft.settled import SettledTable
@@ -41,16 +42,24 @@ def _connection() -> Iterator[Netlink]:
         raise KernelError(f"nf_tables refused a request: {error.strerror}") from error
 
 
+class _Known:
+    """What is remembered of one table."""
+
+    def __init__(self, family: Family, name: str, command_timeout: float) -> None:
+        self.texts = RuleTexts("nft", family, name, command_timeout, numbers_in)
+        self.watch = Watch(Table(family, name))
+        self.settled: SettledTable | None = None
+        self.first_rules: set[bytes] = set()
+
+
 class NftBackend:
     name = "nft"
     replaces_whole_table = False
 
     def __init__(self, command_timeout: float = 10.0, *, max_batch_bytes: int | None = None) -> None:
-        self._command_timeout, self._max_batch_bytes = command_timeout, max_batch_bytes
-        self._texts: dict[tuple[Family, str], RuleTexts] = {}
-        self._settled: dict[tuple[Family, str], SettledTable] = {}
-        self._courtesy, self._watch = Courtesy(), Watch()
-        self._first_rules: dict[str, set[bytes]] = {}
+        self._max_batch_bytes = max_batch_bytes
+        self._known = cache(partial(_Known, command_timeout=command_timeout))
+        self._courtesy = Courtesy()
 
     def has_rules(self) -> bool:
         try:
@@ -65,20 +74,23 @@ class NftBackend:
             return True
 
     def snapshot(self, family: Family, name: str) -> Table:
-        key = family, name
+        known = self._known(family, name)
         with _connection() as link:
-            if key in self._settled and (table := self._settled[key].recount(link)):
+            if known.texts.forget_stale():
+                known.settled = None
+            if known.settled and (table := known.settled.recount(link)):
                 return table
-            table = self._read_table(link, Table(family, name))
-        self._settled.pop(key, None)
+            known.settled = None
+            table = self._read_table(link, Table(family, name), known.texts)
+            if known.texts.forget_stale():
+                table = self._read_table(link, Table(family, name), known.texts)
         if table.generation is not None and not any(chain.unreadable for chain in table.chains.values()):
-            self._settled[key] = SettledTable(table)
-        if table.label not in self._first_rules and table.has_rules:
-            self._first_rules[table.label] = {rule.raw for chain in table.chains.values() for rule in chain.rules}
+            known.settled = SettledTable(table)
+        known.first_rules = known.first_rules or {rule.raw for chain in table.chains.values() for rule in chain.rules}
         return table
 
     def changed_chains(self, family: Family, table: str) -> frozenset[str] | None:
-        return self._watch.changed_chains(family, table)
+        return self._known(family, table).watch.changed_chains()
 
     @staticmethod
     def audit_in(table: Table) -> Audit:
@@ -86,9 +98,8 @@ class NftBackend:
             spec, table, lambda: nft_conduct(nft.expressions_in(raw), nft.userdata_in(raw), table.family)
         )
 
-    def _read_table(self, link: Netlink, table: Table) -> Table:
+    def _read_table(self, link: Netlink, table: Table, texts: RuleTexts) -> Table:
         family, name = table.family, table.name
-        texts = self._texts.setdefault((family, name), RuleTexts(self.name, family, name, self._command_timeout))
         first_generation = latest_generation(link)
         done: dict[str, Chain] = {}
         list_is_stale = True
@@ -111,17 +122,16 @@ class NftBackend:
         return table
 
     def rewrite(self, planned: Table, rewrite: Rewrite, stateful: Collection[Kept] = ()) -> bool:
-        texts = self._texts.get((planned.family, planned.name))
+        known = self._known(planned.family, planned.name)
         with _connection() as link:
-            commit = partial(commit_rewrite, link, self._courtesy, planned, rewrite, stateful)
-            return self._watch.unheard(link, lambda: commit(max_batch_bytes=self._max_batch_bytes, texts=texts))
+            commit = partial(commit_rewrite, link, self._courtesy, planned, rewrite, stateful, texts=known.texts)
+            return known.watch.own_commit(link, lambda: commit(max_batch_bytes=self._max_batch_bytes))
 
     def commit(self, planned: Table, changes: Mapping[str, Reorder]) -> dict[str, list[int]]:
+        known = self._known(planned.family, planned.name)
         with _connection() as link:
-            commit = Commit(link, planned, self._courtesy, self._first_rules.get(planned.label, set()))
-            landed = commit.run(changes, self._max_batch_bytes or link.send_limit())
-            self._watch.skip_commits_of(link)
-            return landed
+            commit = Commit(link, planned, self._courtesy, known.first_rules, known.texts)
+            return known.watch.own_commit(link, lambda: commit.run(changes, self._max_batch_bytes or link.send_limit()))
 
 
 def _read(link: Netlink, log: ChangeLog, table: Table, chains: list[Chain], texts: RuleTexts) -> list[Chain]:
@@ -143,6 +153,7 @@ def _read(link: Netlink, log: ChangeLog, table: Table, chains: list[Chain], text
         chain.rules = nft.rules_of(ChainAddress.of(table, chain.name), dumped.pop(chain.name))
     texts.confirm_expected(audited)
     lacking = list(filter(texts.lacks, whole))
+    texts.look_up_numbers(lacking)
     texts.learn(lacking, printout, audited)
     untold = {chain.name for chain in lacking if not chain.unreadable and texts.lacks(chain)}
     return [chain for chain in whole if chain.name not in untold]

@@ -17,6 +17,7 @@ from reorderd.kernel.nft.encoding import ChainRequests, rule_content
 from reorderd.kernel.nft.protocol import ChainAddress
 from reorderd.kernel.nft.sending import send_unspoilt
 from reorderd.kernel.nft.writers import ChangeLog, Courtesy
+from reorderd.kernel.texts import RuleTexts
 from reorderd.ordering.moves import fewest_moves, partial_order, positions_in
 from reorderd.rules.model import Rule, Table
 
@@ -58,6 +59,7 @@ class Commit:
     courtesy: Courtesy
     first_rules: set[bytes]
     """The rules that the table had when we first saw it."""
+    texts: RuleTexts
 
     def run(self, changes: Mapping[str, Reorder], batch_bytes: int) -> dict[str, list[int]]:
         jobs = [
@@ -83,6 +85,8 @@ class Commit:
         steps: dict[str, _Step] = {}
         dropped = set()
         with ChangeLog(link, table) as log:
+            if self.texts.are_stale():  # A table that is loaded anew can have the same handles and bytes.
+                return {job.name for job in jobs}
             undisturbed = log.generation == table.generation
             for job in jobs:
                 moved = _rules_to_move(job, self.first_rules)

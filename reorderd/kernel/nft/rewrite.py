@@ -49,7 +49,7 @@ def commit_rewrite(
     require_generation_check(link)
     limit = link.send_limit()
     rewrite = with_fitting_guards(planned, rewrite)
-    commit = _Commit(link, courtesy, planned, rewrite, set(stateful), min(limit, max_batch_bytes or limit))
+    commit = _Commit(link, courtesy, planned, rewrite, set(stateful), min(limit, max_batch_bytes or limit), texts)
     if texts:
         texts.expect({raw_of(expressions): guard.spec for guard, expressions in commit.guards.items()})
     return commit.run()
@@ -57,9 +57,10 @@ def commit_rewrite(
 
 class _Commit:
     def __init__(
-        self, link: Netlink, courtesy: Courtesy, planned: Table, rewrite: Rewrite, stateful: set[Kept], limit: int
+        self, link: Netlink, courtesy: Courtesy, planned: Table, rewrite: Rewrite, stateful: set[Kept], limit: int, texts: RuleTexts | None
     ) -> None:
         self._link, self._courtesy, self._planned, self._rewrite, self._limit = link, courtesy, planned, rewrite, limit
+        self._texts = texts
         self._edits = [
             edit.refilled() if _is_slow(edit) and _may_refill(planned, edit, stateful) else edit
             for edit in edits_of(planned, rewrite, stateful)
@@ -123,6 +124,8 @@ class _Commit:
     def _prepare(self, generation: int) -> bytes | None:
         """The requests, with the latest counters. None unless the table is proven to be as planned."""
         link, planned = self._link, self._planned
+        if self._texts and self._texts.are_stale():  # A table that is loaded anew can have the same handles and bytes.
+            return None
         try:
             if generation == planned.generation:
                 added = (entry for edit in self._edits for entry in edit.entries if not edit.stays(entry))

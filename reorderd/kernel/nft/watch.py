@@ -1,88 +1,107 @@
-"""Noticing between polls which chains have changed, from the kernel's notifications."""
+"""Noticing between polls which chains of an nf_tables table have changed.
+
+Nothing is read while the generation stands. After that, the list of chains gives each one's count of rules and
+callers, and the user's own chains are sampled. That misses only a change which keeps a chain's count, and lies in a
+guard chain or behind the first rule of a long one.
+
+Notifications would miss nothing. But while anybody listens, the kernel holds 8 KiB for each rule that a batch adds or
+deletes. Reloading a long list would then take hundreds of megabytes, which a small machine does not have.
+"""
 
 import contextlib
-import socket
-import struct
-import weakref
 from collections.abc import Callable
+from itertools import islice
+from typing import NamedTuple, TypeVar
 
-from pyroute2.netlink import NLM_F_CREATE, NLM_F_EXCL
-
-from reorderd.kernel.changes import Changes
-from reorderd.kernel.netlink import Netlink, message_attributes, message_family, string
+from reorderd.kernel.netlink import BODY, Netlink, attribute, attributes, string
 from reorderd.kernel.nft import protocol as nft
-from reorderd.kernel.nft.dumps import generation
-from reorderd.kernel.nft.writers import CHAIN_ATTRIBUTE, NFTABLES_GROUP
-from reorderd.rules.model import Family
+from reorderd.kernel.nft.dumps import generation, latest_generation
+from reorderd.kernel.nft.encoding import ChainRequests, chain_list_request
+from reorderd.kernel.nft.messages import rules_of
+from reorderd.rules.guard_names import is_guard_name
+from reorderd.rules.model import Table
 
-_FAMILY = {number: family for family, number in nft.PROTOCOL_FAMILY.items()}
-_FLAGS_AND_SENDER = struct.Struct("6xH4xI")
-_SOL_NETLINK, _DROP_MEMBERSHIP = 270, 2
-_BUFFER_BYTES = 1 << 19
-"""For a few hundred commands. A reload overflows it, which is quicker than reading of every rule."""
+_SAMPLED_CHAINS, _SHORT_CHAIN = 64, 256
+
+_Landed = TypeVar("_Landed")
+
+
+class _Listed(NamedTuple):
+    name: str
+    is_guard: bool
+    use: int
+    handle: bytes
+    policy: bytes | None
+
+    @classmethod
+    def of(cls, body: bytes) -> "_Listed":
+        found = attributes(body)
+        name, use = string(found[nft.CHAIN_NAME]), int.from_bytes(found[nft.CHAIN_USE])
+        return cls(name, is_guard_name(name), use, found[nft.CHAIN_HANDLE], found.get(nft.CHAIN_POLICY))
 
 
 class Watch:
-    """It listens only from the first question on, since a listener makes every writer's commit dearer."""
+    """For one table. Its reads are not proven whole, since a torn one only causes a needless poll."""
 
-    def __init__(self) -> None:
-        self._events: Netlink | None = None
-        self._changes = Changes()
+    def __init__(self, table: Table) -> None:
+        self._table = table
+        self._generation: int | None = None
+        self._listed: dict[bytes, _Listed] = {}
+        self._samples: dict[str, int] = {}
+        self._changed: set[str] | None = None
 
-    def changed_chains(self, family: Family, table: str) -> frozenset[str] | None:
+    def changed_chains(self) -> frozenset[str] | None:
         try:
-            self._events = self._events or self._listen()
+            with Netlink() as link:
+                self._look(link)
         except OSError:
             return None
-        self._catch_up()
-        return self._changes.take(family, table)
+        changed, self._changed = self._changed, set()
+        return None if changed is None else frozenset(changed)
 
-    def _listen(self) -> Netlink:
-        events = Netlink()
-        weakref.finalize(self, events.socket.close)
-        events.socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _BUFFER_BYTES)
-        events.subscribe(NFTABLES_GROUP)
-        return events
-
-    def skip_commits_of(self, link: Netlink) -> None:
-        """Call it before the link is closed, since the next socket of this process gets its number."""
-        self._catch_up(link.socket.getsockname()[0])
-
-    def unheard(self, link: Netlink, commit: Callable[[], bool]) -> bool:
-        """Stop listening for a large commit of our own, which says whether it has raised the generation."""
-        if self._events is None:
+    def own_commit(self, link: Netlink, commit: Callable[[], _Landed]) -> _Landed:
+        """`commit` returns something true if it has landed. If no other did meanwhile, its changes are no news."""
+        if self._generation is None:
             return commit()
-        expected = generation(link)
-        self._events.socket.setsockopt(_SOL_NETLINK, _DROP_MEMBERSHIP, NFTABLES_GROUP)
-        try:
-            landed = commit()
-            expected += landed
-        finally:
-            self._events.subscribe(NFTABLES_GROUP)
-            if generation(link) != expected:
-                self._changes.lose_track()
+        self._look(link)
+        expected = self._generation + 1
+        if landed := commit():
+            news = None if self._changed is None else set(self._changed)
+            with contextlib.suppress(OSError):
+                self._look(link)
+                if latest_generation(link) == expected:
+                    self._changed = news
         return landed
 
-    def _catch_up(self, own_port: int | None = None) -> None:
-        if self._events is None:
+    def _look(self, link: Netlink) -> None:
+        if latest_generation(link) == self._generation:
             return
-        try:
-            for kind, message in self._events.pending():
-                flags, sender = _FLAGS_AND_SENDER.unpack_from(message)
-                if sender != own_port:
-                    self._note(kind, flags, message)
-        except OSError:  # It overflowed, and gets nothing more until it is empty.
-            self._changes.lose_track()
-            with contextlib.suppress(OSError):
-                while self._events.socket.recv(1, socket.MSG_DONTWAIT):
-                    pass
+        present, listed = generation(link), self._list(link)
+        in_use = (chain for chain in listed.values() if chain.use and not chain.is_guard)
+        longest = sorted(in_use, key=lambda chain: -chain.use)[:_SAMPLED_CHAINS]
+        samples = {chain.name: self._sample(link, chain) for chain in longest}
+        if self._changed is not None:
+            gone = {self._listed[body] for body in self._listed.keys() - listed.keys()}
+            come = {listed[body] for body in listed.keys() - self._listed.keys()}
+            self._changed.update(chain.name for chain in gone ^ come)
+            self._changed.update(name for name, sample in samples.items() if self._samples.get(name, sample) != sample)
+        self._generation, self._listed, self._samples = present, listed, samples
 
-    def _note(self, kind: int, flags: int, message: bytes) -> None:
-        family = _FAMILY.get(message_family(message))
-        if family is None or (kind != nft.DELETE_TABLE and kind not in CHAIN_ATTRIBUTE):
-            return
-        found = message_attributes(message)
-        # Nothing gives a renamed chain's old name.
-        renamed = kind == nft.NEW_CHAIN and nft.CHAIN_HOOK not in found and not flags & (NLM_F_CREATE | NLM_F_EXCL)
-        chains = None if renamed or kind == nft.DELETE_TABLE else [string(found[CHAIN_ATTRIBUTE[kind]])]
-        self._changes.note(family, string(found[nft.TABLE]), chains)
+    def _list(self, link: Netlink) -> dict[bytes, _Listed]:
+        family, table, _ = nft.ChainAddress.of(self._table, "")
+        ours, messages = attribute(nft.TABLE, table), link.dump_with_room(chain_list_request(family))[0]
+        bodies = [message[BODY:] for message in messages if message.startswith(ours, BODY)]
+        return {body: self._listed.get(body) or _Listed.of(body) for body in bodies}
+
+    def _sample(self, link: Netlink, chain: _Listed) -> int:
+        address = nft.ChainAddress.of(self._table, chain.name)
+        request = ChainRequests(address).dump()
+        messages = link.dump_with_room(request)[0] if chain.use <= _SHORT_CHAIN else _first_rule(request)
+        return hash(tuple((rule.handle, rule.raw) for rule in rules_of(address, messages)))
+
+
+def _first_rule(request: bytes) -> list[bytes]:
+    """Only closing its socket ends a dump early."""
+    with Netlink() as link:
+        link.socket.send(request)
+        return [message for _, message in islice(link.pending(), 1)]

@@ -13,9 +13,9 @@ from reorderd.kernel.nft import protocol as nft
 from reorderd.kernel.nft.dumps import generation, latest_generation
 from reorderd.rules.model import Table
 
-NFTABLES_GROUP = 7
+_NFTABLES_GROUP = 7
 PATIENCE_SECONDS = 2.0
-CHAIN_ATTRIBUTE = {
+_CHAIN_ATTRIBUTE = {
     nft.NEW_RULE: nft.RULE_CHAIN,
     nft.DELETE_RULE: nft.RULE_CHAIN,
     nft.NEW_CHAIN: nft.CHAIN_NAME,
@@ -32,7 +32,7 @@ class ChangeLog:
     def __init__(self, link: Netlink, table: Table) -> None:
         self._link, self._table = link, table
         self._events = Netlink()
-        self._events.subscribe(NFTABLES_GROUP)
+        self._events.subscribe(_NFTABLES_GROUP)
         self.generation = generation(link)
         self._changed: set[str] = set()
         self._lost_track = self._chains_changed = False
@@ -73,8 +73,8 @@ class ChangeLog:
         ):
             self._lost_track |= kind == nft.DELETE_TABLE
             self._chains_changed |= kind in (nft.NEW_CHAIN, nft.DELETE_CHAIN)
-            if kind in CHAIN_ATTRIBUTE:
-                self._changed.add(string(found[CHAIN_ATTRIBUTE[kind]]))
+            if kind in _CHAIN_ATTRIBUTE:
+                self._changed.add(string(found[_CHAIN_ATTRIBUTE[kind]]))
 
 
 class Courtesy:
@@ -109,7 +109,7 @@ def _netfilter_sockets() -> set[int]:
         rows = [line.split() for line in Path("/proc/thread-self/net/netlink").read_text().splitlines()[1:]]
     except OSError:
         return set()
-    # Neither the kernel's own socket nor a listener, such as a daemon's, is a command.
+    # Neither the kernel's own socket nor a listener, such as `nft monitor`, is a command.
     return {int(row[-1]) for row in rows if int(row[1]) == NETLINK_NETFILTER and row[2] != "0" and not int(row[3], 16)}
 
 

@@ -1,0 +1,21 @@
+"""A getsockopt that passes a request in, which Python's own cannot."""
+
+import ctypes
+import os
+import socket
+from functools import cache
+
+
+def ask(link: socket.socket, level: int, option: int, request: bytes, size: int, skip: int = 0) -> bytes:
+    """The reply, less its first `skip` bytes. What the kernel does not write stays zero."""
+    buffer = bytearray(size)
+    buffer[: len(request)] = request
+    start = ctypes.byref(ctypes.c_char.from_buffer(buffer))
+    if libc().getsockopt(link.fileno(), level, option, start, ctypes.byref(ctypes.c_uint(size))):
+        raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
+    return bytes(memoryview(buffer)[skip:])
+
+
+@cache
+def libc() -> ctypes.CDLL:
+    return ctypes.CDLL(None, use_errno=True)
