@@ -9,7 +9,7 @@ import time
 from pathlib import Path
 
 from benchmarks import drift, idle, live, packets, planning, rulesets
-from benchmarks.index import lists, tested
+from benchmarks.index import lists, reload, tested
 from benchmarks.index import live as index_live
 from benchmarks.index import packets as index_packets
 from benchmarks.index import planning as index_planning
@@ -17,7 +17,7 @@ from benchmarks.measuring import Targets
 from reorderd.cli.main import GC_THRESHOLD
 
 SECTIONS = ("packets", "planning", "live", "idle", "scale", "drift", "tuning")
-SECTIONS += ("index-packets", "index-tested", "index-planning", "index-scale", "index-live")
+SECTIONS += ("index-packets", "index-tested", "index-planning", "index-scale", "index-live", "index-reload")
 
 
 def main() -> int:
@@ -60,6 +60,7 @@ def main() -> int:
             "index-planning": lambda: index_planning.run(targets, scratch, block_lists + generated + further),
             "index-scale": lambda: index_planning.run_scale(targets, scratch),
             "index-live": lambda: index_live.run(targets, scratch, [block_lists[0], generated[0]]),
+            "index-reload": lambda: reload.run(targets, scratch),
         }
         for name in arguments.only:
             print(f"\n== {name}", flush=True)

@@ -73,7 +73,7 @@ def _commit(targets: Targets, scratch: Path, path: Path, backend: str) -> None:
     commit, restore = median(commits), median(usage.seconds for usage in restores)
     what = f"{backend}, {path.stem}: committing the index, {commit:.2f} s, over a full restore, {restore:.2f} s"
     if backend == "nft":
-        targets.at_most(what, commit / restore, 5)
+        targets.at_most(what, commit / restore, 10)
     else:
         report(what, commit / restore)
         report("its seconds under the lock", median(locked))

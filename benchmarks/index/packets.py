@@ -94,12 +94,18 @@ def _compare(targets: Targets | None, backend: str, rates: dict[str, list[float]
     def gain(name: str, other: str) -> float:
         return median(ours / theirs for ours, theirs in zip(rates[name], rates[other], strict=True))
 
-    for other, least in ((_FLAT, 25), (_IPSET, 0.9), (_NFT_SET, None)):
+    for other in (_FLAT, _IPSET, _NFT_SET):
         if other in rates:
             what = f"{backend}: the index's packets per second over the {other}'s"
-            if targets and least:
-                targets.at_least(what, gain(_INDEX, other), least)
+            if targets and other == _IPSET:
+                targets.at_least(what, gain(_INDEX, other), 0.9)
             else:
                 report(what, gain(_INDEX, other))
     if _FLAT in rates:
-        report(f"{backend}: the empty chain's over the flat list's, which no filter can beat", gain(_EMPTY, _FLAT))
+        rounds = zip(rates[_EMPTY], rates[_FLAT], rates[_INDEX], strict=True)
+        share = median((1 / index - 1 / empty) / (1 / flat - 1 / empty) for empty, flat, index in rounds)
+        what = f"{backend}: the index's time above the empty chain, over the flat list's"
+        if targets:
+            targets.at_most(what, share, 1 / 50)
+        else:
+            report(what, share)

@@ -57,7 +57,14 @@ def commit_rewrite(
 
 class _Commit:
     def __init__(
-        self, link: Netlink, courtesy: Courtesy, planned: Table, rewrite: Rewrite, stateful: set[Kept], limit: int, texts: RuleTexts | None
+        self,
+        link: Netlink,
+        courtesy: Courtesy,
+        planned: Table,
+        rewrite: Rewrite,
+        stateful: set[Kept],
+        limit: int,
+        texts: RuleTexts | None,
     ) -> None:
         self._link, self._courtesy, self._planned, self._rewrite, self._limit = link, courtesy, planned, rewrite, limit
         self._texts = texts

@@ -1,0 +1,96 @@
+"""Real daemons of this tree and of an earlier release, each in its own namespace.
+
+Packets go to 127.0.0.1 alone, whatever the rules name.
+"""
+
+import contextlib
+import ctypes
+import os
+import re
+import socket
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+from reorderd.demo.namespace import enter_new_namespace
+
+THIS_TREE = Path(__file__).parent.parent
+_PACKETS_PER_SECOND = 200
+_DESTINATION = ("127.0.0.1", 5000)
+
+
+def unpack_release(release: str, scratch: Path) -> Path | None:
+    """Says why, if it cannot."""
+    command = ["git", "-C", THIS_TREE, "archive", release, "reorderd"]
+    try:
+        archive = subprocess.run(command, capture_output=True, check=False)
+        problem = archive.stderr.decode(errors="replace").strip() if archive.returncode else None
+    except FileNotFoundError:
+        problem = "git is not installed"
+    if problem is not None:
+        print(f"  skipped: release {release} is not at hand ({problem})")
+        return None
+    (tree := scratch / release).mkdir(exist_ok=True)
+    subprocess.run(["tar", "-x", "-C", tree], input=archive.stdout, check=True)
+    return tree
+
+
+class Daemon:
+    def __init__(
+        self, stack: contextlib.ExitStack, home: Path, tree: Path, backend: str, dump: Path, flags: Sequence[str]
+    ) -> None:
+        home.mkdir(parents=True)
+        enter_new_namespace(home)
+        self.backend, self._lock = backend, os.environ["XTABLES_LOCKFILE"]
+        self._namespace = stack.enter_context(open("/proc/thread-self/ns/net"))  # noqa: SIM115
+        subprocess.run([f"iptables-{backend}-restore", "-c", dump], check=True)
+        self._socket = stack.enter_context(socket.socket(socket.AF_INET, socket.SOCK_DGRAM))
+        self._socket.bind(_DESTINATION)  # Never read. It is there so that no ICMP reply is sent.
+        self.log = home / "log"
+        command = [sys.executable, "-m", "reorderd", "run", "--config", os.devnull, "--state-dir", home / "state"]
+        with self.log.open("w") as log:
+            environment = os.environ | {"PYTHONPATH": str(tree)}
+            self._process = subprocess.Popen([*command, *flags], cwd=tree, env=environment, stdout=log, stderr=log)
+        stack.callback(self._process.wait)
+        stack.callback(self._process.kill)
+
+    def enter(self) -> None:
+        """Move this thread to the daemon's firewall."""
+        if ctypes.CDLL(None, use_errno=True).setns(self._namespace.fileno(), 0):
+            raise OSError(ctypes.get_errno(), "cannot enter a daemon's namespace")
+        os.environ["XTABLES_LOCKFILE"] = self._lock
+
+    def send(self) -> None:
+        with contextlib.suppress(PermissionError):  # The rules may drop it on its way out.
+            self._socket.sendto(b"x", _DESTINATION)
+
+    def cpu_seconds(self) -> float:
+        """With its children."""
+        fields = self._about("stat").rpartition(")")[2].split()
+        children = (int(fields[13]) + int(fields[14])) / os.sysconf("SC_CLK_TCK")
+        # As clock_getcpuclockid(3) makes it. The ticks in /proc are too coarse for a few polls.
+        return time.clock_gettime(~self._process.pid << 3 | 2) + children
+
+    def megabytes(self, *, peak: bool = False) -> float:
+        """Resident."""
+        return int(re.findall(rf"Vm{'HWM' if peak else 'RSS'}:\s*(\d+)", self._about("status"))[0]) * 1024 / 1e6
+
+    def _about(self, what: str) -> str:
+        if self._process.poll() is not None:
+            raise RuntimeError(f"a daemon has ended:\n{self.log.read_text()}")
+        return Path(f"/proc/{self._process.pid}/{what}").read_text()
+
+
+def send_for(seconds: float, daemons: Sequence[Daemon], until: Callable[[], bool] = lambda: False) -> bool:
+    """Returns whether `until` came true."""
+    end = time.monotonic() + seconds
+    while time.monotonic() < end:
+        if until():
+            return True
+        for daemon in daemons:
+            for _ in range(_PACKETS_PER_SECOND // 10):
+                daemon.send()
+        time.sleep(0.1)
+    return False
