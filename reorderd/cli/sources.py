@@ -60,7 +60,12 @@ class Source:
 def load(path: str | None, config: Config) -> Source:
     if path is not None:
         file = read_file(path)
-        return Source(source_name(path), [held_back(with_signs(table, live=False)) for table in file.tables], file)
+        return Source(
+            source_name(path),
+            [held_back(with_signs(table, live=False)) for table in file.tables],
+            file,
+            notes=file.notes,
+        )
     backend, note, _ = choose_backend(config)
     return live_source(
         backend,

@@ -1,5 +1,6 @@
 """Tables, chains and rules, whether they come from a file or from the kernel."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
@@ -57,7 +58,9 @@ class Table:
     printers: frozenset[Printer] = field(default=frozenset(), compare=False)
     """In a file, each iptables that its headers name."""
     signs: frozenset[str] = field(default=frozenset(), compare=False)
-    """On a live firewall, what shows outside the table that other programs are at work."""
+    """What shows outside the table that other programs are at work."""
+    pins: Mapping[str, str] = field(default_factory=dict, compare=False)
+    """In a file, the rules that nothing may pass because of the way that they are loaded, and why."""
 
     @property
     def has_rules(self) -> bool:

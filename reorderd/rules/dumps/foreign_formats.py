@@ -1,6 +1,7 @@
 """Telling a user what a file is, when it is not a whole dump."""
 
 import re
+import shlex
 
 from reorderd.errors import InputError
 from reorderd.text import shorten
@@ -34,12 +35,43 @@ _FORMATS = (
         re.compile(r'(add )?table ((ip6?|inet|arp|bridge|netdev) )?\S+ *(\{|$)|flush ruleset|\{\s*"nftables"'),
         "an nft ruleset; reorderd orders only iptables rules, on either back end",
     ),
-    (
-        re.compile(r"""(sudo )?(\S*/)?(ip6?tables(-nft|-legacy)?|"?\$\{?\w+\}?"?) (.* )?-[AIPNFX]\b"""),
-        "a shell script, which has no hit counters. Run it first",
-    ),
     (re.compile(r"Status: (in)?active"), "the output of `ufw status`"),
 )
+_COMMAND = re.compile(
+    r"""(?<!\S)(sudo )?(\S*/)?(ip6?tables(-nft|-legacy)?|"?\$\{?\w+\}?"?)\s(.*\s)?"""
+    r"(-[AIRDPNFX]|--(append|insert|replace|delete|policy|new|flush))\b"
+)
+_SHEBANG = re.compile(r"\ufeff?#! ?\S*(/|/env )\w*sh\b")
+
+
+def _dump_made_apart(command: str, source: str, family: str = "") -> str:
+    """With a /run of its own, a script reaches neither the host's xtables lock nor its systemd or firewalld."""
+    path = "FILE" if source in ("standard input", "the rules") else f"./{source}" if source[:1] == "-" else source
+    script = f'mount -t tmpfs none /run && {command} "$0" >&2; ip{family}tables-save -c'
+    return f"sudo unshare -n -m sh -c '{script}' {shlex.quote(path)} > {shlex.quote(path + '.dump')}"
+
+
+def load_it_apart(source: str) -> str:
+    command = _dump_made_apart("iptables-restore -c", source)
+    return f"Plan the live firewall, or load the file into an empty one (for IPv6, with ip6tables): {command}"
+
+
+def refuse_script(text: str, source: str, number: int | None = None) -> None:
+    """With `number`, the text is that line of a file that may still be a dump, so only a plain command counts."""
+    if number is not None:
+        found = _COMMAND.match(text[:300])
+    elif re.search(r"(?m)^[ \t]*\*\w+\s*$|^-[PN] ", text):
+        return
+    else:
+        lines = (line[:300] for line in text.split("\n", 5000)[:5000] if not line.lstrip().startswith("#"))
+        found = next(filter(None, map(_COMMAND.search, lines)), None) or _SHEBANG.match(text)
+    if found:
+        command = _dump_made_apart("bash", source, "6" * ("ip6" in found[0].lower()))
+        raise InputError(
+            f"{source} is a shell script, and only running it shows its rules, which reorderd never does. "
+            "This runs it on an empty firewall, apart from the host's, though any file that it writes is real: "
+            + command
+        )
 
 
 def describe(line: str) -> str | None:

@@ -1,11 +1,14 @@
 """Reading the output of `iptables-save` and `iptables -S`, as people have it."""
 
 import re
+from itertools import islice
 from pathlib import Path
 
 from reorderd.errors import InputError
 from reorderd.rules.dumps import foreign_formats
-from reorderd.rules.dumps.foreign_formats import IF_IT_STOPPED, MAKE_A_DUMP
+from reorderd.rules.dumps.addresses import loaded_forms
+from reorderd.rules.dumps.draft import Draft, Entry, UnclearEditError
+from reorderd.rules.dumps.foreign_formats import IF_IT_STOPPED, MAKE_A_DUMP, load_it_apart
 from reorderd.rules.dumps.misprints import printer_named_in
 from reorderd.rules.dumps.savefile import FileChain, SaveFile
 from reorderd.rules.meaning.syntax import Syntax
@@ -21,7 +24,12 @@ _MAX_COMMENT_LENGTH = 256
 
 _COUNTERS = re.compile(r"\[([0-9]{1,20}):[0-9]{1,20}\]")
 _NUMBER = re.compile(r"[0-9]{1,20}")
-_COMMAND = re.compile(r"\[[0-9]+:[0-9]+\]|-[A-Z]\b|--(append|policy|new|insert|delete|flush)")
+_COMMAND = re.compile(r"\[[0-9]+:[0-9]+\]|-[A-Z]\b|--(append|policy|new|insert|replace|delete|flush|zero|rename|check)")
+_SHORT_COMMANDS = {
+    "--append": "-A", "--insert": "-I", "--replace": "-R", "--delete": "-D", "--flush": "-F", "--delete-chain": "-X",
+    "--zero": "-Z", "--new": "-N", "--new-chain": "-N", "--policy": "-P",
+}  # fmt: skip
+_CLEARING = ("-F", "-X", "-Z")
 _SHELL_NOISE = re.compile(r"[^ ]*@.*[$#%]|[$%>] |[$%>]$|\[.*\][$#]|.*\bip6?tables\S* |(?i:warning)|sudo:")
 _TABLE_FLAG = re.compile(r"(?:-t|--table) +(\w+)")
 _ADDRESS_OPTION = r"(?:^| )(?:-[sd]|--(?:src|dst|source|destination)(?:-range)?) "
@@ -38,7 +46,11 @@ def read_file(path: str | Path) -> SaveFile:
 
 def parse(text: str, source: str = "the rules", family: Family | None = None) -> SaveFile:
     """Read a dump. Unless `family` is given, each table's is told from its rules and the file's header."""
-    return _Reader(text, source, family).read()
+    try:
+        return _Reader(text, source, family).read()
+    except InputError:
+        foreign_formats.refuse_script(text, source)
+        raise
 
 
 class _Reader:
@@ -54,15 +66,17 @@ class _Reader:
         self._number = 0
         self._file = SaveFile()
         self._rule_count = 0
-        self._seen_counters = False
-        self._table: Table | None = None
-        self._rule_lines: dict[str, list[int]] = {}
-        self._header_line = 0
+        self._counted: set[int] = set()  # The ids of the tables whose rules have counters.
+        self._draft: Draft | None = None
         self._is_listing = False  # `iptables -S` has neither *table nor COMMIT.
         self._named_table: str | None = None
         self._named_family: Family | None = None
         self._printers: set[Printer] = set()
         self._tables: list[tuple[Table, Family | None, dict[str, list[int]]]] = []
+
+    @property
+    def _table(self) -> Table | None:
+        return self._draft.table if self._draft else None
 
     def read(self) -> SaveFile:
         while self._number < len(self._input):
@@ -77,7 +91,12 @@ class _Reader:
         if not self._tables and not self._family:
             raise InputError(f"{self._source} {self._why_empty()}. {MAKE_A_DUMP}")
         self._settle_families()
-        self._file.lacks_counters = self._rule_count > 0 and not self._seen_counters
+        self._file.lacks_counters = self._rule_count > 0 and not self._counted
+        for table in self._file.tables:
+            # A plain iptables-save has policy counters too. Alone, they would pass for all the traffic.
+            if self._file.lacks_counters or (table.has_rules and id(table) not in self._counted):
+                for chain in table.chains.values():
+                    chain.policy_packets = 0
         return self._file
 
     def _next_line(self) -> str:
@@ -118,6 +137,7 @@ class _Reader:
             self._read_noise(line)
 
     def _read_noise(self, line: str) -> None:
+        foreign_formats.refuse_script(line, self._source, self._number)
         if kind := foreign_formats.describe(line):
             raise InputError(f"{self._source} (line {self._number}) is {kind}. {MAKE_A_DUMP}")
         if self._table and not (self._is_listing and _SHELL_NOISE.match(line[:300])):
@@ -137,28 +157,36 @@ class _Reader:
                 flag = _TABLE_FLAG.search(line)
                 self._named_table = flag[1] if flag and flag[1] in TABLE_NAMES else None
 
-    def _begin_table(self, name: str | None) -> Table:
+    def _begin_table(self, name: str | None) -> Draft:
         if self._table and not self._is_listing:
             raise self._error(f"a truncated dump: table {self._table.name} has no COMMIT. {MAKE_A_DUMP}")
         self._end_table()
         if name is not None and name not in TABLE_NAMES:
             raise self._error(f"unknown table `{shorten(name, 40)}`; iptables has {', '.join(TABLE_NAMES)}")
         self._is_listing = name is None
-        self._table = Table("ipv4", name or "")
-        self._header_line = len(self._file.lines)
+        self._draft = Draft(Table("ipv4", name or ""), len(self._file.lines))
         self._file.lines.append(f"*{name}")
-        return self._table
+        return self._draft
 
     def _end_table(self) -> None:
-        table = self._table
-        if table is None:
+        if not (draft := self._draft):
             return
+        table = draft.table
         if self._is_listing:
             table.name = self._named_table or _table_with(set(table.chains))
-            self._file.lines[self._header_line] = f"*{table.name}"
+            self._file.lines[draft.start] = f"*{table.name}"
+        try:
+            rule_lines = draft.finish(self._file.lines)
+        except UnclearEditError as error:
+            raise InputError(f"{self._source}, table {table.name}: {error}. {load_it_apart(self._source)}") from error
+        if draft.assumed_empty:
+            self._file.notes.append(
+                f"{table.name} {', '.join(sorted(draft.assumed_empty))}: the file edits rules in mid-chain, so it is "
+                "read, and written, for iptables-restore without --noflush"
+            )
         self._file.lines.append("COMMIT")
-        self._tables.append((table, self._family or _family_of(table) or self._named_family, self._rule_lines))
-        self._table, self._rule_lines, self._named_table, self._is_listing = None, {}, None, False
+        self._tables.append((table, self._family or _family_of(table) or self._named_family, rule_lines))
+        self._draft, self._named_table, self._is_listing = None, None, False
 
     def _settle_families(self) -> None:
         family: Family = next((known for _, known, _ in self._tables if known), "ipv4")
@@ -178,7 +206,7 @@ class _Reader:
         counted = _COUNTERS.fullmatch(counters)
         if not name or len(words) > 3 or not counted or policy not in ("-", "ACCEPT", "DROP"):
             raise self._error("expected a chain like `:INPUT ACCEPT [0:0]` or `:name - [0:0]`")
-        if name in table.chains and table.chains[name].rules and name not in BUILTIN_CHAINS:
+        if self._draft and self._draft.entries.get(name) and name not in BUILTIN_CHAINS:
             raise self._error(f"chain {shorten(name, 40)} is declared again after its rules")
         chain = table.chains.setdefault(name, Chain(name))
         if policy != "-" or name in BUILTIN_CHAINS:
@@ -189,23 +217,57 @@ class _Reader:
         line = self._join_quoted_lines(line)
         prefix = _COUNTERS.match(line)
         words = split_words(line[prefix.end() :] if prefix else line)
-        if len(words) < 2:
+        command = _SHORT_COMMANDS.get(words[0], words[0]) if words else ""
+        if len(words) < 2 and command not in _CLEARING:
             raise self._error(f"`{shorten(line, 60)}` is not a whole rule")
-        command, name = words[0], unquote(words[1])
-        is_policy = command in ("-P", "--policy")
-        table = self._table
-        if table is None and (prefix or (self._tables and command in ("-A", "--append"))):
+        name = unquote(words[1]) if words[1:] else ""
+        draft = self._draft
+        if draft is None and (prefix or (self._tables and command not in ("-P", "-N"))):
             raise self._error(f"a truncated dump: this rule is outside any table. {MAKE_A_DUMP}")
-        if table is None or (is_policy and self._is_listing and name in table.chains):
-            table = self._begin_table(None)
-        if command in ("-A", "--append"):
-            self._add_rule(table, name, words, line, prefix[0] if prefix else "")
-        elif is_policy and len(words) == 6 and words[3] == "-c":
-            self._declare(table, [name, words[2], f"[{words[4]}:{words[5]}]"])
-        elif is_policy or command in ("-N", "--new", "--new-chain"):
-            self._declare(table, [name, *words[2:]])
+        if draft is None or (command == "-P" and self._is_listing and name in draft.table.chains):
+            draft = self._begin_table(None)
+        if command == "-P" and len(words) == 6 and words[3] == "-c":
+            self._declare(draft.table, [name, words[2], f"[{words[4]}:{words[5]}]"])
+        elif command in ("-P", "-N"):
+            self._declare(draft.table, [name, *words[2:]])
         else:
-            raise self._error(f"a dump has no `{shorten(command, 20)}`. Load this file first. {MAKE_A_DUMP}")
+            try:
+                self._edit(draft, command, words, line, prefix[0] if prefix else "")
+            except UnclearEditError as error:
+                raise self._error(f"{error}. {load_it_apart(self._source)}") from error
+            except InputError as error:
+                raise self._error(str(error)) from error
+
+    def _edit(self, draft: Draft, command: str, words: list[str], line: str, prefix: str) -> None:
+        name, lines = unquote(words[1]) if words[1:] else "", self._file.lines
+        if command in _CLEARING and len(words) <= 2 and not name.startswith("-"):
+            draft.clear(command, name, len(lines))
+            lines.append(" ".join([command, *words[1:]]))
+            return
+        if command not in ("-A", "-I", "-R", "-D"):
+            raise UnclearEditError(f"reorderd cannot follow `{shorten(line, 40)}`")
+        numbered = command != "-A" and len(words) > 2 and _NUMBER.fullmatch(words[2])
+        number = int(words[2]) if numbered else 1
+        if (numbered and words[2][0] == "0") or (command == "-R" and not numbered):
+            raise InputError(f"{command} needs a rule's number, counted from 1")
+        written = words[2 + bool(numbered) :]
+        modern = _with_modern_negation(written)
+        forms = list(islice(loaded_forms(modern), MAX_RULES + 1))
+        if command == "-R" and forms[1:]:
+            raise InputError("-R takes only one source and one destination")
+        for form in forms:
+            if command == "-D":
+                draft.delete(name, number if numbered else draft.number_of(name, " ".join(form)))
+                continue
+            rule = self._rule(draft, form, prefix)
+            if command == "-A":
+                draft.rules_of(name).append(Entry(rule, len(lines)))
+            else:
+                (draft.insert if command == "-I" else draft.replace)(name, number, rule, len(lines))
+            if command == "-A" and len(forms) == 1 and modern == written:
+                lines.append(line if line.startswith(f"{prefix} ") or not prefix else f"{prefix} {line[len(prefix) :]}")
+            else:
+                lines.append(" ".join([prefix, "-A", words[1], *form]).lstrip())
 
     def _join_quoted_lines(self, line: str) -> str:
         """iptables-save prints a line break inside a comment as it is."""
@@ -220,25 +282,16 @@ class _Reader:
         self._number = start
         raise self._error("a quotation mark is never closed")
 
-    def _add_rule(self, table: Table, name: str, words: list[str], line: str, prefix: str) -> None:
-        if name not in table.chains:
-            if name not in BUILTIN_CHAINS:
-                raise self._error(f"chain {shorten(name, 40)} is not declared; add `:{shorten(name, 40)} - [0:0]`")
-            table.chains[name] = Chain(name, "-")
+    def _rule(self, draft: Draft, words: list[str], prefix: str) -> Rule:
         self._rule_count += 1
         if self._rule_count > MAX_RULES:
-            raise self._error(f"more rules than the limit of {MAX_RULES:,}")
-        spec, packets = words[2:], prefix[1:].partition(":")[0]
-        if "!" in spec and (modern := _with_modern_negation(spec)) != spec:
-            spec, line = modern, " ".join([prefix, *words[:2], *modern]).lstrip()
-        elif prefix and line[len(prefix)] != " ":
-            line = f"{prefix} {line[len(prefix) :]}"
-        if (at := _inline_counters(spec)) is not None:
-            spec, packets = spec[:at] + spec[at + 3 :], spec[at + 1]
-        self._seen_counters |= bool(packets)
-        table.chains[name].rules.append(Rule(" ".join(spec), int(packets or 0)))
-        self._rule_lines.setdefault(name, []).append(len(self._file.lines))
-        self._file.lines.append(line)
+            raise InputError(f"more rules than the limit of {MAX_RULES:,}")
+        packets = prefix[1:].partition(":")[0]
+        if (at := _inline_counters(words)) is not None:
+            words, packets = words[:at] + words[at + 3 :], words[at + 1]
+        if packets:
+            self._counted.add(id(draft.table))
+        return Rule(" ".join(words), int(packets or 0))
 
 
 def _inline_counters(words: list[str]) -> int | None:
@@ -251,6 +304,8 @@ def _inline_counters(words: list[str]) -> int | None:
 
 
 def _with_modern_negation(words: list[str]) -> list[str]:
+    if "!" not in words:
+        return words
     modern = list(words)
     for clause in Syntax(words).clauses():
         if clause.old_negation:

@@ -47,11 +47,14 @@ def rewritten_lines(
         else:
             in_place_of[places[name][0] if places.get(name) else span[-1]] += waiting
     rule_lines = {line for chain in places.values() for line in chain}
-    declared = {unquote(split_words(lines[line][1:])[0]): lines[line] for line in span if lines[line].startswith(":")}
     removed = set(rewrite.removed)
-    result = [lines[span[0]], *(line for name, line in declared.items() if name not in removed)]
-    result += [f":{name} - [0:0]" for name in rewrite.chains if name not in declared and name not in places]
-    for line in span[1:]:
+    declared = {line: unquote(split_words(lines[line][1:])[0]) for line in span if lines[line].startswith(":")}
+    # Declarations go to the top, but an -X would delete them.
+    top = max((line for line in span if lines[line].startswith(("-F", "-X"))), default=span[0])
+    heading = (line for line in span if line <= top or line in declared)
+    result = [lines[line] for line in heading if declared.get(line) not in removed]
+    result += [f":{name} - [0:0]" for name in rewrite.chains if name not in places]
+    for line in range(top + 1, span.stop):
         result += in_place_of.get(line, ())
         if line in sources:
             result += [*ahead_of.get(sources[line], ()), lines[sources[line]], *behind.get(sources[line], ())]

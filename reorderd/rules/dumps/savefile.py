@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
+from reorderd.rules.dumps.inserts import as_appended, inserting_command, with_inserts
 from reorderd.rules.dumps.load_order import are_interleaved, merged
 from reorderd.rules.dumps.rewriting import rewritten_lines, staying
 from reorderd.rules.model import Chain, Family, Table
@@ -28,25 +29,36 @@ class SaveFile:
     rule_lines: dict[ChainKey, list[int]] = field(default_factory=dict)
     """Where each chain's rules stand in `lines`."""
     lacks_counters: bool = False
+    notes: list[str] = field(default_factory=list)
+    """What the reader had to assume."""
 
     def render(self, orders: Mapping[ChainKey, Sequence[int]], rewrites: Mapping[str, Rewrite] | None = None) -> str:
         """Each order lists a chain's old positions, from 0, as they are to stand. `rewrites` go by table label."""
-        lines = list(self.lines)
+        appended = [as_appended(line) if "-I " in line else line for line in self.lines]
+        lines = list(appended)
         for table, span in reversed(list(zip(self.tables, self._spans(), strict=True))):
+            after = len(lines) - span.stop
             wanted = {name: order for (label, name), order in orders.items() if label == table.label}
             if rewrite := (rewrites or {}).get(table.label):
                 wanted |= {name: staying(rewrite, name) for name in rewrite.chains} | dict.fromkeys(rewrite.removed, ())
                 places = {name: self.rule_lines.get((table.label, name), []) for name in table.chains}
                 lines[span.start : span.stop] = rewritten_lines(
-                    self.lines, span, places, rewrite, _sources(table, wanted)
+                    appended, span, places, rewrite, _sources(table, wanted)
                 )
             elif wanted and (sources := _sources(table, wanted)):
                 for slot, source in sources.items():
-                    lines[slot] = self.lines[source]
+                    lines[slot] = appended[source]
                 # A jump may have passed the line that declares its chain.
                 body = slice(min(sources), max(sources))
                 lines[body] = sorted(lines[body], key=lambda line: not line.startswith(":"))
+            if (old := self.lines[span.start : span.stop]) != appended[span.start : span.stop]:
+                written = slice(span.start, len(lines) - after)
+                lines[written] = with_inserts(lines[written], old)
         return "".join(f"{line}\n" for line in lines)
+
+    def command_at(self, line: int, chain: str) -> str:
+        """How a rule's line starts, without its counters."""
+        return inserting_command(self.lines[line]) or f"-A {chain}"
 
     def text_of(self, family: Family) -> str:
         """Only that family's tables, each with the comments ahead of it."""

@@ -19,7 +19,15 @@ def context_of(table: Table, *, manage: Sequence[str] = (), preserve_accounting:
     """`manage` names the chains that are ours whatever they look like."""
     owners = {name: owner for name, owner in _owners_in(table).items() if not matches_any(name, manage)}
     tested = any_tests_set_counters(rule.spec for chain in table.chains.values() for rule in chain.rules)
-    return Context(table.family, table.name, table.user_chains, owners, preserve_accounting, set_counters_tested=tested)
+    return Context(
+        table.family,
+        table.name,
+        table.user_chains,
+        owners,
+        preserve_accounting,
+        set_counters_tested=tested,
+        pins=table.pins,
+    )
 
 
 def _owners_in(table: Table) -> dict[str, str]:

@@ -1,0 +1,150 @@
+"""One table of a file while it is read. Its lines may insert, replace and delete rules, as iptables-restore allows."""
+
+from dataclasses import dataclass, field
+from itertools import product
+from typing import NamedTuple
+
+from reorderd.errors import InputError
+from reorderd.rules.dumps.inserts import LAST_INSERTED, as_inserted
+from reorderd.rules.meaning.interpret import Context, Meaning, interpret
+from reorderd.rules.meaning.pairs import contested_name
+from reorderd.rules.model import BUILTIN_CHAINS, FAMILIES, Chain, Family, Rule, Table
+from reorderd.text import shorten
+
+
+class UnclearEditError(InputError):
+    """What the line does cannot be told from the file."""
+
+
+class Entry(NamedTuple):
+    rule: Rule
+    line: int
+    on_top: bool = False
+    """Put ahead of whatever the chain holds when the file is loaded."""
+
+
+@dataclass
+class Draft:
+    table: Table
+    start: int
+    """Its first line."""
+    entries: dict[str, list[Entry]] = field(default_factory=dict)
+    assumed_empty: set[str] = field(default_factory=set)
+    """Built-in chains whose edits mean something else if they hold rules when the file is loaded."""
+    _flushed: set[str] = field(default_factory=set)
+    _gone: set[int] = field(default_factory=set)
+    _is_out_of_turn: bool = False
+    _last_clearing: int = 0
+
+    def rules_of(self, name: str) -> list[Entry]:
+        if name not in self.table.chains:
+            if name not in BUILTIN_CHAINS:
+                raise InputError(f"chain {shorten(name, 40)} is not declared; add `:{shorten(name, 40)} - [0:0]`")
+            self.table.chains[name] = Chain(name, "-")
+        return self.entries.setdefault(name, [])
+
+    def insert(self, name: str, number: int, rule: Rule, line: int) -> None:
+        entries = self._reaching(name, number - 1)
+        on_top = self._may_hold_more(name) and (number == 1 or entries[number - 2].on_top)
+        if not on_top:
+            self._rely_on_emptiness(name)
+        entries.insert(number - 1, Entry(rule, line, on_top))
+        self._is_out_of_turn = True
+
+    def replace(self, name: str, number: int, rule: Rule, line: int) -> None:
+        on_top = self.delete(name, number).on_top
+        self.entries[name].insert(number - 1, Entry(rule, line, on_top))
+        self._is_out_of_turn = True
+
+    def delete(self, name: str, number: int) -> Entry:
+        entry = self._reaching(name, number).pop(number - 1)
+        if not entry.on_top:
+            self._rely_on_emptiness(name)
+        self._gone.add(entry.line)
+        return entry
+
+    def number_of(self, name: str, spec: str) -> int:
+        """iptables deletes the first copy in any spelling, so no earlier rule may be mistaken for one."""
+        specs = [entry.rule.spec for entry in self.rules_of(name)]
+        if spec not in specs:
+            raise UnclearEditError(f"no earlier line gives {shorten(name, 40)} this rule in the same words")
+        for earlier in specs[: specs.index(spec)]:
+            if all(_may_be_alike(self._meaning(earlier, family), self._meaning(spec, family)) for family in FAMILIES):
+                raise UnclearEditError("an earlier rule may be the same one in other words")
+        return specs.index(spec) + 1
+
+    def clear(self, command: str, name: str, line: int) -> None:
+        """-F, -X or -Z, for one chain or all. The line is kept, since under --noflush it acts on the live rules."""
+        chains, self._last_clearing = self.table.chains, line
+        if command == "-F":
+            if name:  # Under --noflush, a chain that the file does not declare.
+                chains.setdefault(name, Chain(name, "-" if name in BUILTIN_CHAINS else None))
+            elif any(self.entries.values()):
+                raise UnclearEditError("the two back ends differ on whether this flushes the file's earlier rules")
+            self._flushed.update([name] if name else BUILTIN_CHAINS)
+            self._gone.update(entry.line for entry in self.entries.pop(name, ()))
+        elif command == "-X":
+            for each in self.table.user_chains & ({name} if name else chains.keys()):
+                if self.entries.get(each):
+                    raise InputError(f"chain {shorten(each, 40)} cannot be deleted, since it holds rules")
+                del chains[each]
+
+    def finish(self, lines: list[str]) -> dict[str, list[int]]:
+        """Give the chains their rules, and put the lines into the rules' order. Returns where each chain's stand."""
+        chains = {name: entries for name, entries in self.entries.items() if entries}
+        for name, entries in chains.items():
+            self.table.chains[name].rules = [entry.rule for entry in entries]
+        if not (self._gone or self._is_out_of_turn or self._last_clearing):
+            return {name: [entry.line for entry in entries] for name, entries in chains.items()}
+        new_place: dict[int, int] = {}
+        texts: dict[int, tuple[str, str]] = {}
+        for name, entries in chains.items():
+            on_top = sum(entry.on_top for entry in entries)
+            if 0 < on_top < len(entries):
+                self.table.pins = {**self.table.pins, entries[on_top - 1].rule.spec: LAST_INSERTED}
+            for at, (place, entry) in enumerate(zip(sorted(entry.line for entry in entries), entries, strict=True)):
+                texts[place] = name, as_inserted(lines[entry.line], at + 1) if at < on_top else lines[entry.line]
+                new_place[entry.line] = place
+        if self._is_out_of_turn:
+            self._require_same_load_order(new_place)
+        kept = [line for line in range(self.start, len(lines)) if line not in self._gone]
+        # A rule must follow every flush, and the declaration of the chain that it jumps to.
+        kept.sort(key=lambda line: line in texts or (line > self._last_clearing and lines[line][:1] != ":"))
+        lines[self.start :] = [texts[line][1] if line in texts else lines[line] for line in kept]
+        places: dict[str, list[int]] = {}
+        for place, line in enumerate(kept, self.start):
+            if line in texts:
+                places.setdefault(texts[line][0], []).append(place)
+        return places
+
+    def _reaching(self, name: str, count: int) -> list[Entry]:
+        if count > len(entries := self.rules_of(name)):
+            raise UnclearEditError(f"the earlier lines give {shorten(name, 40)} too few rules for that number")
+        return entries
+
+    def _may_hold_more(self, name: str) -> bool:
+        """Declaring a user's chain flushes it."""
+        return name in BUILTIN_CHAINS and name not in self._flushed
+
+    def _rely_on_emptiness(self, name: str) -> None:
+        if self._may_hold_more(name):
+            self.assumed_empty.add(name)
+
+    def _meaning(self, spec: str, family: Family = "ipv4") -> Meaning:
+        return interpret(spec, Context(family, self.table.name))
+
+    def _require_same_load_order(self, new_place: dict[int, int]) -> None:
+        """The first rule that is loaded sets named state up, and the lines are about to change places."""
+        meanings = {entry.line: self._meaning(entry.rule.spec) for each in self.entries.values() for entry in each}
+        named = {line: rule for line, rule in meanings.items() if rule.load_order_matters and not rule.unknown}
+        moved = [line for line in named if new_place[line] != line]
+        for line, other in product(moved, named):
+            if (line < other) != (new_place[line] < new_place[other]) and contested_name(named[line], named[other]):
+                raise UnclearEditError(
+                    f"it inserts rules, and the order of loading decides what `{shorten(named[line].spec, 60)}` does"
+                )
+
+
+def _may_be_alike(first: Meaning, second: Meaning) -> bool:
+    is_vague = first.unknown or second.unknown or first.unread or second.unread
+    return first.target == second.target and bool(is_vague or first.region == second.region)
