@@ -1,8 +1,11 @@
 """Where a command's rules come from: a file, or the live firewall."""
 
+import contextlib
 import sys
 import time
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from itertools import product
 
 import click
 
@@ -13,13 +16,13 @@ from reorderd.kernel.detect import choose_backend
 from reorderd.kernel.signs import with_signs
 from reorderd.ordering.sidney import Progress
 from reorderd.planning.hints import index_hints
-from reorderd.planning.plan import Plan, TablePlan, unknown_chain
+from reorderd.planning.plan import Plan, TablePlan, require_included_chains, selected, unknown_chain
 from reorderd.planning.planner import TablePlanner
 from reorderd.rules.dumps.foreign_formats import why_it_stopped
 from reorderd.rules.dumps.misprints import held_back, warnings_about
 from reorderd.rules.dumps.reader import read_file
 from reorderd.rules.dumps.savefile import SaveFile
-from reorderd.rules.model import TABLE_NAMES, Table
+from reorderd.rules.model import FAMILIES, TABLE_NAMES, Table
 from reorderd.text import shorten, source_name
 
 
@@ -35,6 +38,15 @@ class Source:
     @property
     def anchor_stateful(self) -> bool:
         return self.backend is not None and not self.backend.replaces_whole_table
+
+    def require_chains(self, config: Config) -> None:
+        require_included_chains(selected(self.tables, config), config, self._all_tables)
+
+    def _all_tables(self) -> Iterator[Table]:
+        yield from self.tables
+        for family, name in product(FAMILIES, TABLE_NAMES):
+            with contextlib.suppress(KernelError):
+                yield from [self.backend.snapshot(family, name)] if self.backend else ()
 
     def notes_for(self, plan: Plan) -> list[str]:
         notes = list(self.notes)
@@ -103,10 +115,7 @@ def require_counters(source: Source, config: Config) -> None:
         raise InputError(
             f"{source.name} has no hit counters, so there is nothing to order by. "
             "Save them too: sudo iptables-save -c > fw.rules (or ip6tables-save -c)",
-            *(
-                f"{hint}." if "--index" not in hint else f"{hint}, which needs no counters."
-                for hint in index_hints(_unplanned(source, config))
-            ),
+            *index_hints(_unplanned(source, config), has_counters=False),
         )
 
 

@@ -1,7 +1,7 @@
 """A whole plan, made once from counters: what `plan` shows and `apply` commits."""
 
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -13,13 +13,14 @@ from reorderd.planning.index_plan import IndexPlan
 from reorderd.planning.indexer import Indexer
 from reorderd.planning.planner import ChainPlan, Skip, TablePlanner, context_for
 from reorderd.planning.traffic import Doubt
+from reorderd.planning.visibility import why_skipped_chain_is_kept
 from reorderd.rules.check.verify import check_chain, check_tables, refuse
 from reorderd.rules.dumps.misprints import held_back
 from reorderd.rules.dumps.savefile import ChainKey
 from reorderd.rules.guard_names import is_guard_name
 from reorderd.rules.model import Table
 from reorderd.rules.rewrite import Rewrite
-from reorderd.text import matches_any, shorten
+from reorderd.text import shorten
 
 _BLOCKERS_SHOWN = 3
 
@@ -168,12 +169,22 @@ def selected(tables: Sequence[Table], config: Config) -> list[Table]:
     return [table for table in tables if table.name in config.tables and table.family in config.families]
 
 
-def require_included_chains(tables: Sequence[Table], config: Config) -> None:
-    """A misspelt name would otherwise look like a firewall with nothing to gain."""
+def require_included_chains(
+    tables: Sequence[Table], config: Config, elsewhere: Callable[[], Iterable[Table]] = tuple
+) -> None:
+    """A misspelt name would otherwise look like a firewall with nothing to gain. `elsewhere` gives the other tables."""
     names = list(dict.fromkeys(name for table in tables for name in table.chains))
-    for pattern in config.include + config.index:
-        if not set(pattern) & set("*?[") and not any(matches_any(name, [pattern]) for name in names):
-            raise unknown_chain(pattern, names)
+    for name in config.include + config.index:
+        if set(name) & set("*?[") or name in names:
+            continue
+        if holders := [table for table in elsewhere() if name in table.chains]:
+            table = max(holders, key=lambda table: len(table.chains[name].rules))
+            flags = [f"--table {table.name}"] * (table.name not in config.tables)
+            flags += [f"--family {table.family}"] * (table.family not in config.families)
+            if flags:
+                where = table.name if table.family in config.families else table.label
+                raise InputError(f"{name} is in the {where} table: add {' '.join(flags)}")
+        raise unknown_chain(name, names)
 
 
 def unknown_chain(name: str, names: Sequence[str]) -> InputError:
@@ -188,7 +199,9 @@ def plan_table(
     traffic = planner.traffic()
     indexer, indexes = Indexer(planner), {}
     unindexed = {
-        name: skip.reason for name, skip in planner.skipped.items() if indexer.is_named(name) and skip.kind != "altered"
+        name: why_skipped_chain_is_kept(planner, name, skip)
+        for name, skip in planner.skipped.items()
+        if indexer.is_named(name) and skip.kind != "altered"
     }
     for name in indexer.concerns():
         if name not in planner.survey.indexes and (reason := indexer.refusal(name)):
@@ -219,7 +232,7 @@ def make_plan(
 ) -> Plan:
     """Plan the tables that the config selects, from their own counters."""
     config = config or Config()
-    tables = selected(tables, config)
-    require_included_chains(tables, config)
-    planners = (TablePlanner(held_back(table), config, anchor_stateful=anchor_stateful) for table in tables)
+    chosen = selected(tables, config)
+    require_included_chains(chosen, config, lambda: tables)
+    planners = (TablePlanner(held_back(table), config, anchor_stateful=anchor_stateful) for table in chosen)
     return Plan([plan_table(planner, progress) for planner in planners], config)

@@ -5,14 +5,19 @@ from collections import defaultdict
 from reorderd.indexing.builder import MANY_LEAVERS
 from reorderd.indexing.problem import Problem
 from reorderd.indexing.recognition import names_its_family
-from reorderd.indexing.tree import Level
-from reorderd.planning.planner import TablePlanner
+from reorderd.indexing.tree import Level, guards_in
+from reorderd.planning.planner import Skip, TablePlanner
+from reorderd.rules.meaning import fields
 from reorderd.rules.meaning.interpret import Meaning
 from reorderd.rules.programs.keepers import chain_keeper, rule_keeper
 from reorderd.rules.programs.program import Harm
-from reorderd.text import matches_any
+from reorderd.text import counted, matches_any
 
+LONG_CHAIN = 200
+"""From here on, a chain that does not get `_EXPECTED_GAIN` times fewer tests is told why."""
+_EXPECTED_GAIN = 10
 _BUSY_SHARE = 0.01
+_BY_HAND = "put such rules into a chain of their own, behind a test that only their packets pass"
 
 
 def why_chain_is_kept(planner: TablePlanner, name: str) -> str | None:
@@ -27,29 +32,40 @@ def why_chain_is_kept(planner: TablePlanner, name: str) -> str | None:
     return ". ".join(filter(None, [f"{program.name} {harm.value}", step, program.advice]))
 
 
+def why_skipped_chain_is_kept(planner: TablePlanner, name: str, skip: Skip) -> str:
+    """`manage` lifts only the first of two refusals, so the second must show at once."""
+    second = skip.kind == "owned" and why_chain_is_kept(planner, name)
+    return (
+        f"{skip.reason.partition(' (the config key')[0]}, and even with `manage`, {second}" if second else skip.reason
+    )
+
+
 def why_visible(planner: TablePlanner, chain: str, rule: Meaning) -> str | None:
     """Why the rule must stay in its own chain, if it must."""
     if rule.pinned:
         return "pinned"
     if rule.unknown:
-        return "not understood"
+        return f"not understood; {_BY_HAND}"
     if rule.load_order_matters:
-        return "names shared state, which depends on the order of loading"
+        return f"names shared state, which depends on the order of loading; {_BY_HAND}"
     if names_its_family(rule):
-        return "has -4 or -6, and a guard would keep the file from loading in the other family"
+        return "has -4 or -6, and a guard would keep the file from loading in the other family; keep a file for each"
     if planner.anchor_stateful and rule.keeps_state:
-        return "keeps state, which a move would reset on nft"
+        return "keeps state, which a move would reset on nft; index the saved file instead"
     if rule.target in planner.survey.altered:
         return "leads to an altered part of an index"
     keeper = rule_keeper(rule)
     if keeper and not matches_any(chain, planner.config.drop_in):
-        return f"{keeper.name} may look it up by specification"
+        return f"{keeper.name} may look it up by specification; if it calls the drop-in, name the chain in `drop_in`"
     return None
 
 
 def why_leavers_stay(problem: Problem, chain: str) -> str:
     if problem.seal is None:
-        return f"RETURN or goto; ending the chain with `-A {chain} -j RETURN` would let the index take such rules"
+        return (
+            f"RETURN or goto; ending the chain with `-A {chain} -j RETURN` would let the index take such rules, "
+            "but any rule appended after that would be dead, so its writers must then insert with -I"
+        )
     if problem.seal in problem.visible:
         return "RETURN or goto, and the chain's last rule must stay visible"
     if len(problem.leavers) < MANY_LEAVERS:
@@ -57,29 +73,59 @@ def why_leavers_stay(problem: Problem, chain: str) -> str:
     return "RETURN or goto that other rules hold in place, or that too few share a test with"
 
 
-def _why_no_test_is_shared(problem: Problem, position: int) -> str:
-    rule = problem.rules[position]
-    if problem.space.box_of(rule, unstable=()) == problem.space.everything:
-        return "tests no address, interface, protocol or port that a guard could share"
-    return "its target may rewrite what it tests, as SNPT does in IPv6 mangle; the other tables have no such limit"
+def _why_no_guard_helps(problem: Problem, position: int) -> str:
+    rule, space = problem.rules[position], problem.space
+    tests_address = fields.SOURCE[space.family] in rule.region or fields.DESTINATION[space.family] in rule.region
+    if fields.MAC in rule.region and not tests_address:
+        return "tests a MAC address, for which iptables has no mask; keep such addresses in an ipset of type hash:mac"
+    if rule.unread and not tests_address:
+        return "names a host or the like, which only loading resolves; load the rules and save them first"
+    if problem.boxes[position] != space.box_of(rule, unstable=()):
+        return "its target may rewrite what it tests, as SNPT does in IPv6 mangle; the other tables have no such limit"
+    if problem.boxes[position] == space.everything:
+        return f"tests no address, interface, protocol or port that a guard could share; {_BY_HAND}"
+    neighbours = [at for at in (position - 1, position + 1) if 0 <= at < len(problem.rules)]
+    if all(problem.boxes[at] == problem.boxes[position] for at in neighbours):
+        return f"differs from the rules beside it in nothing that a guard can test; {_BY_HAND}"
+    if any(problem.dag.parents[max(at, position)] >> min(at, position) & 1 for at in neighbours):
+        return (
+            "a packet can meet both it and a rule beside it, so they keep their order; "
+            "if that order does not matter, put the rules that test the same field together"
+        )
+    return "too few rules that may stand next to it share a test with it"
 
 
-def kept_out(problem: Problem, tree: Level, chain: str) -> dict[str, list[int]]:
-    """The rules that no guard hides, by reason. The largest group comes first."""
+def _by_reason(problem: Problem, level: Level, chain: str, *, on_top: bool) -> dict[str, list[int]]:
     reasons = defaultdict(list)
     busy, leavers_reason = _BUSY_SHARE * sum(problem.exits), why_leavers_stay(problem, chain)
-    for rule in sorted(item for item in tree if isinstance(item, int)):
+    for rule in sorted(item for item in level if isinstance(item, int)):
+        has_test = problem.boxes[rule] != problem.space.everything
         if rule in problem.visible:
             reason = problem.visible[rule]
         elif problem.seal is not None and rule > problem.seal:
             reason = "stands behind a rule that takes every packet"
-        elif problem.boxes[rule] == problem.space.everything:
-            reason = _why_no_test_is_shared(problem, rule)
-        elif problem.exits[rule] > busy:
+        elif on_top and has_test and problem.exits[rule] > busy:
             reason = "busy, so cheapest on top"
-        elif rule in problem.leavers:
+        elif on_top and has_test and rule in problem.leavers:
             reason = leavers_reason
         else:
-            reason = "too few rules that may stand next to it share a test with it"
+            reason = _why_no_guard_helps(problem, rule)
         reasons[reason].append(rule)
-    return dict(sorted(reasons.items(), key=lambda entry: -len(entry[1])))
+    # What follows a semicolon is a step to take, which a few rules are not worth.
+    largest_first = sorted(reasons.items(), key=lambda entry: -len(entry[1]))
+    return {why if len(rules) >= MANY_LEAVERS else why.partition("; ")[0]: rules for why, rules in largest_first}
+
+
+def kept_out(problem: Problem, tree: Level, chain: str) -> dict[str, list[int]]:
+    """The rules that no guard hides, by reason. The largest group comes first."""
+    return _by_reason(problem, tree, chain, on_top=True)
+
+
+def why_no_better(problem: Problem, tree: Level, chain: str, tests: float) -> str | None:
+    """For a long chain whose index leaves a packet so many tests: what stands in the way in its longest guard chain."""
+    if len(problem.rules) < LONG_CHAIN or tests * _EXPECTED_GAIN <= len(problem.rules):
+        return None
+    levels = (tree, *(guard.items for guard in guards_in(tree)))
+    longest = max(levels, key=lambda level: sum(isinstance(item, int) for item in level))
+    reason, rules = next(iter(_by_reason(problem, longest, chain, on_top=longest is tree).items()))
+    return f"{counted(len(rules), 'rule')} in a row, such as rule {rules[0] + 1}: {reason}"

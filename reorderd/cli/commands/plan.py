@@ -28,6 +28,7 @@ def plan(file: str | None, output: str | None, html: str | None, as_json: bool, 
     """
     config = config_from(flags)
     source = load(file, config)
+    source.require_chains(config)
     require_counters(source, config)
     with ProgressLine() as progress:
         result = make_plan(source.tables, config, anchor_stateful=source.anchor_stateful, progress=progress)

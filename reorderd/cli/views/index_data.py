@@ -3,7 +3,7 @@
 from reorderd.cli.views.words import Data
 from reorderd.planning.index_plan import IndexPlan, TreeFigures
 from reorderd.planning.traffic import ratio
-from reorderd.planning.visibility import kept_out
+from reorderd.planning.visibility import kept_out, why_no_better
 from reorderd.text import printable
 
 ASSUMPTION = (
@@ -26,6 +26,7 @@ def _figures(figures: TreeFigures) -> Data:
 
 def index_data(index: IndexPlan) -> Data:
     left_out = kept_out(index.problem, index.tree, index.name) if index.after.guards else {}
+    limit = why_no_better(index.problem, index.tree, index.name, index.after.per_miss) if index.after.guards else None
     return {
         "action": index.action,
         "reason": index.reason and printable(index.reason),
@@ -33,6 +34,7 @@ def index_data(index: IndexPlan) -> Data:
         "packets": round(index.traffic.packets),
         "before": _figures(index.before),
         "after": _figures(index.after),
+        "limit": limit and printable(limit),
         "kept_out": [
             {"reason": printable(reason), "numbers": [position + 1 for position in positions]}
             for reason, positions in left_out.items()

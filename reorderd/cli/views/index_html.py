@@ -19,7 +19,7 @@ def index_sections(plans: list[IndexPlan], data: Data) -> Iterator[str]:
         return
     yield (
         '<h2>Indexes</h2><p class="soft">A guard is one test that lets a packet skip all the rules behind it. '
-        f"{escape(data['index_assumption'])}</p>"
+        f"{escape(data['index_assumption'])} {escape(data['index_price'])}</p>"
     )
     for rank, (plan, index) in enumerate(zip(plans, data["indexes"], strict=True)):
         yield (
@@ -33,6 +33,8 @@ def index_sections(plans: list[IndexPlan], data: Data) -> Iterator[str]:
                 + "".join(f"<li>Not indexed: {escape(kept_out_line(entry, 12))}</li>" for entry in index["kept_out"])
                 + "</ul>"
             )
+        if index["limit"]:
+            yield f"<p>The gain is limited by {escape(index['limit'])}</p>"
         if plan.after.guards:
             depth = _affordable_depth(plan.tree, _ITEMS_ON_THE_PAGE // len(plans))
             yield f'<div class="tree">{"".join(_level(plan, plan.tree, depth, unfold=True))}</div>'

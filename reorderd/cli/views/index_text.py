@@ -61,8 +61,12 @@ def index_lines(data: Data, width: int, show_all: bool) -> Iterator[str]:
             yield wrapped(f"Not indexed: {kept_out_line(entry, None if show_all else _NUMBERS_SHOWN)}", "  ")
         if others := sum(len(entry["numbers"]) for entry in index["kept_out"][len(reasons) :]):
             yield f"  ... and {counted(others, 'more rule')}, for other reasons (--all shows them)"
+        if (limit := index["limit"]) and not any(limit.endswith(entry["reason"]) for entry in reasons):
+            yield wrapped(f"The gain is limited by {limit}", "  ")
     if rest := data["indexes"][len(indexes) :]:
         guards = counted(sum(index["after"]["guards"] for index in rest), "guard")
         yield f"\n... and {counted(len(rest), 'more indexed chain')}, with {guards} (--all shows them)"
     if indexes:
         yield "\n" + textwrap.fill(data["index_assumption"], min(width, 100))
+    if any(index["after"]["guards"] for index in data["indexes"]):
+        yield textwrap.fill(data["index_price"], width)

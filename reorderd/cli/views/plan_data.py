@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from reorderd.cli.views.index_data import ASSUMPTION, index_data
 from reorderd.cli.views.words import Data, listed
 from reorderd.planning.doubts import POLICY_DOUBTS, reason_for, remedy_for
-from reorderd.planning.hints import index_hints
+from reorderd.planning.hints import PRICE, index_hints
 from reorderd.planning.plan import Plan, TablePlan
 from reorderd.planning.traffic import ratio
 from reorderd.text import printable
@@ -86,6 +86,7 @@ def plan_data(plan: Plan, source: str, notes: list[str], backend: str | None = N
         "chains": chains,
         "indexes": [_place(table, index.name) | index_data(index) for table, index in plan.indexes],
         "index_assumption": ASSUMPTION,
+        "index_price": PRICE,
         "not_indexed": [
             _place(table, name) | {"reason": printable(reason)}
             for table in plan.tables

@@ -57,10 +57,11 @@ def changes(data: Data) -> str:
 
 
 def remarks(data: Data, most: int | None) -> Iterator[str]:
-    for reason, names in names_by_reason(data["skipped"]).items():
+    skipped = {where(entry): entry["reason"] for entry in data["skipped"]}
+    refused = {where(entry): entry for entry in data["not_indexed"] if skipped.get(where(entry)) != entry["reason"]}
+    for reason, names in names_by_reason([each for each in data["skipped"] if where(each) not in refused]).items():
         yield f"Skipped {listed(names, most)}: {reason}"
-    skipped = {where(entry) for entry in data["skipped"]}
-    for reason, names in names_by_reason([each for each in data["not_indexed"] if where(each) not in skipped]).items():
+    for reason, names in names_by_reason(list(refused.values())).items():
         yield f"No index for {listed(names, most)}: {reason}"
     if data["leftover_guards"]:
         yield f"Nothing leads to {counted(data['leftover_guards'], 'guard chain')}; `apply` and the daemon remove such."
