@@ -3,11 +3,9 @@
 The public names are imported when they are first used, so that a command loads only what it needs.
 """
 
-import importlib
-from typing import TYPE_CHECKING
-
 __version__ = "0.3.0"
 
+TYPE_CHECKING = False  # Importing typing would take a drop-in command longer than its work does.
 if TYPE_CHECKING:
     from reorderd import errors
     from reorderd.config import Config, load_config
@@ -57,6 +55,8 @@ _HOMES = {
 if not TYPE_CHECKING:  # A type checker that saw __getattr__ would accept any misspelt name.
 
     def __getattr__(name: str) -> object:
+        import importlib
+
         if name == "errors":
             return importlib.import_module("reorderd.errors")
         for home, names in _HOMES.items():

@@ -3,6 +3,7 @@
 from collections import defaultdict
 
 from reorderd.indexing.builder import MANY_LEAVERS
+from reorderd.indexing.obstacles import obstacles
 from reorderd.indexing.problem import Problem
 from reorderd.indexing.recognition import names_its_family
 from reorderd.indexing.tree import Level, guards_in
@@ -83,7 +84,7 @@ def _why_no_guard_helps(problem: Problem, position: int) -> str:
     if problem.boxes[position] != space.box_of(rule, unstable=()):
         return "its target may rewrite what it tests, as SNPT does in IPv6 mangle; the other tables have no such limit"
     if problem.boxes[position] == space.everything:
-        return f"tests no address, interface, protocol or port that a guard could share; {_BY_HAND}"
+        return f"tests no address, interface, protocol, port or uid that a guard could share; {_BY_HAND}"
     neighbours = [at for at in (position - 1, position + 1) if 0 <= at < len(problem.rules)]
     if all(problem.boxes[at] == problem.boxes[position] for at in neighbours):
         return f"differs from the rules beside it in nothing that a guard can test; {_BY_HAND}"
@@ -98,7 +99,9 @@ def _why_no_guard_helps(problem: Problem, position: int) -> str:
 def _by_reason(problem: Problem, level: Level, chain: str, *, on_top: bool) -> dict[str, list[int]]:
     reasons = defaultdict(list)
     busy, leavers_reason = _BUSY_SHARE * sum(problem.exits), why_leavers_stay(problem, chain)
-    for rule in sorted(item for item in level if isinstance(item, int)):
+    in_a_row = sorted(item for item in level if isinstance(item, int))
+    hindered = obstacles(problem, in_a_row, chain)
+    for rule in in_a_row:
         has_test = problem.boxes[rule] != problem.space.everything
         if rule in problem.visible:
             reason = problem.visible[rule]
@@ -109,7 +112,7 @@ def _by_reason(problem: Problem, level: Level, chain: str, *, on_top: bool) -> d
         elif on_top and has_test and rule in problem.leavers:
             reason = leavers_reason
         else:
-            reason = _why_no_guard_helps(problem, rule)
+            reason = hindered.get(rule) or _why_no_guard_helps(problem, rule)
         reasons[reason].append(rule)
     # What follows a semicolon is a step to take, which a few rules are not worth.
     largest_first = sorted(reasons.items(), key=lambda entry: -len(entry[1]))
