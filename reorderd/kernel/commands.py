@@ -2,11 +2,11 @@
 
 import contextlib
 import os
-import shutil
 import signal
 import subprocess
 
 from reorderd.errors import KernelError
+from reorderd.locations import find_command
 from reorderd.rules.dumps.foreign_formats import why_it_stopped
 from reorderd.rules.model import Family
 from reorderd.text import shorten
@@ -49,17 +49,17 @@ def _backend_of(command: str, timeout: float) -> str:
 
 def default_backend(timeout: float) -> str:
     """The back end that this machine's plain `iptables` uses."""
-    if command := shutil.which("iptables-save"):
+    if command := find_command("iptables-save"):
         with contextlib.suppress(KernelError):
             return _backend_of(command, timeout)
-    return "nft" if shutil.which("iptables-nft-save") else "legacy"
+    return "nft" if find_command("iptables-nft-save") else "legacy"
 
 
 def save_command(backend: str, family: Family, timeout: float) -> str:
     stem = "iptables" if family == "ipv4" else "ip6tables"
-    if command := shutil.which(f"{stem}-{backend}-save"):
+    if command := find_command(f"{stem}-{backend}-save"):
         return command
-    if (command := shutil.which(f"{stem}-save")) and _backend_of(command, timeout) == backend:
+    if (command := find_command(f"{stem}-save")) and _backend_of(command, timeout) == backend:
         return command
     raise KernelError(
         f"{stem}-{backend}-save is not on PATH. Install iptables (apt install iptables), "

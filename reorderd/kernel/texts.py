@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from reorderd.errors import InputError, KernelError
 from reorderd.kernel.commands import run, save_command
+from reorderd.kernel.likeness import Likenesses, Shape
 from reorderd.kernel.outside import Number, file_stamps, names_of
 from reorderd.rules.dumps.reader import parse
 from reorderd.rules.model import OPAQUE_PREFIX, Chain, Family, Rule, Table
@@ -31,12 +32,20 @@ class RuleTexts:
     """For one table. A chain straight from the kernel has rules with `raw` bytes and an empty `spec`."""
 
     def __init__(
-        self, backend: str, family: Family, table: str, timeout: float, numbers_in: Callable[[bytes], list[Number]]
+        self,
+        backend: str,
+        family: Family,
+        table: str,
+        timeout: float,
+        numbers_in: Callable[[bytes, Family], list[Number]],
+        shape_of: Callable[[bytes, Family], Shape],
     ) -> None:
         self._backend, self._family, self._table, self._timeout = backend, family, table, timeout
         self._known: dict[bytes, Rule] = {}
         """With no packets and no handle. Snapshots share its text and bytes."""
-        self._numbers_in = numbers_in
+        self._numbers_in: Callable[[bytes], list[Number]] = lambda raw: numbers_in(raw, family)
+        self._shape_of: Callable[[bytes], Shape] = lambda raw: shape_of(raw, family)
+        self._likenesses = Likenesses(family, self._shape_of)
         self._names: dict[Number, object] = {}
         """What each number in the known bytes stood for when they were printed."""
         self._files = file_stamps()
@@ -49,12 +58,15 @@ class RuleTexts:
         """The bytes and texts of guards that we write ourselves."""
         self._expected = guards
 
-    def confirm_expected(self, audit: Audit) -> None:
-        """Those whose bytes confirm every word need no printout, which would cover the whole table."""
-        for raw, spec in self._expected.items():
-            if raw not in self._known and audit(raw, spec) == Audited(spec, complete=True):
-                self._known[raw] = Rule(spec, 0, 0, raw)
-        self._expected = {}
+    def guess(self, chains: Iterable[Chain], audit: Audit) -> None:
+        """A text needs no printout, which would cover the whole table, if the bytes confirm every word of a guess."""
+        known, expected, self._expected = self._known, self._expected, {}
+        for chain in chains:
+            for raw in (rule.raw for rule in chain.rules if rule.raw not in known):
+                spec = expected.get(raw) or self._likenesses.guess(raw)
+                if not spec or audit(raw, spec) != Audited(spec, complete=True):
+                    break  # The chain must be printed anyway.
+                known[raw] = Rule(spec, 0, 0, raw)
 
     def are_stale(self) -> bool:
         """Whether iptables may now print some known bytes differently."""
@@ -65,6 +77,7 @@ class RuleTexts:
             return False
         if (files := file_stamps()) != self._files:
             self._known, self._files = {}, files
+            self._likenesses = Likenesses(self._family, self._shape_of)
         stale = {number for number, name in names_of(self._names).items() if name != self._names[number]}
         self._known = {raw: rule for raw, rule in self._known.items() if stale.isdisjoint(self._numbers_in(raw))}
         self._names = {number: name for number, name in self._names.items() if number not in stale}
@@ -142,6 +155,7 @@ class RuleTexts:
                 found = self._awaiting.get(pair) or audit(*pair)
                 if found.complete:
                     known[raw] = Rule(found.spec, 0, 0, raw)
+                    self._likenesses.learn(raw, found.spec)
                 elif raw not in known or found.spec != known[raw].spec:
                     new[raw] = self._awaiting[pair] = found
         if new:

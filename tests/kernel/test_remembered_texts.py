@@ -1,11 +1,14 @@
 """A rule's text is remembered by its bytes for as long as iptables would print those bytes alike."""
 
+import random
 import re
+from ipaddress import ip_network
 
 import pytest
 
 from reorderd.kernel import outside
 from reorderd.kernel.backend import Reorder
+from reorderd.kernel.likeness import Likenesses
 from reorderd.kernel.texts import RuleTexts
 from reorderd.rules.rewrite import Kept, Rewrite
 from tests.helpers import port, wait_until
@@ -111,3 +114,33 @@ def test_a_list_that_comes_back_after_a_flush_is_not_printed_again(host, printou
         host.load(*(f"INPUT {rule}" for rule in loaded), "OUTPUT -j ACCEPT")
         assert specs(backend) == loaded
     assert len(printouts) == 1
+
+
+@pytest.mark.parametrize("family", ["ipv4", "ipv6"])
+def test_a_rule_that_differs_from_a_known_one_in_its_addresses_reads_as_printed_without_a_printout(
+    host, family, printouts
+):
+    host.family, rng = family, random.Random(1)
+    size = 4 if family == "ipv4" else 16
+    forms = ["-s {} -j DROP", "-d {} -j REJECT", "-s {} -d {} -p tcp -m multiport --dports 80,22 -j ACCEPT"]
+    forms += ["! -s {} ! -d {} -i eth+ -j RETURN", '-s {} -m comment --comment "-d 10.0.0.1/32" -j DROP']
+
+    def network(length):
+        """With runs of zeros, which IPv6 prints in several ways."""
+        address = bytes(rng.choice([0, 0, 0, 255, rng.randrange(256)]) for _ in range(size))
+        found = ip_network((address, length), strict=False)
+        return found if int(found.network_address) else network(length)
+
+    backend = host.backend()
+    for _ in range(4):
+        lengths = (1, 7, 8, 20, 24, 8 * size - 1, 8 * size)
+        host.load(*(f"INPUT {form.format(network(n), network(n))}" for form in forms for n in lengths))
+        assert specs(backend, family) == host.specs()
+    assert len(printouts) == 1
+
+
+def test_a_wrong_guess_is_not_believed(host, monkeypatch):
+    backend = host.backend()
+    monkeypatch.setattr(Likenesses, "guess", lambda *_: "-s 192.0.2.1/32 -j DROP")
+    host.load("INPUT -s 192.0.2.2/32 -j DROP")
+    assert specs(backend) == ["-s 192.0.2.2/32 -j DROP"]

@@ -2,7 +2,10 @@
 
 import pytest
 
+from reorderd.config import Config
 from reorderd.kernel.texts import RuleTexts
+from reorderd.planning.plan import make_plan
+from reorderd.rules.dumps.reader import parse
 from tests.helpers import port
 
 pytestmark = pytest.mark.parametrize("family", ["ipv4", "ipv6"])
@@ -55,3 +58,18 @@ def test_a_later_poll_leaves_an_earlier_snapshot_as_it_was(host, family):
         seen.append(backend.snapshot(family, "filter"))
         host.send(1, 2)
     assert [table.chains["INPUT"].rules[0].packets for table in seen] == [0, 2, 4]
+
+
+def test_the_counters_behind_guards_are_kept_up_through_hits_bans_and_resets(host, family):
+    host.family = family
+    host.load("INPUT -j BANS", *(f"INPUT {port(number, 'DROP')}" for number in range(1000, 1200)), chains=["BANS"])
+    file = parse(host.save(), family=family)
+    plan = make_plan(file.tables, Config(index=("INPUT",)))
+    host.restore(file.render(plan.orders, plan.rewrites))
+    backend = host.backend()
+    assert len(backend.snapshot(family, "filter").chains) > 10
+    for number, command in ((1003, "-S BANS"), (1150, "-S BANS"), (1003, "-A BANS -i eth0"), (7, "-Z"), (1199, "-S")):
+        host.iptables(command)
+        for _ in range(2):
+            host.send(number, 3)
+            assert backend.snapshot(family, "filter") == host.backend().snapshot(family, "filter")

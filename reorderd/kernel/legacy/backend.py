@@ -13,7 +13,7 @@ from reorderd.kernel.audit.confirm import audit
 from reorderd.kernel.audit.legacy_rule import legacy_conduct
 from reorderd.kernel.backend import Reorder
 from reorderd.kernel.legacy.blob import UNLOCKED_WRITER, existing_tables, read_blob
-from reorderd.kernel.legacy.entries import Entries, numbers_in
+from reorderd.kernel.legacy.entries import Entries, numbers_in, shape_of
 from reorderd.kernel.legacy.layout import Layout
 from reorderd.kernel.legacy.lock_users import LockUsers
 from reorderd.kernel.legacy.rewrite import commit_orders, commit_rewrite
@@ -32,7 +32,7 @@ class _Known:
     """What is remembered of one table."""
 
     def __init__(self, family: Family, name: str, command_timeout: float) -> None:
-        self.texts = RuleTexts("legacy", family, name, command_timeout, lambda raw: numbers_in(raw, family))
+        self.texts = RuleTexts("legacy", family, name, command_timeout, numbers_in, shape_of)
         self.watch = Watch(family, name)
         self.settled: SettledTable | None = None
 
@@ -78,7 +78,7 @@ class LegacyBackend:
     def _with_texts(self, name: str, entries: Entries, changed: list[Chain], known: _Known) -> Entries:
         """These entries or later ones, with every chain either known by its texts or marked unreadable."""
         family, texts = entries.blob.family, known.texts
-        texts.confirm_expected(self.audit_in(Table(family, name, entries.chains)))
+        texts.guess(changed, self.audit_in(Table(family, name, entries.chains)))
         why = f"it kept changing while it was read. {UNLOCKED_WRITER}"
         try:
             for printouts in _PRINTOUTS_UNDER_ONE_LOCK:

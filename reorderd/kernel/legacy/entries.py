@@ -10,6 +10,7 @@ from functools import cached_property
 
 from reorderd.errors import KernelError
 from reorderd.kernel.legacy.layout import ADDRESS_BYTES, HEAD, NAME, Layout
+from reorderd.kernel.likeness import Shape
 from reorderd.kernel.netlink import string
 from reorderd.kernel.outside import MAY_NAME_A_SET, Number, sets_in
 from reorderd.kernel.xtables import EXTENSION
@@ -92,6 +93,16 @@ def numbers_in(raw: bytes, family: Family) -> list[Number]:
         return []
     parts = _extensions(raw, family)
     return [number for at, name, revision in parts for number in sets_in(name, revision, raw[at + EXTENSION.size :])]
+
+
+def shape_of(raw: bytes, family: Family) -> Shape:
+    """An entry starts with its source, its destination and their masks."""
+    size = 4 if family == "ipv4" else 16
+    tested = [at for at in (0, size) if any(raw[at + 2 * size : at + 3 * size])]
+    shape = bytearray(raw)
+    for at in tested:
+        shape[at : at + size] = bytes(size)
+    return bytes(shape), [raw[at : at + size] for at in tested]
 
 
 def new_entry(raw: bytes, family: Family) -> bytes:

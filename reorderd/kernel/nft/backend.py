@@ -5,6 +5,7 @@ notification named the chain while both were read.
 """
 
 import contextlib
+import hashlib
 from collections.abc import Collection, Iterator, Mapping
 from functools import cache, partial
 
@@ -12,23 +13,26 @@ from reorderd.errors import KernelError, PrivilegeError
 from reorderd.kernel.audit.confirm import audit
 from reorderd.kernel.audit.nft_rule import nft_conduct
 from reorderd.kernel.backend import Reorder
-from reorderd.kernel.netlink import Netlink
+from reorderd.kernel.netlink import BODY, Netlink
 from reorderd.kernel.nft import messages as nft
 from reorderd.kernel.nft.commit import Commit
 from reorderd.kernel.nft.dumps import TornReadError, latest_generation
-from reorderd.kernel.nft.numbers import numbers_in
 from reorderd.kernel.nft.protocol import ChainAddress
+from reorderd.kernel.nft.raws import numbers_in, shape_of
 from reorderd.kernel.nft.rewrite import commit_rewrite
 from reorderd.kernel.nft.settled import SettledTable
 from reorderd.kernel.nft.watch import Watch
 from reorderd.kernel.nft.writers import ChangeLog, Courtesy
 from reorderd.kernel.texts import Audit, Printout, RuleTexts
-from reorderd.rules.model import FAMILIES, TABLE_NAMES, Chain, Family, Table
+from reorderd.rules.model import FAMILIES, TABLE_NAMES, Chain, Family, Rule, Table
 from reorderd.rules.rewrite import Kept, Rewrite
 
 _READ_ATTEMPTS = 4
 _FEW_CHAINS = 4
 _CHANGING = "it kept changing while it was read"
+
+_Dumped = dict[str, tuple[bytes, list[Rule]]]
+"""For each chain, a digest of its last messages, and the rules that were made of them."""
 
 
 @contextlib.contextmanager
@@ -46,10 +50,20 @@ class _Known:
     """What is remembered of one table."""
 
     def __init__(self, family: Family, name: str, command_timeout: float) -> None:
-        self.texts = RuleTexts("nft", family, name, command_timeout, numbers_in)
+        self.texts = RuleTexts("nft", family, name, command_timeout, numbers_in, shape_of)
         self.watch = Watch(Table(family, name))
         self.settled: SettledTable | None = None
+        self.dumped: _Dumped = {}
         self.first_rules: set[bytes] = set()
+
+    def rules_for(self, chain: str, digest: bytes) -> list[Rule] | None:
+        last, rules = self.dumped.get(chain, (None, None))
+        return rules if last == digest else None
+
+    def forget_stale(self) -> bool:
+        if stale := self.texts.forget_stale():
+            self.settled, self.dumped = None, {}
+        return stale
 
 
 class NftBackend:
@@ -76,14 +90,13 @@ class NftBackend:
     def snapshot(self, family: Family, name: str) -> Table:
         known = self._known(family, name)
         with _connection() as link:
-            if known.texts.forget_stale():
-                known.settled = None
+            known.forget_stale()
             if known.settled and (table := known.settled.recount(link)):
                 return table
             known.settled = None
-            table = self._read_table(link, Table(family, name), known.texts)
-            if known.texts.forget_stale():
-                table = self._read_table(link, Table(family, name), known.texts)
+            table = self._read_table(link, Table(family, name), known)
+            if known.forget_stale():
+                table = self._read_table(link, Table(family, name), known)
         if table.generation is not None and not any(chain.unreadable for chain in table.chains.values()):
             known.settled = SettledTable(table)
         known.first_rules = known.first_rules or {rule.raw for chain in table.chains.values() for rule in chain.rules}
@@ -98,10 +111,11 @@ class NftBackend:
             spec, table, lambda: nft_conduct(nft.expressions_in(raw), nft.userdata_in(raw), table.family)
         )
 
-    def _read_table(self, link: Netlink, table: Table, texts: RuleTexts) -> Table:
+    def _read_table(self, link: Netlink, table: Table, known: _Known) -> Table:
         family, name = table.family, table.name
         first_generation = latest_generation(link)
         done: dict[str, Chain] = {}
+        digests: dict[str, bytes] = {}
         list_is_stale = True
         for _ in range(_READ_ATTEMPTS):
             with ChangeLog(link, table) as log:
@@ -109,7 +123,7 @@ class NftBackend:
                     listed = (chain for owner, chain in nft.read_chains(link, family) if owner == name)
                     table.chains = {chain.name: done.get(chain.name, chain) for chain in listed}
                 unsettled = [chain for chain in table.chains.values() if chain.name not in done]
-                done |= {chain.name: chain for chain in _read(link, log, table, unsettled, texts)}
+                done |= {chain.name: chain for chain in _read(link, log, table, unsettled, known, digests)}
             list_is_stale = log.chains_changed
             if not list_is_stale and table.chains.keys() <= done.keys():
                 break
@@ -117,7 +131,11 @@ class NftBackend:
             if chain.name not in done:
                 chain.unreadable = _CHANGING
         undisturbed = latest_generation(link) == first_generation
-        table = texts.table_of(table.chains.values())
+        unchanged = {name for name in done if known.rules_for(name, digests[name]) is done[name].rules}
+        table = known.texts.table_of(table.chains.values(), unchanged)
+        known.dumped = {
+            name: (digests[name], chain.rules) for name, chain in table.chains.items() if not chain.unreadable
+        }
         table.generation = first_generation if undisturbed else None
         return table
 
@@ -134,7 +152,9 @@ class NftBackend:
             return known.watch.own_commit(link, lambda: commit.run(changes, self._max_batch_bytes or link.send_limit()))
 
 
-def _read(link: Netlink, log: ChangeLog, table: Table, chains: list[Chain], texts: RuleTexts) -> list[Chain]:
+def _read(
+    link: Netlink, log: ChangeLog, table: Table, chains: list[Chain], known: _Known, digests: dict[str, bytes]
+) -> list[Chain]:
     """Fill in the chains' rules and learn their texts. Returns those that did not change meanwhile."""
 
     def printout(wanted: list[Chain]) -> Printout:
@@ -143,16 +163,22 @@ def _read(link: Netlink, log: ChangeLog, table: Table, chains: list[Chain], text
         still = (chain.name for chain in wanted if not chain.unreadable and not log.touched(chain.name))
         return {name: saved.get(name) or Chain(name) for name in still}
 
-    audited = NftBackend.audit_in(table)
+    texts, audited = known.texts, NftBackend.audit_in(table)
     dumped = nft.dump_chains(link, table, [chain.name for chain in chains])
     log.catch_up()
     whole = [chain for chain in chains if chain.name in dumped and not log.touched(chain.name)]
     if log.chains_changed:  # A chain that was renamed reads as empty.
         whole = [chain for chain in whole if dumped[chain.name] or nft.has_chain(link, table, chain.name)]
+    changed = []
     for chain in whole:
-        chain.rules = nft.rules_of(ChainAddress.of(table, chain.name), dumped.pop(chain.name))
-    texts.confirm_expected(audited)
-    lacking = list(filter(texts.lacks, whole))
+        messages = dumped.pop(chain.name)
+        digests[chain.name] = hashlib.sha256(b"".join([message[BODY:] for message in messages])).digest()
+        if (rules := known.rules_for(chain.name, digests[chain.name])) is None:
+            rules = nft.rules_of(ChainAddress.of(table, chain.name), messages)
+            changed.append(chain)
+        chain.rules = rules
+    texts.guess(changed, audited)
+    lacking = list(filter(texts.lacks, changed))
     texts.look_up_numbers(lacking)
     texts.learn(lacking, printout, audited)
     untold = {chain.name for chain in lacking if not chain.unreadable and texts.lacks(chain)}
