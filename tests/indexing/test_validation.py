@@ -1,7 +1,17 @@
 """An index leaves nf_tables few more rules to validate than the flat chain does."""
 
+from functools import cache
+
+import pytest
+
+from reorderd.demo import blocklist
 from reorderd.indexing.tree import Guard, count_guards, rules_in
 from reorderd.indexing.validation import allowed_walk, quick_to_validate, walked
+from reorderd.rules.check.verify import check_tables
+from reorderd.rules.dumps.reader import parse
+from reorderd.rules.owners import context_of
+from tests.helpers import dump
+from tests.indexing.chains import indexed
 
 
 def staged(guards, rest, first=0):
@@ -29,3 +39,29 @@ def test_the_tails_of_a_rest_within_a_rest_multiply():
 def test_a_short_rest_costs_no_guard():
     tree = staged(100, [1000])
     assert quick_to_validate(tree, [1] * 1001) is tree
+
+
+def rules_on_all_paths(text):
+    """As Linux 6.1 walks the table."""
+    chains = parse(text).tables[0].chains
+
+    @cache
+    def through(name):
+        targets = (rule.spec.split()[-1] for rule in chains[name].rules)
+        return sum(1 + (through(target) if target in chains else 0) for target in targets)
+
+    return through("LIST")
+
+
+@pytest.mark.parametrize("behind", ["rules", "a call"])
+def test_a_list_of_returns_with_much_behind_it_is_indexed_within_the_bound(behind):
+    listed = [f"LIST -s {network} -j RETURN" for network in blocklist.prefixes(1500)]
+    ports = [f"-p tcp -m tcp --dport {1000 + 2 * number} -j ACCEPT" for number in range(100)]
+    rest = (
+        [f"LIST {spec}" for spec in ports] if behind == "rules" else ["LIST -j SUB", *(f"SUB {spec}" for spec in ports)]
+    )
+    text = dump("INPUT -j LIST", *listed, *rest, "LIST -j DROP", chains=["LIST", "SUB"])
+    _, output = indexed(text, "LIST")
+    assert output.count(" -g RD-") > 40
+    assert rules_on_all_paths(output) < 1.2 * allowed_walk([1] * rules_on_all_paths(text))
+    assert check_tables(parse(text).tables, parse(output).tables, context_of) == []

@@ -21,7 +21,7 @@ def loaded(nft):
     return nft
 
 
-@pytest.mark.parametrize("index", [()], ids=["order"])
+@pytest.mark.parametrize("index", [(), ("--index", "INPUT")], ids=["order", "index"])
 def test_no_commit_where_the_generation_is_not_checked(loaded, cli, monkeypatch, index):
     opening = encoding.batch_opening
     for module in (encoding, dumps):  # To the kernel, generation 0 means any.
