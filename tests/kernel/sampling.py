@@ -1,19 +1,24 @@
 """A pytest plugin that runs as many kinds of kernel test as fit a given time, for guests that are emulated.
 
-It keeps no list of tests, so a new or renamed one needs no entry. The tests run in three rounds:
+It keeps no list of tests, so a new or renamed one needs no entry. The tests run in four rounds:
 
 1. Those marked `every_kernel`, and one of each file, however long they take. Back ends and families take turns.
-2. Enough of each file to meet every back end and family that it names.
-3. All others.
+2. Enough quick tests of each file to meet every back end and family that it names.
+3. The other quick tests.
+4. The slow ones, which start Python again or are written to run long. One quick test takes seconds, and these minutes.
 
-In the last two, the file that has had least time so far goes next.
+After the first, the file that has had least time so far goes next.
 """
 
+import inspect
 import math
+import re
 import time
 from collections import Counter, defaultdict
+from functools import cache
 
 VARIANTS = {"legacy", "nft", "ipv4", "ipv6"}
+SIGNS_OF_SLOWNESS = re.compile(r"\.(reorderd|start|command|background)\(|\bLONG\b")
 
 
 def pytest_addoption(parser):
@@ -29,9 +34,17 @@ def variants(item):
     return VARIANTS & {name for name in (*item.fixturenames, *parameters) if isinstance(name, str)}
 
 
+@cache
+def is_slow(function):
+    """By its own source and that of the helpers that it names in its module."""
+    named = (function.__globals__.get(name) for name in function.__code__.co_names)
+    helpers = [each for each in named if inspect.isfunction(each) and each.__module__ == function.__module__]
+    return any(SIGNS_OF_SLOWNESS.search(inspect.getsource(each)) for each in (function, *helpers))
+
+
 def rounds_of(items, openers):
     """One file's tests by round, each as unlike those before it as can be. `openers` counts the files' first picks."""
-    rounds = [[item for item in items if item.get_closest_marker("every_kernel")], [], []]
+    rounds = [[item for item in items if item.get_closest_marker("every_kernel")], [], [], []]
     waiting = [item for item in items if item not in rounds[0]]
     functions, met = Counter(), Counter(name for item in rounds[0] for name in variants(item))
 
@@ -40,17 +53,18 @@ def rounds_of(items, openers):
 
     def likeness(item):
         names, uses = variants(item), met if rounds[0] else openers
-        return -unmet(item), functions[item.originalname], sum(uses[name] for name in names) / (len(names) or 1)
+        worn = sum(uses[name] for name in names) / (len(names) or 1)
+        return is_slow(item.function), -unmet(item), functions[item.function], worn
 
     while waiting:
         item = min(waiting, key=likeness)
         waiting.remove(item)
         if rounds[0]:
-            rounds[1 if unmet(item) else 2].append(item)
+            rounds[3 if is_slow(item.function) else 1 if unmet(item) else 2].append(item)
         else:
             rounds[0].append(item)
             openers.update(variants(item))
-        functions[item.originalname] += 1
+        functions[item.function] += 1
         met.update(variants(item))
     return rounds
 
@@ -62,7 +76,7 @@ def schedule(items, seconds, clock=time.monotonic):
         files[item.path].append(item)
     rounds = {path: rounds_of(tests, openers) for path, tests in files.items()}
     spent = dict.fromkeys(files, 0.0)
-    for number, limit in enumerate((math.inf, seconds, seconds)):
+    for number, limit in enumerate((math.inf, seconds, seconds, seconds)):
         while sum(spent.values()) < limit and (unfinished := [path for path in files if rounds[path][number]]):
             path, started = min(unfinished, key=spent.get), clock()
             yield rounds[path][number].pop(0)
@@ -84,7 +98,7 @@ def pytest_runtestloop(session):
         ran.append(item)
         if session.shouldfail or session.shouldstop:
             raise session.Failed(session.shouldfail or session.shouldstop)
-    functions, all_functions = ({(item.path, item.originalname) for item in each} for each in (ran, session.items))
+    functions, all_functions = ({item.function for item in each} for each in (ran, session.items))
     config.get_terminal_writer().line(
         f"\n\nRan {len(ran)} of {len(session.items)} kernel tests: {len(functions)} of {len(all_functions)} functions, "
         f"from {len({item.path for item in ran})} files. ARGS=--minutes=inf runs all."

@@ -1,13 +1,28 @@
 """The choice of tests for a slow guest."""
 
+from functools import cache
 from types import SimpleNamespace
 
 from tests.kernel.sampling import schedule
 
 
+@cache
+def quick_function(name):
+    return lambda host: host.daemon()
+
+
+def starting(host):
+    host.start()
+
+
+def slow_function(host):
+    starting(host)
+
+
 class Item:
     def __init__(self, path, function, *fixtures, seconds=1, marked=False, **parameters):
-        self.path, self.originalname, self.fixturenames, self.seconds = path, function, fixtures, seconds
+        self.path, self.name, self.fixturenames, self.seconds = path, function, fixtures, seconds
+        self.function = function if callable(function) else quick_function(function)
         self.callspec = SimpleNamespace(params=parameters)
         self.get_closest_marker = lambda _: marked
 
@@ -44,8 +59,13 @@ def test_a_slow_file_does_not_take_the_others_time():
     assert set(run(slow + quick, 40)) == {*slow[:2], *quick[:20]}
 
 
+def test_tests_that_start_processes_come_last_unless_their_file_has_no_other():
+    items = [Item("a", slow_function), Item("a", "f"), Item("b", slow_function), Item("c", "f"), Item("c", "g")]
+    assert run(items, 100) == [*items[1:], items[0]]
+
+
 def test_with_time_enough_every_test_runs_once_and_each_function_before_any_repeats():
     items = [Item("a", function, count=count) for function in "fg" for count in range(3)]
     ran = run(items, float("inf"))
-    assert [item.originalname for item in ran] == list("fgfgfg")
+    assert [item.name for item in ran] == list("fgfgfg")
     assert set(ran) == set(items)
