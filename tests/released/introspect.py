@@ -48,6 +48,7 @@ def signatures():
         yield f"api {name} needs {[each.name for each in parameters if each.default is each.empty]}"
         for place, each in enumerate(parameters):
             yield f"api {name} takes {each.name}" + f" in place {place}" * (each.kind is not each.KEYWORD_ONLY)
+    yield from (f"api name {name}" for name in getattr(pkgutil.resolve_name("reorderd"), "__all__", ()))
     for name, error in inspect.getmembers(pkgutil.resolve_name("reorderd.errors"), inspect.isclass):
         yield from (f"api errors:{name} is a {base.__name__}" for base in error.__mro__[1:-2])
 

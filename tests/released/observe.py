@@ -4,6 +4,7 @@
 """
 
 import json
+import re
 import signal
 import subprocess
 import sys
@@ -17,7 +18,7 @@ from tests.helpers import dump, port, wait_until
 from tests.kernel.host import http, run
 
 HERE = Path(__file__).parent
-RECORDED = HERE / "e8691a5"
+FIRST, SECOND = RELEASES = HERE / "e8691a5", HERE / "d7b17dd"
 NAMED_LABEL_VALUES = ("order", "reason", "result", "mode", "family", "table", "algorithm")
 
 # A blocker, a busy rule far down, and another manager's chain.
@@ -29,6 +30,9 @@ RULES = [
     (2, "FORWARD -j DOCKER"),
     *((1, f"DOCKER {port(number)}") for number in (5000, 5001)),
 ]
+# For what only the second release has. A short chain gets no index, and another rule stays out of it.
+LIST = ["LIST -m length --length 7 -j DROP", *(f"LIST -s 198.51.100.{number}/32 -j DROP" for number in range(1, 61))]
+LIST += [(9, "OUTPUT -j LIST")]
 REQUESTS = {"nodes": ["a", "x", "b"], "dependencies": {"b": ["a"]}, "requests": ["b", {"insert": "c"}, {"delete": "x"}]}
 # For the files that `on_files` writes.
 FILE_COMMANDS = [
@@ -46,6 +50,15 @@ FILE_COMMANDS = [
     "simulate requests.json --json --algorithm opt",
     "check-config example.yaml",
     "check-config misspelt.yaml",
+]
+INDEX_COMMANDS = [
+    "plan list.rules --json --index LIST --index INPUT --output list.new",
+    "plan list.new --json",
+    "plan list.rules --index MISSPELT",
+    "verify list.rules list.new",
+    "explain LIST 9 --file list.new",
+    "save list.new --counters --family ipv4 --output list.flat",
+    "save missing.rules",
 ]
 
 
@@ -74,19 +87,20 @@ def interface():
     return set(run(sys.executable, HERE / "introspect.py", HERE / "every-key.yaml").splitlines())
 
 
-def on_files():
+def on_files(*, indexes=True):
     """Writes to the working directory."""
     rules = [*RULES, (1, "INPUT -p tcp -m homemade --depth 3 -j DROP")]
     for name, text in {
         "fw.rules": dump(*rules, chains=["DOCKER"]),
         "unsafe.rules": dump(*reversed(rules), chains=["DOCKER"]),
+        "list.rules": dump(*RULES, *LIST, chains=["DOCKER", "LIST"]),
         "requests.json": json.dumps(REQUESTS),
-        "example.yaml": (RECORDED / "reorderd.yaml").read_text(),
+        "example.yaml": (FIRST / "reorderd.yaml").read_text(),
         "misspelt.yaml": "aply: true\n",
     }.items():
         Path(name).write_text(text)
     facts = set()
-    for line in FILE_COMMANDS:
+    for line in FILE_COMMANDS + INDEX_COMMANDS * indexes:
         name, *arguments = line.split()
         no_config = [] if name in ("simulate", "check-config") else ["--config", "/dev/null"]
         facts.update(outcome(line, [sys.executable, "-m", "reorderd", name, *no_config, *arguments]))
@@ -110,21 +124,24 @@ def _metrics():
                 yield f"metric {sample.name} has {label}={sample.labels[label]}"
 
 
-def on_the_kernel(host):
+def on_the_kernel(host, *, indexes=True):
     facts = set()
 
     def note(situation, line):
-        facts.update(outcome(f"{line} ({situation})", host.command(*line.split())))
+        facts.update(outcome(f"{line.partition(' --state-dir')[0]} ({situation})", host.command(*line.split())))
 
-    host.load(*RULES, chains=["DOCKER"])
+    host.load(*RULES, *LIST * indexes, chains=["DOCKER", *["LIST"] * indexes])
     note("no daemon", "status --json")
     note("live", "plan --json")
     note("live", "apply --json")
     config = host.scratch / "config.yaml"
-    config.write_text("apply: true\ntop_rules: 3\n")
+    config.write_text("apply: true\ntop_rules: 3\n" + "index: [LIST]\n" * indexes)
     daemon = host.start("--config", config)
     host.heat(7003, position=1)
     wait_until(lambda: "reorderd_rule_hit_ratio{" in http("/metrics"), lambda: host.send(7003))
+    if indexes:
+        wait_until(lambda: re.search(r"reorderd_index_guards{.*} [1-9]", http("/metrics")))
+        note("indexed", f"save --state-dir {host.state_dir}")
     facts.update(_metrics(), map(_route, ("/metrics", "/healthz", "/elsewhere")))
     facts.add(f"route /healthz says {http('/healthz')!r}")
     note("beside a daemon", "apply")

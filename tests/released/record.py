@@ -1,7 +1,9 @@
-"""Writes the fixtures in e8691a5/ by running that release. They need no renewal, unless `observe` learns more.
+"""Writes a release's fixtures by running it. They need no renewal, unless `observe` learns more.
 
-mkdir /tmp/release && git archive e8691a5 | tar -C /tmp/release -x
-scripts/isolated.sh .venv/bin/python -m tests.released.record /tmp/release
+mkdir /tmp/d7b17dd && git archive d7b17dd | tar -C /tmp/d7b17dd -x
+scripts/isolated.sh .venv/bin/python -m tests.released.record /tmp/d7b17dd PYTHON_3_13
+
+Run it with Python 3.11. The other Python needs NumPy, click and PyYAML, and e8691a5 needs none.
 """
 
 import contextlib
@@ -15,8 +17,7 @@ from pathlib import Path
 from reorderd.demo.namespace import enter_new_namespace
 from tests.helpers import dump, port
 from tests.kernel.host import Host, run
-from tests.released import observe
-from tests.released.observe import RECORDED
+from tests.released import observe, shapes
 
 FILTER = [
     *((1, f"INPUT {port(number)}") for number in range(7000, 7010)),
@@ -64,26 +65,58 @@ def record_state(host, target):
     shutil.copytree(host.state_dir, target / "state")
 
 
-def write_facts(name, facts):
-    (RECORDED / f"{name}.txt").write_text("".join(f"{fact}\n" for fact in sorted(facts)))
+def record_indexed_state(host, target):
+    """A live index, and a rule put among moved ones, which makes the state file one of version 2."""
+    target.mkdir()
+    for host.family, shape in (("ipv6", "ipv6"), ("ipv4", "rest")):
+        listed = [f"LIST {spec}" for spec in shapes.SHAPES[shape][0]]
+        host.restore(dump(*FILTER, "FORWARD -j LIST", *listed, chains=["web", "LIST"]))
+    host.reorderd("apply", "--index", "LIST")
+    host.iptables(ADDED_LATER.replace("-A INPUT", "-I INPUT 2"))
+    daemon = host.start("--apply", "--index", "LIST")
+    for host.family in ("ipv6", "ipv4"):
+        host.heat(7009)
+    host.reorderd("pause")
+    daemon.send_signal(signal.SIGTERM)
+    daemon.wait(60)
+    save_both_families(host, target, "reordered")
+    shutil.copytree(host.state_dir, target / "state")
+    host.reorderd("restore")
+    save_both_families(host, target, "original")
 
 
-def main(release):
+def record_shapes(target, newer_python):
+    target.mkdir()
+    for name in shapes.SHAPES:
+        python = newer_python if name.endswith("3.13") else sys.executable
+        command = ["plan", "-", "--config", "/dev/null", "--index", "LIST", "--output", target / f"{name}.rules"]
+        run(python, "-m", "reorderd", *command, stdin=shapes.flat_text(name))
+
+
+def main(release, newer_python=None):
     os.environ["PYTHONPATH"] = str(release)
-    shutil.rmtree(RECORDED, ignore_errors=True)
-    RECORDED.mkdir()
-    shutil.copy(release / "docs/python-api.md", RECORDED)
-    shutil.copy(release / "deploy/reorderd.yaml", RECORDED)
+    target = observe.HERE / release.name
+    indexes = target != observe.FIRST
+
+    def write_facts(name, facts):
+        (target / f"{name}.txt").write_text("".join(f"{fact}\n" for fact in sorted(facts)))
+
+    shutil.rmtree(target, ignore_errors=True)
+    target.mkdir()
+    shutil.copy(release / "docs/python-api.md", target)
+    shutil.copy(release / "deploy/reorderd.yaml", target)
     with new_host("nft"):
         assert run(sys.executable, "-c", "import reorderd; print(reorderd.__file__)").startswith(str(release))
         write_facts("interface", observe.interface())
-        write_facts("files", observe.on_files())
+        write_facts("files", observe.on_files(indexes=indexes))
+        if indexes:
+            record_shapes(target / "indexes", newer_python)
     for backend in ("legacy", "nft"):
         with new_host(backend) as host:
-            record_state(host, RECORDED / backend)
+            (record_indexed_state if indexes else record_state)(host, target / backend)
         with new_host(backend) as host:
-            write_facts(f"{backend}/live", observe.on_the_kernel(host))
+            write_facts(f"{backend}/live", observe.on_the_kernel(host, indexes=indexes))
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]).resolve())
+    main(Path(sys.argv[1]).resolve(), *sys.argv[2:])

@@ -1,4 +1,4 @@
-"""What release e8691a5 offered still works, and what it wrote still opens. `record.py` made the fixtures."""
+"""What the releases offered still works, and what they wrote still opens. `record.py` made the fixtures."""
 
 import doctest
 import json
@@ -10,15 +10,20 @@ import pytest
 from reorderd.config import Config, load_config
 from reorderd.service.memory.state import StateFile
 from tests.released import observe
-from tests.released.observe import RECORDED
+from tests.released.observe import RELEASES
 
 FAMILIES = ("ipv6", "ipv4")
 
 
 def lost(name, facts):
-    recorded = (RECORDED / f"{name}.txt").read_text().splitlines()
-    assert len(recorded) > 100
-    return [fact for fact in recorded if fact not in facts]
+    recorded = [(release / f"{name}.txt").read_text().splitlines() for release in RELEASES]
+    assert len(recorded[1]) > len(recorded[0]) > 100
+    return sorted(set().union(*recorded) - facts)
+
+
+@pytest.fixture(params=RELEASES, ids=lambda release: release.name)
+def release(request):
+    return request.param
 
 
 def test_its_flags_config_keys_and_signatures_remain():
@@ -34,17 +39,17 @@ def test_its_json_fields_exit_codes_metrics_and_routes_remain_on_the_kernel(host
     assert lost(f"{host.name}/live", observe.on_the_kernel(host)) == []
 
 
-def test_its_api_examples_run():
-    text = (RECORDED / "python-api.md").read_text().replace("```", "\n")
+def test_its_api_examples_run(release):
+    text = (release / "python-api.md").read_text().replace("```", "\n")
     result = doctest.DocTestRunner().run(doctest.DocTestParser().get_doctest(text, {}, "released", None, 0))
     assert result.attempted > 15
     assert not result.failed
 
 
-def test_its_example_config_still_shows_the_defaults(tmp_path):
+def test_its_example_config_still_shows_the_defaults(release, tmp_path):
     path = tmp_path / "uncommented.yaml"
-    path.write_text(re.sub(r"(?m)^#(?=\w+:)", "", (RECORDED / "reorderd.yaml").read_text()))
-    assert load_config(path) == load_config(RECORDED / "reorderd.yaml") == Config()
+    path.write_text(re.sub(r"(?m)^#(?=\w+:)", "", (release / "reorderd.yaml").read_text()))
+    assert load_config(path) == load_config(release / "reorderd.yaml") == Config()
 
 
 def leaves(value, path=()):
@@ -54,8 +59,8 @@ def leaves(value, path=()):
 
 
 @pytest.mark.parametrize("backend", ["legacy", "nft"])
-def test_its_state_file_opens_whole(backend, tmp_path):
-    written = RECORDED / backend / "state/state.json"
+def test_its_state_file_opens_whole(release, backend, tmp_path):
+    written = release / backend / "state/state.json"
     copy = StateFile(shutil.copy(written, tmp_path / "state.json"))
     copy.save(copy.load(set_aside=False))
     kept = leaves(json.loads(copy.path.read_text()))
@@ -72,15 +77,16 @@ def live_rules(host):
 
 
 def recorded_rules(host, stem):
-    return [rules_by_table((RECORDED / host.name / f"{stem}.{family}").read_text()) for family in FAMILIES]
+    return [rules_by_table((host.recorded / f"{stem}.{family}").read_text()) for family in FAMILIES]
 
 
 @pytest.fixture
-def upgraded(host):
+def upgraded(host, release):
     """The firewall and the state directory as the release left them."""
+    host.recorded = release / host.name
     for host.family in FAMILIES:
-        host.restore((RECORDED / host.name / f"reordered.{host.family}").read_text())
-    shutil.copytree(RECORDED / host.name / "state", host.state_dir)
+        host.restore((host.recorded / f"reordered.{host.family}").read_text())
+    shutil.copytree(host.recorded / "state", host.state_dir)
     host.state_dir.chmod(0o700)
     assert live_rules(host) == recorded_rules(host, "reordered") != recorded_rules(host, "original")
     return host
@@ -101,3 +107,9 @@ def test_its_pause_holds_and_the_way_back_outlasts_a_new_daemons_commits(upgrade
     upgraded.reorderd("restore")
     assert live_rules(upgraded) == recorded_rules(upgraded, "original")
     assert "damaged" not in daemon.log()
+
+
+@pytest.mark.parametrize("backend", ["legacy", "nft"])
+def test_the_second_release_left_a_live_index_and_a_state_file_of_version_2(backend):
+    assert json.loads((observe.SECOND / backend / "state/state.json").read_text())["version"] == 2
+    assert all(" RD-" in (observe.SECOND / backend / f"reordered.{family}").read_text() for family in FAMILIES)
