@@ -15,7 +15,7 @@ from reorderd.indexing.tree import flat, renumbered
 from reorderd.kernel.detect import choose_backend
 from reorderd.planning.planner import TablePlanner
 from reorderd.rules.model import Family
-from reorderd.service.firewall import COMMIT_ATTEMPTS, Firewall
+from reorderd.service.firewall import COMMIT_ATTEMPTS, Change, Firewall
 from reorderd.service.memory.directory import StateDirectory
 from reorderd.service.once import restore_table
 
@@ -84,7 +84,7 @@ class Thorough:
                 first, second, numbers = places.index(one), places.index(other), list(range(len(places)))
                 numbers[first], numbers[second] = second, first
                 swapped = renumbered(index.tree, numbers) if index else flat(numbers)
-                self._firewall.rewrite(planner, {tree.root: swapped}, (), restoring=True)
+                self._firewall.commit(planner, Change({tree.root: swapped}, purpose="restore"))
 
     def put_back(self, table: str, tree: Tree | None) -> None:
         """One chain, or the whole table."""

@@ -64,15 +64,25 @@ class Indexer:
         self._space = Space(planner.table.family)
         self._present = dict(self._survey.indexes)
         self._depths: Depths | None = None
+        self._concerned: list[str] | None = None
 
     def is_named(self, chain: str) -> bool:
         return matches_any(chain, self._planner.config.index)
 
+    def is_current_for(self, planner: TablePlanner) -> bool:
+        return planner.survey is self._survey
+
     def concerns(self) -> list[str]:
         """The chains that have an index or are to have one. The longest come first, and so get the depth."""
         planner = self._planner
-        names = [name for name in planner.rules if name in self._survey.indexes or self.is_named(name)]
-        return sorted((name for name in names if not planner.skip(name)), key=lambda name: -len(planner.rules[name]))
+        if self._concerned is None:
+            names = [name for name in planner.rules if name in self._survey.indexes or self.is_named(name)]
+            self._concerned = sorted(names, key=lambda name: -len(planner.rules[name]))
+        return [name for name in self._concerned if name not in planner.skipped]
+
+    def reserve(self, chain: str, tree: Level) -> None:
+        """Keep the depth for a tree that is yet to be committed."""
+        self.depths.of_index[chain] = max(depth_of(tree), self.depths.of_index.get(chain, 0))
 
     def present(self, chain: str) -> Index:
         if chain not in self._present:

@@ -183,6 +183,10 @@ class TablePlanner:
             self._analyses.pop(name, None)
 
     @property
+    def rule_count(self) -> int:
+        return sum(map(len, self.rules.values()))
+
+    @property
     def commit_risk(self) -> ResetRisk:
         """What a commit of this snapshot would loosen. Nothing, where stateful rules stay in place."""
         if self._risk is None:

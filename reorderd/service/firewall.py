@@ -4,25 +4,28 @@ import contextlib
 import logging
 import os
 import time
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
+from typing import Literal, NamedTuple
 
 from reorderd.config import Config
 from reorderd.errors import HeldBackError, LockTimeoutError, StateError
 from reorderd.indexing.loading import note_rewrite
-from reorderd.indexing.tree import Level, flat, rules_in
-from reorderd.kernel.backend import Backend, Reorder
+from reorderd.indexing.tree import Level, rules_in
+from reorderd.kernel.backend import Backend
 from reorderd.kernel.detect import choose_backend
 from reorderd.kernel.errors import BatchTooLargeError
 from reorderd.kernel.signs import with_signs
+from reorderd.kernel.writing import Landed as Landed
+from reorderd.kernel.writing import plain_orders, write
 from reorderd.ordering.moves import overtakers
 from reorderd.planning.indexer import Indexer
 from reorderd.planning.plan import verify_orders, verify_rewrite
 from reorderd.planning.planner import Skip, TablePlanner, context_for, damaged
 from reorderd.rules.check.intended import as_intended
 from reorderd.rules.check.verify import check_chain, check_tables, refuse
-from reorderd.rules.meaning.interpret import Context
 from reorderd.rules.model import Family, Table
+from reorderd.rules.rewrite import Kept, Rewrite
 from reorderd.service.memory.arrivals import FLAT, Shape
 from reorderd.service.memory.directory import WRITER, StateDirectory
 from reorderd.service.memory.history import ChainHistory
@@ -30,11 +33,18 @@ from reorderd.service.memory.state import CommitRecord, State, TableState
 
 COMMIT_ATTEMPTS = 4
 
-Orders = Mapping[str, Sequence[int]]
-Trees = Mapping[str, Level]
-Landed = dict[str, list[int]]
-"""The flat order that each chain has reached."""
-_Commit = Callable[[], Landed | None]
+Purpose = Literal["speed", "repair", "restore", "undo"]
+"""`undo` is a restore by the narrower check of `only_undoes`."""
+
+
+class Change(NamedTuple):
+    """For one table, by the positions in its flat chains."""
+
+    trees: Mapping[str, Level]
+    """A tree without guards is a plain order, and removes any index."""
+    leftovers: Collection[str] = ()
+    purpose: Purpose = "speed"
+
 
 log = logging.getLogger(__name__)
 
@@ -165,103 +175,79 @@ class Firewall:
         last.time = min(last.time, time.time())  # The clock may have been set back.
         return time.time() - last.time
 
-    def hold(self, planner: TablePlanner, *, restoring: bool = False, mending: bool = False) -> Hold | None:
+    def hold(self, planner: TablePlanner, purpose: Purpose = "speed") -> Hold | None:
         """What forbids a commit to the table. A restore is asked for once, so only lasting harm stops it."""
-        if not restoring and self.directory.paused_until():
+        if purpose in ("speed", "repair") and self.directory.paused_until():
             return Hold("paused", "commits are paused; `reorderd resume` allows them again")
         risk = planner.commit_risk
         if risk.blocker:
             return Hold("state_reset", risk.blocker)
-        if (
-            not (restoring or mending)
-            and risk.spacing_reason
-            and self.seconds_since_commit(planner.table) < risk.spacing
-        ):
+        if purpose == "speed" and risk.spacing_reason and self.seconds_since_commit(planner.table) < risk.spacing:
             return Hold("limit_spacing", risk.spacing_reason)
         return None
 
-    def commit(
-        self, planner: TablePlanner, orders: Mapping[str, list[int]], *, restoring: bool = False, undoing: bool = False
-    ) -> dict[str, list[int]]:
-        """Verify, record and commit new orders for the table as last looked at. Returns what landed."""
-        new = {
-            name: order for name, order in orders.items() if not (undoing and self.only_undoes(planner, name, order))
-        }
-        verify_orders(planner.table, new, self.config)
-        changes = {
-            name: Reorder(order, {at for at, rule in enumerate(planner.rules[name]) if rule.keeps_state})
-            for name, order in orders.items()
-        }
-        trees = {name: flat(order) for name, order in orders.items()}
-        return self._if_allowed(planner, trees, lambda: self.backend.commit(planner.stored, changes), restoring) or {}
-
-    def rewrite(
-        self, planner: TablePlanner, trees: Mapping[str, Level], leftovers: Collection[str], *, restoring: bool = False
-    ) -> bool:
-        """The same for a change of index, which lands whole or not at all."""
+    def commit(self, planner: TablePlanner, change: Change) -> Landed | None:
+        """Verify, record and commit a change to the table as last looked at. None if another writer came first."""
         indexer = Indexer(planner)
-        rewrite = indexer.rewrite(trees.items(), leftovers)
-        if skipping := [name for name in trees if indexer.present(name).skipping]:
-            intended = as_intended(planner.stored, skipping)
-            if violations := check_tables([intended], [rewrite.applied_to(planner.stored)], self._context):
-                raise refuse(violations[0])
-        else:
-            verify_rewrite(planner.stored, rewrite, self.config)
-        orders = {name: rules_in(tree) for name, tree in trees.items()}
+        rewrite = indexer.rewrite(change.trees.items(), change.leftovers)
+        self._verify(planner, change, rewrite)
         # An index from a file may hide such a rule. It then stands as it is, until a reset is allowed or does no harm.
         stateful = {
             origin
-            for name in trees
+            for name in change.trees
             for origin, rule in zip(indexer.present(name).origins, planner.rules[name], strict=True)
             if rule.keeps_state and origin.chain == name
         }
-
-        def commit() -> dict[str, list[int]] | None:
-            if not self.backend.rewrite(planner.stored, rewrite, stateful):
-                return None
-            for name, tree in trees.items():
-                note_rewrite(self.memory_of(planner.table).sightings, name, tree, rewrite)
-            return orders
-
-        return self._if_allowed(planner, trees, commit, restoring) is not None
-
-    def _context(self, table: Table) -> Context:
-        return context_for(table, self.config)
-
-    def _if_allowed(self, planner: TablePlanner, trees: Trees, commit: _Commit, restoring: bool) -> Landed | None:
         with self.directory.commit_lock(self.config.lock_timeout):
             if self.directory.state_file.is_newer_than_memory():
                 self.sync_state()
                 return None
-            if hold := self.hold(planner, restoring=restoring, mending=bool(trees.keys() & planner.damage)):
+            if hold := self.hold(planner, change.purpose):
                 raise hold
             self.state.backend = self.backend.name
-            return self._commit_with_a_way_back(planner.table, trees, commit)
+            return self._commit_with_a_way_back(planner, change.trees, rewrite, stateful)
 
-    def _commit_with_a_way_back(self, table: Table, changes: Trees, commit: _Commit) -> Landed | None:
-        memory = self.memory_of(table)
+    def _verify(self, planner: TablePlanner, change: Change, rewrite: Rewrite) -> None:
+        stored, indexes = planner.stored, planner.survey.indexes
+        if (orders := plain_orders(rewrite, stored)) is not None:
+            undone = [
+                name for name in orders if change.purpose == "undo" and self.only_undoes(planner, name, orders[name])
+            ]
+            verify_orders(planner.table, {name: orders[name] for name in orders.keys() - undone}, self.config)
+        elif skipping := [name for name in change.trees if name in indexes and indexes[name].skipping]:
+            before, after = as_intended(stored, skipping), rewrite.applied_to(stored)
+            for violation in check_tables([before], [after], lambda table: context_for(table, self.config)):
+                raise refuse(violation)
+        else:
+            verify_rewrite(stored, rewrite, self.config)
+
+    def _commit_with_a_way_back(
+        self, planner: TablePlanner, trees: Mapping[str, Level], rewrite: Rewrite, stateful: Collection[Kept]
+    ) -> Landed | None:
+        memory, orders = self.memory_of(planner.table), {name: rules_in(tree) for name, tree in trees.items()}
         previous = memory.last_commit
 
-        def record(orders: Orders, *, committing: bool) -> None:
-            for name in changes:
+        def record(orders: Landed, *, committing: bool) -> None:
+            for name in trees:
                 memory.chains[name].committing = committing
             moves = sum(len(overtakers(order)) for order in orders.values())
             memory.last_commit = CommitRecord(time.time(), list(orders), moves) if orders else previous
 
-        record({name: rules_in(tree) for name, tree in changes.items()}, committing=True)
+        record(orders, committing=True)
         try:
             self.directory.state_file.save(self.state)
         except StateError as error:
             record({}, committing=False)
             raise Hold("state_dir", f"without its state file there is no way back: {error}") from error
         try:
-            landed = commit()
+            landed = write(self.backend, planner.stored, rewrite, orders, stateful)
         except (LockTimeoutError, BatchTooLargeError):  # After any other failure, some moves may have landed.
             record({}, committing=False)
             self._save_or_warn()
             raise
         for name, order in (landed or {}).items():
-            memory.chains[name].reorder(order, min(Shape.of(changes[name]).series, default=None))
+            memory.chains[name].reorder(order, min(Shape.of(trees[name]).series, default=None))
+            note_rewrite(memory.sightings, name, trees[name], rewrite)
         record(landed or {}, committing=False)
         self._save_or_warn()
         return landed

@@ -5,17 +5,17 @@ from functools import partial
 from typing import NamedTuple
 
 from reorderd.errors import HeldBackError, KernelError
-from reorderd.indexing.tree import count_guards, flat
+from reorderd.indexing.tree import count_guards, flat, rules_in
 from reorderd.ordering.moves import fewest_moves
 from reorderd.planning.indexer import Indexer, state_reset_reason
 from reorderd.planning.plan import ProgressOf, TablePlan, plan_table
 from reorderd.planning.planner import TablePlanner
 from reorderd.rules.meaning.pairs import commute, why_not
 from reorderd.rules.model import Family
-from reorderd.service.firewall import COMMIT_ATTEMPTS, Firewall, Hold
+from reorderd.service.firewall import COMMIT_ATTEMPTS, Change, Firewall, Hold
 from reorderd.service.memory.arrivals import Misplaced
-from reorderd.service.mending import log_mend, mends
-from reorderd.service.rewrites import Change, commit_change
+from reorderd.service.repairs import log_repairs, reasons_for, repairs
+from reorderd.service.steps import commit
 
 
 class Restored(NamedTuple):
@@ -43,30 +43,22 @@ class RestoredTable(NamedTuple):
 
 
 def _commit_until_landed(
-    firewall: Firewall,
-    planner: TablePlanner,
-    change: Change,
-    choose: Callable[[TablePlanner], Change],
-    *,
-    restoring: bool = False,
+    firewall: Firewall, planner: TablePlanner, change: Change, choose: Callable[[TablePlanner], Change]
 ) -> None:
     """Commit `change`, and `choose` again for the chains that another writer changed first."""
     table = planner.table
     for _ in range(2 * COMMIT_ATTEMPTS):
-        if change.trees or change.leftovers:
-            landed = commit_change(firewall, planner, change, restoring=restoring)
-            missed = [] if landed else [*change.trees, *change.orders] or ["(unused guard chains)"]
-        else:
-            reached = firewall.commit(planner, change.orders, restoring=restoring) if change.orders else {}
-            missed = [name for name, order in change.orders.items() if reached.get(name) != order]
-        if not missed:
+        landed = commit(firewall, planner, change) if change.trees or change.leftovers else {}
+        missed = [name for name, tree in change.trees.items() if (landed or {}).get(name) != rules_in(tree)]
+        if landed is not None and not missed:
             return
         planner = firewall.look(table.family, table.name)
         wanted = choose(planner)
-        change = wanted._replace(orders={name: order for name, order in wanted.orders.items() if name in missed})
+        change = wanted._replace(trees={name: tree for name, tree in wanted.trees.items() if name in missed})
         if any(chain.unreadable for name, chain in planner.table.chains.items() if name in missed):
             break
-    raise HeldBackError(f"{table.label} {', '.join(missed)}: another writer kept changing the rules; try again")
+    names = ", ".join(missed) or "(unused guard chains)"
+    raise HeldBackError(f"{table.label} {names}: another writer kept changing the rules; try again")
 
 
 def plan_live_table(firewall: Firewall, planner: TablePlanner, progress: ProgressOf | None = None) -> TablePlan:
@@ -76,18 +68,16 @@ def plan_live_table(firewall: Firewall, planner: TablePlanner, progress: Progres
 
 def change_of(plan: TablePlan) -> Change:
     trees = {index.name: index.tree for index in plan.indexes if index.changes}
-    return Change(trees, plan.orders, plan.planner.loads.abandoned)
+    return Change({name: flat(order) for name, order in plan.orders.items()} | trees, plan.planner.loads.abandoned)
 
 
-def mend_table(firewall: Firewall, planner: TablePlanner) -> None:
+def repair_table(firewall: Firewall, planner: TablePlanner) -> None:
     """Afterwards the planner shows the table as it has become."""
-    table, damage, change = planner.table, planner.damage, mends(firewall, planner)
-    if not change.trees:
-        return
-    _commit_until_landed(firewall, planner, change, partial(mends, firewall))
-    for name in change.trees:
-        log_mend(table, name, damage[name])
-    firewall.look(table.family, table.name)
+    if (change := repairs(firewall, planner)).trees:
+        reasons = reasons_for(planner, change)
+        _commit_until_landed(firewall, planner, change, partial(repairs, firewall))
+        log_repairs(planner.table, reasons)
+        firewall.look(planner.table.family, planner.table.name)
 
 
 def apply_table(firewall: Firewall, first: TablePlan) -> None:
@@ -132,7 +122,8 @@ def _undo_unsafe_moves(firewall: Firewall, planner: TablePlanner, names: list[st
     flat_chains = (name for name in names if planner.rules.get(name) and name not in planner.survey.indexes)
     orders = {name: histories[name].original_order for name in flat_chains}
     orders = {name: order for name, order in orders.items() if firewall.only_undoes(planner, name, order)}
-    reached = firewall.commit(planner, orders, restoring=True, undoing=True) if orders else {}
+    trees = {name: flat(order) for name, order in orders.items()}
+    reached = (trees and firewall.commit(planner, Change(trees, purpose="undo"))) or {}
     if missed := [name for name, order in orders.items() if reached.get(name) != order]:
         raise HeldBackError(f"{planner.table.label} {', '.join(missed)}: another writer changed the rules; try again")
     return {name: len(fewest_moves(order)) for name, order in orders.items()}
@@ -164,13 +155,12 @@ def restore_table(
             guards = count_guards(survey.indexes[chain].tree) if chain in survey.indexes else 0
             remembered, damage = bool(not order or histories[chain].own_orders), planner.damage.get(chain)
             results[chain] = Restored(chain, len(fewest_moves(order)), obstacle, guards, remembered, damage=damage)
-        trees = {chain: flat(orders.pop(chain)) for chain in whole if chain in orders}
-        moved = {chain: order for chain, order in orders.items() if order != sorted(order)}
-        return Change(trees, moved, leftovers(planner))
+        trees = {chain: flat(order) for chain, order in orders.items() if chain in whole or order != sorted(order)}
+        return Change(trees, leftovers(planner), "restore")
 
     planner = firewall.look(family, name)
     left_alone, removed = _left_alone(planner, force), len(leftovers(planner))
-    _commit_until_landed(firewall, planner, choose(planner), choose, restoring=True)
+    _commit_until_landed(firewall, planner, choose(planner), choose)
     if blocked := [chain for chain, result in results.items() if result.obstacle]:
         for chain, moves in _undo_unsafe_moves(firewall, firewall.look(family, name), blocked).items():
             results[chain] = results[chain]._replace(moves=results[chain].moves + moves, obstacle=None, mended=True)

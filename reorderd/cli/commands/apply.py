@@ -14,7 +14,7 @@ from reorderd.planning.plan import Plan, require_included_chains
 from reorderd.planning.planner import TablePlanner
 from reorderd.service.firewall import Firewall, become_writer
 from reorderd.service.memory.directory import StateDirectory
-from reorderd.service.once import apply_table, change_of, mend_table, plan_live_table
+from reorderd.service.once import apply_table, change_of, plan_live_table, repair_table
 from reorderd.service.reporting.logs import set_up_logging
 
 
@@ -35,7 +35,7 @@ def apply(as_json: bool, show_all: bool, **flags: Any) -> None:
         planners = [firewall.look(family, name) for family in config.families for name in config.tables]
         for planner in planners:
             try:
-                mend_table(firewall, planner)
+                repair_table(firewall, planner)
             except HeldBackError as error:
                 held.append(f"{planner.table.label} was not mended: {error}")
         source = live_source(backend, note, [planner.stored for planner in planners])
@@ -45,7 +45,7 @@ def apply(as_json: bool, show_all: bool, **flags: Any) -> None:
         plan.verify()
         data = plan_data(plan, source.name, source.notes_for(plan), backend.name)
         held += [trouble for planner in planners for trouble in _unmended(planner)]
-        for table in (table for table in plan.tables if any(change_of(table))):
+        for table in (table for table in plan.tables if any(change_of(table)[:2])):
             try:
                 apply_table(firewall, table)
                 committed.append(table.table.label)

@@ -11,8 +11,8 @@ from reorderd.kernel.detect import choose_backend
 from reorderd.rules.model import FAMILIES, TABLE_NAMES
 from reorderd.service.firewall import Firewall, backend_last_used, become_writer
 from reorderd.service.memory.directory import WRITER, StateDirectory
-from reorderd.service.mending import mended
 from reorderd.service.once import RestoredTable, restore_table
+from reorderd.service.repairs import mended
 from reorderd.service.reporting.logs import set_up_logging
 from reorderd.text import counted, printable
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 from reorderd.errors import KernelError, LockTimeoutError, ReadBackError, StateError, UnsafeOrderError
 from reorderd.rules.model import Table
-from reorderd.service.firewall import Hold
+from reorderd.service.firewall import Hold, Landed
 from reorderd.service.reporting.logs import Notices, journal_fields
 from reorderd.service.reporting.report import Report, TableReport
 
@@ -23,20 +23,20 @@ class Attempts:
         """When, on the clock, something was last committed, or failed to be, or was announced."""
         self.halted: str | None = None
 
-    def make(self, table: Table, commit: Callable[[], bool], permit: Permit) -> str | None:
-        """`commit` says whether it landed. Returns one of COMMIT_RESULTS, or None if it was held back."""
-        started = self._clock()
+    def make(self, table: Table, commit: Callable[[], Landed | None], permit: Permit) -> tuple[str | None, Landed]:
+        """Returns one of COMMIT_RESULTS, or None if it was held back, and what landed."""
+        started, landed = self._clock(), None
         try:
             with permit():
                 landed = commit()
-            result = "success" if landed else "conflict"
-            self.last_action = self._clock() if landed else self.last_action
+            result = "conflict" if landed is None else "success"
+            self.last_action = self.last_action if landed is None else self._clock()
         except Hold as hold:
             self._report.holds[hold.kind] = str(hold)
-            return None
+            return None, {}
         except StateError as error:
             self._report.holds["state_dir"] = str(error)
-            return None
+            return None, {}
         except LockTimeoutError as error:
             self._totals.lock_timeouts += 1
             self._notices.say(logging.WARNING, f"{table.label}: no commit: {error}")
@@ -52,4 +52,4 @@ class Attempts:
             result = "error"
         self._totals.commits[result] += 1
         self._totals.commit_durations.observe(self._clock() - started)
-        return result
+        return result, landed or {}

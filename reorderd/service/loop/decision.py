@@ -1,14 +1,16 @@
 """When to plan again, and when a plan is worth a commit."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from reorderd.config import Config
+from reorderd.indexing.tree import flat, rules_in
 from reorderd.ordering.moves import fewest_moves
+from reorderd.planning.index_plan import IndexPlan
 from reorderd.planning.planner import ChainPlan
 from reorderd.planning.traffic import ChainTraffic
 from reorderd.rules.meaning.interpret import Meaning
@@ -29,18 +31,29 @@ def drift(then: NDArray[np.float64], now: NDArray[np.float64], costs: NDArray[np
 
 
 class Proposal:
-    """A chain's planned order, which stands for as long as the traffic looks the same."""
+    """A chain's planned tree, which stands while the traffic looks the same. An order is one without guards."""
 
-    def __init__(self, plan: ChainPlan, rules: list[Meaning], previous: "Proposal | None" = None) -> None:
+    def __init__(self, plan: ChainPlan, rules: Sequence[Meaning], previous: "Proposal | None" = None) -> None:
         self.plan, self.rules = plan, rules
+        self.tree = plan.index.tree if plan.index else flat(plan.order)
         self._planned_for = np.array(plan.traffic.exits, float)
         self.positions = np.argsort(plan.order)
         self._advance = np.arange(len(plan.order)) - self.positions
-        self._moves_any = bool(self._advance.any())
-        self.announced: bool = previous is not None and previous.announced and previous.plan.order == plan.order
+        self._known_saving: float | None = None
+        self.announced: bool = previous is not None and previous.announced and _gist(previous.plan) == _gist(plan)
+
+    @classmethod
+    def of_index(cls, index: IndexPlan, previous: "Proposal | None" = None, saving: float = math.inf) -> "Proposal":
+        """Without a `saving` from a trial, it follows from the rules and the config, whatever the traffic."""
+        specs = [rule.spec for rule in index.problem.rules]
+        plan = ChainPlan(index.name, specs, index.traffic, rules_in(index.tree), index=index)
+        proposal = cls(plan, index.problem.rules, previous)
+        proposal._known_saving = saving
+        return proposal
 
     def reweigh(self, traffic: ChainTraffic) -> None:
-        self.plan = replace(self.plan, traffic=traffic, lower_bound=None)
+        index = self.plan.index and replace(self.plan.index, traffic=traffic)
+        self.plan = replace(self.plan, traffic=traffic, lower_bound=None, index=index)
 
     def is_outdated(self, traffic: ChainTraffic, config: Config) -> bool:
         """Whether the shares have drifted, beyond chance, by enough to matter."""
@@ -53,23 +66,32 @@ class Proposal:
 
     def sure_saving(self) -> float:
         """The saving less what chance alone would promise: sorting noise always looks like a gain."""
+        if self._known_saving is not None:
+            return self._known_saving
         exits = np.array(self.plan.traffic.exits, float)
         return float(exits @ self._advance - _STANDARD_DEVIATIONS * np.sqrt(exits) @ np.abs(self._advance))
 
     def is_worthwhile(self, config: Config) -> bool:
-        return self._moves_any and self.sure_saving() > config.min_saving * self.plan.before
+        if self._known_saving is not None:
+            return True
+        return bool(self._advance.any()) and self.sure_saving() > config.min_saving * self.plan.before
+
+    def moves(self) -> int:
+        if index := self.plan.index:
+            return index.after.hidden // 4 * (index.action != "reorder")
+        return len(fewest_moves(self.plan.order))
 
 
-def pays_back(proposals: Sequence[Proposal], table_rules: int, config: Config) -> bool:
+def _gist(plan: ChainPlan) -> object:
+    return plan.index.action if plan.index else plan.order
+
+
+def pays_back(proposals: Collection[Proposal], table_rules: int, config: Config) -> bool:
     """Whether the saving, at the present rate of traffic, covers the commit within `payback_seconds`."""
     remembered_seconds = config.interval / (1 - config.decay)
     saved = sum(proposal.sure_saving() for proposal in proposals) / remembered_seconds * config.payback_seconds
-    moves = sum(len(fewest_moves(proposal.plan.order)) for proposal in proposals)
-    return saved >= commit_cost(table_rules, moves)
-
-
-def commit_cost(table_rules: int, moves: int) -> float:
-    return _COMMIT_EVALUATIONS + _EVALUATIONS_PER_TABLE_RULE * table_rules + _EVALUATIONS_PER_MOVE * moves
+    moves = sum(proposal.moves() for proposal in proposals)
+    return saved >= _COMMIT_EVALUATIONS + _EVALUATIONS_PER_TABLE_RULE * table_rules + _EVALUATIONS_PER_MOVE * moves
 
 
 class Backoff:
@@ -81,12 +103,13 @@ class Backoff:
     _MEMORY = 360
 
     def __init__(self) -> None:
+        self.has_committed = False
         self._undos = 0
         self._committed_at: float | None = None
         self._resume_at = 0.0
 
     def note_commit(self, poll: float) -> None:
-        self._committed_at = poll
+        self._committed_at, self.has_committed = poll, True
 
     def note_undo(self, poll: float) -> int:
         """Returns the intervals to wait."""

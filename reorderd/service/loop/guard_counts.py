@@ -31,6 +31,8 @@ class GuardCounts:
     def count(self, stored: Table, chain: str, tree: Level, fresh: ChainTraffic, aging: tuple[float, float]) -> float:
         """Take in a poll, and return the rules and guards that its packets were tested against."""
         last, self._last = self._last, dict(_counters(stored, chain, tree))
+        if not tree:
+            return 0.0
         if last is None or not fresh.packets:
             self._fresh = dict.fromkeys(self._last, 0.0)
         else:
@@ -44,10 +46,6 @@ class GuardCounts:
         self._packets = self._packets * kept + fresh.packets * weight
         self._evaluations = self._evaluations * kept + cost * weight
         return cost
-
-    def note_flat(self) -> None:
-        self._last = {}
-        self.restart()
 
     @property
     def per_packet(self) -> float | None:

@@ -4,17 +4,13 @@ Its memory is measured in intervals of the config, however often it really polls
 intervals ages the history, a back-off and an absence as three polls would.
 """
 
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Mapping
 
 import numpy as np
 
 from reorderd.config import Config
-from reorderd.planning.planner import TablePlanner
 from reorderd.planning.traffic import ChainTraffic
-from reorderd.rules.meaning.interpret import Meaning
 from reorderd.service.loop.decision import drift
-from reorderd.service.memory.history import ChainHistory
 
 SETTLED_SECONDS = 45.0
 """Leaves time within a minute for one more poll, if the first cannot be acted on."""
@@ -36,34 +32,6 @@ class Pace:
     def wait(self, config: Config) -> float:
         settled = config.slows_down and self._quiet_polls >= _QUIET_POLLS
         return max(SETTLED_SECONDS, config.interval) if settled else config.interval
-
-
-class Lookout:
-    """Compares a poll of one table with the last one."""
-
-    def __init__(self) -> None:
-        self.rules: Mapping[str, list[Meaning]] = {}
-        self.recent: Mapping[str, ChainTraffic] = {}
-
-    def sees_change(
-        self, planner: TablePlanner, histories: Mapping[str, ChainHistory], fresh: Mapping[str, ChainTraffic]
-    ) -> bool:
-        """Only the chains that we manage matter: other managers' may change all day."""
-        managed = {name: rules for name, rules in planner.rules.items() if name not in planner.skipped}
-        if planner.rules is not self.rules and any(
-            rules != self.rules.get(name, []) for name, rules in managed.items()
-        ):
-            return True
-        if any(rules and histories[name].last_count == "blind" for name, rules in managed.items()):
-            return True
-        return has_shifted(self.recent, {name: fresh[name] for name in managed})
-
-    def note_commit(self, name: str, order: Sequence[int]) -> None:
-        """Our own moves are no news. After a conflict the chain may not be the one that was seen, and then it is."""
-        if len(self.rules.get(name, ())) == len(order):
-            rules, traffic = self.rules[name], self.recent[name]
-            self.rules = {**self.rules, name: [rules[old] for old in order]}
-            self.recent = {**self.recent, name: replace(traffic, exits=[traffic.exits[old] for old in order])}
 
 
 def has_shifted(before: Mapping[str, ChainTraffic], fresh: Mapping[str, ChainTraffic]) -> bool:

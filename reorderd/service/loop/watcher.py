@@ -1,29 +1,29 @@
-"""One table's part of each poll: count, plan, decide, commit."""
+"""One table's part of each poll: observe, let each chain's keeper propose, decide, make one commit, account for it."""
 
 import logging
 import time
-from collections import defaultdict
-from collections.abc import Callable, Mapping
-from functools import partial
+from collections.abc import Callable
+from dataclasses import replace
 
-from reorderd.indexing.tree import rules_in
 from reorderd.ordering.moves import swap_count
-from reorderd.planning.planner import ChainPlan, TablePlanner
-from reorderd.planning.traffic import ChainTraffic, Hits
+from reorderd.planning.indexer import Indexer
+from reorderd.planning.planner import TablePlanner
+from reorderd.planning.traffic import Hits
 from reorderd.rules.model import Family
-from reorderd.service.firewall import COMMIT_ATTEMPTS, Firewall
+from reorderd.service.firewall import COMMIT_ATTEMPTS, Change, Firewall, Landed
 from reorderd.service.loop.attempts import Attempts, Permit
-from reorderd.service.loop.decision import Backoff, Proposal, pays_back
+from reorderd.service.loop.decision import Proposal, pays_back
 from reorderd.service.loop.fall_through import FallThrough, Readings
-from reorderd.service.loop.indexes import Indexes
 from reorderd.service.loop.ip_counts import read_ip_counts
-from reorderd.service.loop.pace import SETTLED_SECONDS, Lookout
+from reorderd.service.loop.keeper import ChainKeeper, Poll
+from reorderd.service.loop.pace import SETTLED_SECONDS, has_shifted
 from reorderd.service.memory.history import POLLS_TO_WAIT
-from reorderd.service.mending import log_mend, mends
+from reorderd.service.repairs import log_repairs, reasons_for, repairs
 from reorderd.service.reporting.accounting import account, count_not_understood, top_rules
-from reorderd.service.reporting.logs import Notices, journal_fields, log_conditions, log_moves
+from reorderd.service.reporting.logs import Notices, journal_fields, log_conditions, log_plan
 from reorderd.service.reporting.report import Report, TableReport
-from reorderd.service.rewrites import commit_change
+from reorderd.service.steps import commit
+from reorderd.text import counted
 
 _HOLDS_OF_ONE_CHAIN = {"backoff", "uncounted"}
 
@@ -45,15 +45,13 @@ class TableWatcher:
         self.label = f"{family} {name}"
         self._totals, self._notices = report, notices
         self.report = report.tables.setdefault(self.label, TableReport(family=family, name=name))
-        self._proposals: dict[str, Proposal] = {}
-        self._backoffs: dict[str, Backoff] = defaultdict(Backoff)
         self.fall_through = FallThrough()
-        self._polls = self._counted_at = 0.0
-        """In intervals."""
-        self._lookout = Lookout()
-        self._indexes = Indexes(firewall, clock)
         self.quiet = False
         """Whether the last poll found nothing that calls for another one soon."""
+        self._keepers: dict[str, ChainKeeper] = {}
+        self._indexer: Indexer | None = None
+        self._polls = self._counted_at = 0.0
+        """In intervals."""
         self._attempts = Attempts(report, self.report, notices, clock)
 
     def poll(self, deadline: float, permit: Permit | None, intervals: float = 1.0) -> None:
@@ -62,15 +60,44 @@ class TableWatcher:
         `intervals` is the time since the last poll.
         """
         self._polls += intervals
-        self.quiet = False
+        self.quiet, first = False, self._indexer is None
+        poll = self._observe(deadline, permit)
+        planner, histories = poll.planner, self._firewall.memory_of(poll.planner.table).chains
+        earlier = {name: keeper.recent for name, keeper in self._keepers.items() if keeper.recent}
+        for name, proposal in self._proposals().items():
+            if proposal.plan.index:
+                poll.indexer.reserve(name, proposal.tree)
+        # The longest indexes come first, and so get the depth. Then the costliest chains get the time budget.
+        by_cost = sorted(poll.recent, key=lambda name: -poll.recent[name].packets * len(poll.recent[name].exits))
+        costs = {name: self._keeper(name).poll(poll, first=first) for name in poll.indexed | dict.fromkeys(by_cost)}
+        account(self.report, planner, histories, self._proposals(), poll.recent, poll.fresh, costs)
+        self._note_undos(planner)
+        self._note_holds(planner)
+        # Only the chains that we manage matter: other managers' may change all day.
+        managed = [self._keepers[name] for name in self.report.chains]
+        self.quiet = planner.config.slows_down and not (
+            any(keeper.rules_changed or keeper.is_waiting for keeper in managed)
+            or any(planner.rules[name] and histories[name].last_count == "blind" for name in self.report.chains)
+            or has_shifted(earlier, {name: poll.fresh[name] for name in self.report.chains})
+        )
+        self._act(poll, permit)
+        for keeper in managed:
+            chain = self.report.chains[keeper.name]
+            chain.index, chain.index_note = keeper.index, keeper.note
+        last_commit = self._firewall.memory_of(planner.table).last_commit
+        self.report.last_commit = last_commit.time if last_commit else None
+        log_conditions(self.report, self._notices)
+
+    def _keeper(self, name: str) -> ChainKeeper:
+        return self._keepers.get(name) or self._keepers.setdefault(name, ChainKeeper(name, self._clock))
+
+    def _observe(self, deadline: float, permit: Permit | None) -> Poll:
         before = read_ip_counts(self._family)
         planner = self._firewall.look(self._family, self._name)
-        if permit and not self._attempts.halted and (change := mends(self._firewall, planner)).trees:
-            damage, commit = planner.damage, partial(commit_change, self._firewall, planner, change)
-            if self._try_commit(planner, commit, permit) == "success":
-                for name in change.trees:
-                    log_mend(planner.table, name, damage[name])
-                planner = self._firewall.look(self._family, self._name)
+        if permit and not self._attempts.halted and (change := repairs(self._firewall, planner)).trees:
+            reasons = reasons_for(planner, change)
+            log_repairs(planner.table, {name: reasons[name] for name in self._commit(planner, change, permit)[1]})
+            planner = self._firewall.look(self._family, self._name)
         readings = Readings(before, read_ip_counts(self._family))
         intervals, self._counted_at = self._polls - self._counted_at, self._polls  # Earlier reads may have failed.
         histories = self._firewall.memory_of(planner.table).chains
@@ -78,39 +105,12 @@ class TableWatcher:
         hits = self._recent_hits(planner)
         recent = planner.traffic(hits)
         self.report.uncounted = self.fall_through.uncounted(planner, recent)
-        index_costs = self._indexes.poll(planner, recent, fresh, intervals)
-        self._propose(planner, recent, deadline)
-        account(self.report, planner, histories, self._proposals, recent, fresh, index_costs)
-        if planner.rules is not self._lookout.rules:
-            self.report.not_understood = count_not_understood(planner)
         self.report.top_rules = top_rules(planner, hits, planner.config.top_rules)
-        self._note_undos(planner)
-        self._note_holds(planner)
-        self.quiet = planner.config.slows_down and not self._lookout.sees_change(planner, histories, fresh)
-        self.quiet &= not self._indexes.is_waiting
-        self._lookout.rules, self._lookout.recent = planner.rules, recent
-        self._act(planner, deadline, permit)
-        self._indexes.describe(self.report)
-        last_commit = self._firewall.memory_of(planner.table).last_commit
-        self.report.last_commit = last_commit.time if last_commit else None
-        log_conditions(self.report, self._notices)
-
-    def _act(self, planner: TablePlanner, deadline: float, permit: Permit | None) -> None:
-        wait = self._attempts.last_action + planner.config.commit_spacing - self._clock()
-        if permit is None:
-            if wait <= 0:
-                self._announce(planner)
-        elif not self.report.holds.keys() - _HOLDS_OF_ONE_CHAIN:
-            reindexing = any(self._indexes.change)
-            if wait <= 0:
-                # An index that other writers keep from landing must not hold the other chains up.
-                if (
-                    not reindexing
-                    or self._try_commit(planner, partial(self._commit_indexes, planner), permit) == "conflict"
-                ):
-                    self._commit(planner, deadline, permit)
-            elif self.quiet and wait < SETTLED_SECONDS and (reindexing or self._worthwhile(planner)):
-                self.quiet = False
+        if self._indexer is None or not self._indexer.is_current_for(planner):
+            self._indexer = Indexer(planner, planner.config.plan_budget)
+            self.report.not_understood = count_not_understood(planner)
+        indexed = dict.fromkeys(self._indexer.concerns())
+        return Poll(planner, self._indexer, indexed, recent, fresh, intervals, deadline, self._firewall.original_order)
 
     def _count(self, planner: TablePlanner, intervals: float) -> dict[str, Hits]:
         histories, chains = self._firewall.memory_of(planner.table).chains, planner.table.chains
@@ -127,7 +127,9 @@ class TableWatcher:
             # A chain that we never reordered has no original order worth waiting long for.
             if history.polls_unseen > (POLLS_TO_WAIT if history.own_orders else 10):
                 del histories[name]
-                self._backoffs.pop(name, None)
+                self._keepers.pop(name, None)
+        for name in self._keepers.keys() - chains.keys():
+            self._keepers[name].proposal = None
         return increases
 
     def _recent_hits(self, planner: TablePlanner) -> dict[str, Hits]:
@@ -139,93 +141,86 @@ class TableWatcher:
             for name, rules in planner.rules.items()
         }
 
-    def _propose(self, planner: TablePlanner, recent: Mapping[str, ChainTraffic], deadline: float) -> None:
-        standing, self._proposals = self._proposals, {}
-        # The costliest chains come first, and so get the time budget.
-        busy = [name for name, traffic in recent.items() if any(traffic.exits) and name not in planner.skipped]
-        busy = [name for name in busy if name not in planner.survey.indexes and not self._indexes.orders_itself(name)]
-        for name in sorted(busy, key=lambda name: -recent[name].packets * len(recent[name].exits)):
-            proposal, traffic = standing.get(name), recent[name]
-            if not proposal or proposal.rules != planner.rules[name] or proposal.is_outdated(traffic, planner.config):
-                plan = planner.plan_chain(name, traffic, seconds=deadline - self._clock())
-                proposal = Proposal(plan, planner.rules[name], proposal)
-            else:
-                proposal.reweigh(traffic)
-            self._proposals[name] = proposal
+    def _proposals(self) -> dict[str, Proposal]:
+        return {name: keeper.proposal for name, keeper in self._keepers.items() if keeper.proposal}
 
-    def _worthwhile(self, planner: TablePlanner) -> list[Proposal]:
-        chosen = [
-            proposal
-            for name, proposal in self._proposals.items()
+    def _decide(self, planner: TablePlanner, *, indexes: bool = True) -> dict[str, Proposal]:
+        """The proposals that are worth a commit together."""
+        chosen = {
+            name: proposal
+            for name, proposal in self._proposals().items()
             if proposal.is_worthwhile(planner.config)
-            and not self._may_gain_nothing(name)
-            and not (name in self._backoffs and self._backoffs[name].polls_left(self._polls))
-        ]
-        rules = sum(map(len, planner.rules.values()))
-        return chosen if chosen and pays_back(chosen, rules, planner.config) else []
+            and (indexes if proposal.plan.index else not self._holds_order_of(name))
+        }
+        return chosen if chosen and pays_back(chosen.values(), planner.rule_count, planner.config) else {}
+
+    def _holds_order_of(self, name: str) -> bool:
+        return self._may_gain_nothing(name) or bool(self._keepers[name].backoff.polls_left(self._polls))
 
     def _may_gain_nothing(self, name: str) -> bool:
         return name in self.report.uncounted and not self.report.uncounted[name].bounded
 
-    def _announce(self, planner: TablePlanner) -> None:
-        if self._indexes.announce(planner.table):
-            self._attempts.last_action = self._clock()
-        if all(proposal.announced for proposal in self._proposals.values()):
-            return
-        for proposal in self._worthwhile(planner):
-            if not proposal.announced:
-                uncounted = proposal.plan.name in self.report.uncounted
-                log_moves(planner.table, proposal.plan, committed=False, uncounted=uncounted)
-                proposal.announced, self._attempts.last_action = True, self._clock()
+    def _act(self, poll: Poll, permit: Permit | None) -> None:
+        planner, leftovers = poll.planner, poll.planner.loads.abandoned
+        wait = self._attempts.last_action + planner.config.commit_spacing - self._clock()
+        if permit is None:
+            if wait <= 0 and not all(proposal.announced for proposal in self._proposals().values()):
+                for proposal in self._decide(planner).values():
+                    if not proposal.announced:
+                        log_plan(planner.table, proposal.plan, self.report, committed=False)
+                        proposal.announced, self._attempts.last_action = True, self._clock()
+        elif not self.report.holds.keys() - _HOLDS_OF_ONE_CHAIN:
+            if wait <= 0:
+                self._commit_proposals(poll, leftovers, permit)
+            elif self.quiet and wait < SETTLED_SECONDS and (leftovers or self._decide(planner)):
+                self.quiet = False
 
-    def _commit(self, planner: TablePlanner, deadline: float, permit: Permit) -> None:
+    def _commit_proposals(self, poll: Poll, leftovers: set[str], permit: Permit) -> None:
+        planner = poll.planner
         for attempt in range(COMMIT_ATTEMPTS):
             if attempt:
-                planner = self._firewall.look(self._family, self._name)
-                self._propose(planner, planner.traffic(self._recent_hits(planner)), deadline)
-            plans = {proposal.plan.name: proposal.plan for proposal in self._worthwhile(planner)}
-            if (
-                not plans
-                or self._try_commit(planner, partial(self._commit_orders, planner, plans), permit) != "conflict"
-            ):
+                planner, leftovers = self._firewall.look(self._family, self._name), set()
+                again = poll._replace(planner=planner, recent=planner.traffic(self._recent_hits(planner)))
+                for name in self._proposals():
+                    self._keepers[name].plan_order(again)
+            # An index that other writers keep from landing must not hold the other chains up.
+            chosen = self._decide(planner, indexes=not attempt)
+            if not chosen and not leftovers:
+                return
+            change = Change({name: proposal.tree for name, proposal in chosen.items()}, leftovers)
+            result, landed = self._commit(planner, change, permit)
+            if result == "success" and leftovers:
+                unused, fields = counted(len(leftovers), "unused guard chain"), journal_fields("commit", planner.table)
+                log.info("committed the removal of %s from %s", unused, self.label, extra=fields)
+            for name, order in landed.items():
+                self._account_for(planner, chosen[name], order)
+            if result != "conflict":
                 return
         log.info("%s: other writers kept changing the rules; trying again at the next poll", self.label)
 
-    def _commit_orders(self, planner: TablePlanner, plans: Mapping[str, ChainPlan]) -> bool:
-        landed = self._firewall.commit(planner, {name: plan.order for name, plan in plans.items()})
-        for name, order in landed.items():
-            self._note_commit(planner, ChainPlan(name, plans[name].specs, plans[name].traffic, order))
-        return bool(landed)
-
-    def _commit_indexes(self, planner: TablePlanner) -> bool:
-        plans = self._indexes.proposals
-        if not self._indexes.commit(planner, self.report):
-            return False
-        for name, plan in plans.items():
-            self._lookout.note_commit(name, rules_in(plan.tree))
-        return True
-
-    def _try_commit(self, planner: TablePlanner, commit: Callable[[], bool], permit: Permit) -> str | None:
+    def _commit(self, planner: TablePlanner, change: Change, permit: Permit) -> tuple[str | None, Landed]:
         self.quiet = False
-        return self._attempts.make(planner.table, commit, permit)
+        return self._attempts.make(planner.table, lambda: commit(self._firewall, planner, change), permit)
 
-    def _note_commit(self, planner: TablePlanner, plan: ChainPlan) -> None:
-        log_moves(planner.table, plan, committed=True, uncounted=plan.name in self.report.uncounted)
-        self._backoffs[plan.name].note_commit(self._polls)
-        del self._proposals[plan.name]
-        self._lookout.note_commit(plan.name, plan.order)
+    def _account_for(self, planner: TablePlanner, proposal: Proposal, order: list[int]) -> None:
+        plan, keeper = replace(proposal.plan, order=order), self._keepers[proposal.plan.name]
+        log_plan(planner.table, plan, self.report, committed=True)
+        keeper.note_commit(order)
+        if not plan.index:  # Reloading an indexed list undoes nothing.
+            keeper.backoff.note_commit(self._polls)
         if chain := self.report.chains.get(plan.name):
             chain.moves += len(plan.moves)
-            chain.swaps += swap_count(plan.order)
+            chain.swaps += swap_count(order)
+            saving = chain.recent_evaluations["live"] - plan.after
             for costs in (chain, self.report):
-                costs.recent_evaluations["live"] -= plan.saving
+                costs.recent_evaluations["live"] -= saving
 
     def _note_undos(self, planner: TablePlanner) -> None:
         for label, name in [setback for setback in self._firewall.setbacks if setback[0] == self.label]:
             self._firewall.setbacks.remove((label, name))
-            if name in self._backoffs:
+            if (backoff := self._keeper(name).backoff).has_committed:
                 self._totals.undos += 1
-                wait = self._backoffs[name].note_undo(self._polls)
+                wait = backoff.note_undo(self._polls)
                 backing_off = f" again; backing off for {wait} polls ({wait * planner.config.interval:,.6g} s)"
                 log.log(
                     logging.WARNING if wait else logging.INFO,
@@ -238,12 +233,12 @@ class TableWatcher:
         holds = self.report.holds = {"halted": self._attempts.halted} if self._attempts.halted else {}
         if hold := self._firewall.hold(planner):
             holds[hold.kind] = str(hold)
-        if waiting := [name for name, backoff in self._backoffs.items() if backoff.polls_left(self._polls)]:
+        if waiting := [name for name, keeper in self._keepers.items() if keeper.backoff.polls_left(self._polls)]:
             holds["backoff"] = f"somebody keeps undoing the order of {', '.join(waiting)}"
         if unsure := [
             name
-            for name, proposal in self._proposals.items()
-            if self._may_gain_nothing(name) and proposal.is_worthwhile(planner.config)
+            for name, proposal in self._proposals().items()
+            if self._may_gain_nothing(name) and not proposal.plan.index and proposal.is_worthwhile(planner.config)
         ]:
             holds["uncounted"] = f"without a policy counter, the saving in {', '.join(unsure)} may not be there"
         self.report.commit_spacing = max(planner.commit_risk.spacing, planner.config.commit_spacing)

@@ -58,11 +58,10 @@ def account(
         positions = {
             "original": np.array(histories[name].original) if rules else live,
             "live": live,
-            "proposed": proposals[name].positions if name in proposals else live,
+            "proposed": proposals[name].positions if name in proposals and not proposals[name].plan.index else live,
         }
         recent_cost, fresh_cost = _evaluations(recent[name], positions), _evaluations(fresh[name], positions)
-        if name in indexes:
-            _take_index_costs(indexes[name], recent_cost, recent[name].packets, fresh_cost, fresh[name].packets)
+        _take_index_costs(indexes[name], recent_cost, recent[name].packets, fresh_cost, fresh[name].packets)
         chain.recent_evaluations = recent_cost
         chain.packets += fresh[name].packets
         for order in ORDERS:

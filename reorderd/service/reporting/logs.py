@@ -63,14 +63,17 @@ def journal_fields(event: str, table: Table, **more: object) -> Mapping[str, str
     return {f"REORDERD_{name.upper()}": printable(str(value)) for name, value in values.items()}
 
 
-def log_moves(table: Table, plan: ChainPlan, *, committed: bool, uncounted: bool = False) -> None:
+def log_plan(table: Table, plan: ChainPlan, report: TableReport, *, committed: bool) -> None:
     event, verb = ("commit", "committed") if committed else ("proposal", "dry run: would commit")
+    if plan.index:
+        _log_index(table, plan.index, event, verb)
+        return
     before, after = (f"{ratio(cost, plan.traffic.packets):.2f}" for cost in (plan.before, plan.after))
     where, unlisted = f"{table.label} {plan.name}", len(plan.moves) - _MOVES_LOGGED
     log.info(
         "%s %s in %s: %s -> %s rule evaluations per packet%s%s",
         *(verb, counted(len(plan.moves), "move"), where, before, after),
-        " (an estimate: the policy counter is missing or was reset)" * uncounted,
+        " (an estimate: the policy counter is missing or was reset)" * (plan.name in report.uncounted),
         f" (--verbose lists the last {unlisted:,} moves too)" if unlisted > 0 else "",
         extra=journal_fields(event, table, chain=plan.name, moves=len(plan.moves), before=before, after=after),
     )
@@ -86,8 +89,7 @@ def log_moves(table: Table, plan: ChainPlan, *, committed: bool, uncounted: bool
         )
 
 
-def log_index(table: Table, plan: IndexPlan, *, committed: bool) -> None:
-    event, verb = ("commit", "committed") if committed else ("proposal", "dry run: would commit")
+def _log_index(table: Table, plan: IndexPlan, event: str, verb: str) -> None:
     old, new = plan.before, plan.after
     before, after = f"{old.per_packet:.2f}", f"{new.per_packet:.2f}"
     shape = f"{counted(new.hidden, 'rule')} behind {counted(new.guards, 'guard')}" if new.guards else f"{plan.reason}"

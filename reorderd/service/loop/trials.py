@@ -5,6 +5,7 @@ only what saves there too is committed. Steady traffic then causes no commits, h
 """
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,10 +13,13 @@ import numpy as np
 from reorderd.config import Config
 from reorderd.indexing.cost import evaluations
 from reorderd.indexing.problem import Problem
-from reorderd.indexing.tree import Level, hidden_in
+from reorderd.indexing.tree import Level
+from reorderd.planning.index_plan import IndexPlan
 from reorderd.planning.indexer import WORTH_REBUILDING
+from reorderd.planning.planner import TablePlanner
 from reorderd.planning.traffic import ChainTraffic
-from reorderd.service.loop.decision import commit_cost, drift
+from reorderd.rules.meaning.interpret import Meaning
+from reorderd.service.loop.decision import Proposal, drift, pays_back
 from reorderd.service.loop.guard_counts import GuardCounts
 
 ENOUGH_PACKETS = 50
@@ -24,12 +28,17 @@ _LARGER_SAMPLE = 4
 _RARE_SHARE = 0.001
 
 
-class Outlook(NamedTuple):
+class Baseline(NamedTuple):
     """The traffic that a tree was last judged by."""
 
-    packets: float
-    exits: Sequence[float]
-    guard_shares: Mapping[str, float]
+    packets: float = 0.0
+    exits: Sequence[float] = ()
+    shares: Mapping[str, float] | None = None
+    """Of the packets, for each guard."""
+
+    def carried(self, then: Sequence[Meaning], now: Sequence[Meaning]) -> "Baseline":
+        exits = dict(zip(then, self.exits, strict=False))
+        return self._replace(exits=[exits.get(rule, 0.0) for rule in now])
 
     def hits_have_shifted(self, recent: ChainTraffic) -> bool:
         if sum(recent.exits) < _CLEAR_SHARE * recent.packets and sum(self.exits) <= _CLEAR_SHARE * self.packets:
@@ -44,11 +53,11 @@ class Outlook(NamedTuple):
 
     def paths_have_shifted(self, recent: ChainTraffic, shares: Mapping[str, float]) -> bool:
         """Also true of packets that match nothing, which only the guards count."""
-        if not self.guard_shares or recent.packets > _LARGER_SAMPLE * self.packets:
+        if not self.shares or recent.packets > _LARGER_SAMPLE * self.packets:
             return bool(shares)
         chance = 3 / min(self.packets, recent.packets) ** 0.5
         return any(
-            abs(share - self.guard_shares.get(name, 0.0)) > 2 * _CLEAR_SHARE + chance for name, share in shares.items()
+            abs(share - self.shares.get(name, 0.0)) > 2 * _CLEAR_SHARE + chance for name, share in shares.items()
         )
 
 
@@ -61,24 +70,24 @@ def rearranged(problem: Problem, present: Level, recent: ChainTraffic, counts: G
 
 
 class Trial(NamedTuple):
-    problem: Problem
-    present: Level
-    reordered: Level
+    reordered: IndexPlan
     rebuilt: Level | None
 
     def winner(
-        self, fresh: ChainTraffic, counts: GuardCounts, seconds: float, table_rules: int, config: Config
-    ) -> Level | None:
-        """`fresh` is the traffic of the last so many `seconds`."""
-        now, reordered = (evaluations(tree, counts.fresh_load(tree, fresh)) for tree in (self.present, self.reordered))
-
-        def pays(cost: float, moves: int) -> bool:
-            saved = (now - cost) / seconds * config.payback_seconds
-            return now - cost > config.min_saving * now and saved >= commit_cost(table_rules, moves)
-
+        self, fresh: ChainTraffic, counts: GuardCounts, intervals: float, planner: TablePlanner
+    ) -> Proposal | None:
+        """`fresh` is the traffic of the last so many `intervals`."""
+        plan, config = self.reordered, planner.config
+        now, reordered = (evaluations(tree, counts.fresh_load(tree, fresh)) for tree in (plan.present, plan.tree))
+        candidates = [(plan, reordered)]
         if self.rebuilt:
             # Only the model knows the new guards, so it must favour them over the old ones too.
-            old, new = (self.problem.cost(tree, fresh.exits, fresh.passing) for tree in (self.reordered, self.rebuilt))
-            if new < WORTH_REBUILDING * min(old, reordered) and pays(new, len(hidden_in(self.rebuilt)) // 4):
-                return self.rebuilt
-        return self.reordered if pays(reordered, 0) else None
+            old, new = (plan.problem.cost(tree, fresh.exits, fresh.passing) for tree in (plan.tree, self.rebuilt))
+            if new < WORTH_REBUILDING * min(old, reordered):
+                candidates.insert(0, (replace(plan, tree=self.rebuilt), new))
+        for candidate, cost in candidates:
+            if now - cost > config.min_saving * now:
+                proposal = Proposal.of_index(candidate, saving=(now - cost) / intervals / (1 - config.decay))
+                if pays_back([proposal], planner.rule_count, config):
+                    return proposal
+        return None

@@ -1,0 +1,38 @@
+"""Writing a change by the back end's quickest way."""
+
+from collections.abc import Collection
+
+from reorderd.kernel.backend import Backend, Reorder
+from reorderd.rules.guard_names import is_guard_name
+from reorderd.rules.model import Table
+from reorderd.rules.rewrite import Kept, Rewrite
+
+Landed = dict[str, list[int]]
+"""The flat order that each chain has reached."""
+
+
+def plain_orders(rewrite: Rewrite, table: Table) -> Landed | None:
+    """The old positions as they are to stand, if no chain has a guard, and each only has its own rules moved."""
+    if rewrite.removed or not all(name in table.chains and not is_guard_name(name) for name in rewrite.chains):
+        return None
+    orders = {
+        name: [entry.position for entry in entries if isinstance(entry, Kept) and entry.chain == name]
+        for name, entries in rewrite.chains.items()
+    }
+    whole = all(
+        len(order) == len(rewrite.chains[name]) == len(table.chains[name].rules) for name, order in orders.items()
+    )
+    return orders if whole else None
+
+
+def write(
+    backend: Backend, planned: Table, rewrite: Rewrite, orders: Landed, stateful: Collection[Kept]
+) -> Landed | None:
+    """`orders` is what the whole change comes to. Plain moves may land in part. None if nothing has landed."""
+    if plain_orders(rewrite, planned) is None:
+        return orders if backend.rewrite(planned, rewrite, stateful) else None
+    moves = {
+        name: Reorder(order, {kept.position for kept in stateful if kept.chain == name})
+        for name, order in orders.items()
+    }
+    return backend.commit(planned, moves) or None

@@ -1,0 +1,62 @@
+"""A chain's life in the daemon: from its state and a poll's facts to its next state and the one thing to do.
+
+docs/architecture.md draws it. Nothing here reads the kernel or a clock.
+"""
+
+from enum import Enum, auto
+from typing import NamedTuple
+
+PATIENCE = 3
+"""Intervals: for a chain to come to rest, and for a trial to get its packets."""
+
+
+class State(Enum):
+    HELD = auto()
+    """Skipped, or not seen yet."""
+    CHANGING = auto()
+    """Its rules have changed, and a script may still be at work."""
+    SETTLED = auto()
+    """It has been planned for these rules. Any proposal stands until it is committed or outdated."""
+    ON_TRIAL = auto()
+    """Another tree waits to prove itself on the next packets."""
+
+
+class Task(Enum):
+    WAIT = auto()
+    FOLLOW_RULES = auto()
+    FOLLOW_TRAFFIC = auto()
+    JUDGE_TRIAL = auto()
+
+
+class Life(NamedTuple):
+    state: State = State.HELD
+    intervals: float = 0.0
+    """Spent in that state."""
+
+
+class Facts(NamedTuple):
+    skipped: bool = False
+    rules_changed: bool = False
+    at_rest: bool = True
+    may_build: bool = True
+    """Whether the last tree was built long enough ago."""
+    enough_packets: bool = True
+    intervals: float = 1.0
+    """Since the last poll."""
+
+
+def step(life: Life, facts: Facts) -> tuple[Life, Task]:
+    if facts.skipped:
+        return Life(State.HELD), Task.WAIT
+    longer = life._replace(intervals=life.intervals + facts.intervals)
+    if facts.rules_changed or life.state in (State.HELD, State.CHANGING):
+        changing = longer if life.state is State.CHANGING else Life(State.CHANGING)
+        # A chain that never rests must not go unanswered.
+        if facts.at_rest or (changing.intervals >= PATIENCE and facts.may_build):
+            return Life(State.SETTLED), Task.FOLLOW_RULES
+        return changing, Task.WAIT
+    if life.state is State.SETTLED:
+        return longer, Task.FOLLOW_TRAFFIC
+    if facts.enough_packets:
+        return Life(State.SETTLED), Task.JUDGE_TRIAL
+    return longer if longer.intervals < PATIENCE else Life(State.SETTLED), Task.WAIT

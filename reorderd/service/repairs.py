@@ -1,0 +1,54 @@
+"""The changes that are made for safety and not for speed, and so at once.
+
+A damaged index gets the flat chain that its editor meant: nothing else that reorderd does changes a verdict. And a
+chain that has turned out to be another manager's gets back the order which that manager counts on.
+"""
+
+import logging
+from collections.abc import Mapping
+
+from reorderd.indexing.tree import flat
+from reorderd.planning.indexer import Indexer
+from reorderd.planning.planner import TablePlanner
+from reorderd.rules.model import Table
+from reorderd.service.firewall import Change, Firewall
+from reorderd.service.reporting.logs import journal_fields
+
+log = logging.getLogger(__name__)
+
+
+def repairs(firewall: Firewall, planner: TablePlanner) -> Change:
+    histories, trees = firewall.memory_of(planner.table).chains, {}
+    for name, skip in planner.skipped.items():
+        indexed, history = name in planner.survey.indexes, histories.get(name)
+        if skip.kind == "damaged":
+            skip = planner.exclusion(name) or skip
+        is_ours = indexed or (history and history.own_orders and history.original != sorted(history.original))
+        if (
+            skip.kind in ("damaged", "owned")
+            and is_ours
+            and Indexer(planner).state_at_stake(name, lasting=True) is None
+        ):
+            order = firewall.original_order(planner, name)
+            if indexed or order != sorted(order):
+                trees[name] = flat(order)
+    return Change(trees, purpose="repair")
+
+
+def mended(how: str) -> str:
+    return f"its index did not act as the flat chain would, and was removed: {how}. Packets may have had wrong verdicts"
+
+
+def reasons_for(planner: TablePlanner, change: Change) -> dict[str, str]:
+    """To be taken before the commit, which the planner may follow."""
+    return {
+        name: mended(planner.damage[name])
+        if name in planner.damage
+        else f"put back in its original order, as far as that is safe, since {planner.skipped[name].reason}"
+        for name in change.trees
+    }
+
+
+def log_repairs(table: Table, reasons: Mapping[str, str]) -> None:
+    for name, reason in reasons.items():
+        log.error("%s %s: %s", table.label, name, reason, extra=journal_fields("repair", table, chain=name))
