@@ -93,7 +93,11 @@ class Firewall:
     def sync_state(self) -> None:
         """Take over what another reorderd command has recorded."""
         if self.directory.state_file.is_newer_than_memory():
-            self.state = self.directory.state_file.load()
+            before, self.state = self.state, self.directory.state_file.load()
+            for label in before.tables.keys() & self.state.tables.keys():
+                old, new = before.tables[label].chains, self.state.tables[label].chains
+                for name in old.keys() & new.keys():
+                    new[name].go_on_counting(old[name])
 
     def save_state(self) -> None:
         with self.directory.commit_lock(timeout=1):
@@ -103,12 +107,21 @@ class Firewall:
     def memory_of(self, table: Table) -> TableState:
         return self.state.tables.setdefault(table.label, TableState())
 
-    def look(self, family: Family, name: str) -> TablePlanner:
-        """Read a table, and line its history up with it."""
-        table = with_signs(self.backend.snapshot(family, name))
-        # After the snapshot: whoever committed what it shows had recorded that first.
+    def _snapshot_that_fits_the_state(self, family: Family, name: str) -> Table:
+        """A state that is newer than the snapshot would be misread and then saved. An older one is never saved."""
         with contextlib.suppress(StateError):  # It comes up again before any commit.
             self.sync_state()
+        table = self.backend.snapshot(family, name)
+        with contextlib.suppress(StateError, LockTimeoutError):
+            if self.directory.state_file.is_newer_than_memory():
+                with self.directory.commit_lock(self.config.lock_timeout):
+                    self.sync_state()
+                    table = self.backend.snapshot(family, name)
+        return table
+
+    def look(self, family: Family, name: str) -> TablePlanner:
+        """Read a table, and line its history up with it."""
+        table = with_signs(self._snapshot_that_fits_the_state(family, name))
         memory = self.memory_of(table)
         was_incomplete = any(seen.loading for seen in memory.sightings.values())
         if planner := self._planners.get(table.label):

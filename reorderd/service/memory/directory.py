@@ -14,8 +14,6 @@ import contextlib
 import json
 import math
 import os
-import socket
-import sys
 import time
 from collections.abc import Iterator
 from pathlib import Path
@@ -25,36 +23,16 @@ from reorderd.config import DEFAULT_STATE_DIR
 from reorderd.errors import LockTimeoutError, StateError
 from reorderd.files import TEMPORARY_SUFFIX, write_atomically
 from reorderd.kernel.locks import lock_file
+from reorderd.locations import default_state_dir, namespace
 from reorderd.service.memory.state import StateFile
 
 WRITER, DRY_RUN = "apply", "dry-run"
-_SO_NETNS_COOKIE = 71
 _COMMIT_WAIT_SECONDS = 120.0
-
-
-def _namespace() -> int:
-    return os.stat("/proc/thread-self/ns/net").st_ino
-
-
-def _default_for_this_namespace() -> Path:
-    """Each network namespace has its own firewall, so they must not share the default directory."""
-    try:
-        if os.stat("/proc/1/net/dev").st_ino == os.stat("/proc/thread-self/net/dev").st_ino:
-            return DEFAULT_STATE_DIR
-        boot = Path("/proc/sys/kernel/random/boot_id").read_text()[:8]
-    except OSError:  # A hardened service cannot see process 1.
-        return DEFAULT_STATE_DIR
-    try:
-        with socket.socket(socket.AF_UNIX) as probe:  # Unlike an inode number, the cookie is never reused.
-            identity = int.from_bytes(probe.getsockopt(socket.SOL_SOCKET, _SO_NETNS_COOKIE, 8), sys.byteorder)
-    except OSError:
-        identity = _namespace()
-    return DEFAULT_STATE_DIR / f"netns-{boot}-{identity}"
 
 
 class StateDirectory:
     def __init__(self, path: Path) -> None:
-        self.path = _default_for_this_namespace() if path == DEFAULT_STATE_DIR else path
+        self.path = Path(default_state_dir()) if path == DEFAULT_STATE_DIR else path
         self.state_file = StateFile(self.path / "state.json")
         self._holds_commit_lock = False
 
@@ -125,7 +103,7 @@ class StateDirectory:
 
     def publish(self, role: str, report: dict[str, Any]) -> None:
         with self._explained():
-            data = json.dumps(report | {"namespace": _namespace()}).encode()
+            data = json.dumps(report | {"namespace": namespace()}).encode()
             write_atomically(self.path / f"{role}.json", data, durable=False)
 
     def published(self, role: str) -> dict[str, Any] | None:
@@ -136,7 +114,7 @@ class StateDirectory:
     def writer_is_elsewhere(self) -> bool:
         """Whether the daemon that holds this directory serves another network namespace."""
         report = self.published(WRITER)
-        return report is not None and report.get("namespace") != _namespace()
+        return report is not None and report.get("namespace") != namespace()
 
     def paused_until(self) -> float | None:
         """Seconds since the epoch; infinite for a pause that has no end, or whose end cannot be read."""

@@ -182,6 +182,15 @@ class ChainHistory:
         self.policy_hits = (self.policy_hits * kept if self.policy_hits > _FORGOTTEN_HITS else 0.0) + policy * weight
         return Hits(increases, policy)
 
+    def go_on_counting(self, before: "ChainHistory") -> None:
+        """After the state file was read again. Otherwise each unban through the drop-in would waste a poll."""
+        copies = Counter(before.specs) | Counter(self.specs)
+        known = {spec: at for at, spec in enumerate(before.specs) if copies[spec] == 1}
+        for at, spec in enumerate(self.specs):
+            if spec in known:
+                self._counters[at], self.hits[at] = before._counters[known[spec]], before.hits[known[spec]]
+        self._policy_counter, self.policy_hits = before._policy_counter, before.policy_hits
+
     def lose_sight(self) -> None:
         """The chain is empty, gone or unreadable. The history waits for it to come back."""
         self._counters = [None] * len(self.specs)

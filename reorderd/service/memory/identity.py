@@ -4,6 +4,7 @@ from collections import defaultdict, deque
 from collections.abc import Sequence
 
 from reorderd.ordering.moves import longest_rising
+from reorderd.service.memory.runs import start_of_run
 
 
 def match_rules(
@@ -16,6 +17,8 @@ def match_rules(
     by_handle = {(handle, old[at]): at for at, handle in enumerate(old_handles) if handle}
     found = [by_handle.get(key, -1) for key in zip(new_handles, new, strict=True)]
     taken = set(found)
+    if taken <= {-1} and (start := start_of_run(list(old), list(new))) is not None:
+        return [at - start if 0 <= at - start < len(old) else -1 for at in range(len(new))]
     for pairs in (
         zip(range(len(old)), range(len(new)), strict=False),
         zip(reversed(range(len(old))), reversed(range(len(new))), strict=False),
