@@ -29,6 +29,8 @@ class Sighting:
     """The highest among a few of its rules. A later load has higher ones. 0 where that is unknown, as on legacy."""
     loading: bool = False
     """Since then, somebody was seen to load it anew."""
+    touched: bool = False
+    """Or to change its guard chains in some way, which a flush of the user's chain does not."""
 
 
 @dataclass
@@ -97,7 +99,7 @@ def _judge_unused(table: Table, series: Series, seen: Sighting | None, loads: Lo
         refilled = seen and seen.chain in table.chains and len(table.chains[seen.chain].rules) > 2 * seen.outer_entries
         loads.abandoned.update(series.chains if refilled else ())
         return False
-    last = table.chains[series.chains[-1]]
+    last, seen = table.chains[series.chains[-1]], None if seen and seen.touched else seen
     if (seen and series.entries >= seen.hidden_entries) or _was_hit(table, series) or (seen and not _is_short(last)):
         loads.abandoned.update(series.chains)
     elif not last.rules:

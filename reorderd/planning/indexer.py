@@ -3,13 +3,15 @@
 import hashlib
 import math
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 
 from reorderd.indexing.boxes import Space
 from reorderd.indexing.builder import RULES_PER_GUARD, best_tree
+from reorderd.indexing.cost import worst_case
 from reorderd.indexing.emitting import flat_index, name_guards, rewrite_to
 from reorderd.indexing.findings import Index
 from reorderd.indexing.problem import Problem
+from reorderd.indexing.refitting import refitted
 from reorderd.indexing.tree import (
     KERNEL_LIMIT,
     Level,
@@ -37,6 +39,8 @@ SHORTEST_CHAIN = 32
 NOT_NAMED = "neither --index nor the config key `index` names it"
 NEWCOMER = "joined the indexed chain on its own, so `iptables -D` may look for it. Refill the chain to hide it"
 _MAX_DEPTH = 9
+_KNOWN_WHEN_REFITTED = 0.75  # Of the rules.
+_WORST_WHEN_REFITTED = 1.3  # Times the worst case of the tree as it was built.
 _VALIDATION_MARGIN = 1.5  # So that a deletion forces no new tree.
 # Against the flat chain, and against the tree that is there. Jumps take time, and so does a commit.
 _WORTH_BUILDING = 0.8
@@ -180,6 +184,27 @@ class Indexer:
             tree = list(problem.algorithm(Dag(problem.dag.parents, original), problem.exits))
         self.depths.of_index[chain] = depth_of(tree)
         return IndexPlan(chain, problem, traffic, present, tree, reason)
+
+    def refit(
+        self, chain: str, traffic: ChainTraffic, tree: Level, new: Collection[int], worst_when_built: int
+    ) -> IndexPlan | None:
+        """The tree with the rules that it lacks, and with the `new` ones hidden. None unless that is about as good."""
+        if len(rules_in(tree)) - len(new) < _KNOWN_WHEN_REFITTED * len(self._planner.rules[chain]):
+            return None
+        problem, present = self.problem(chain, traffic), self.present(chain).tree
+        loose = set(new).intersection(tree).difference(problem.visible)
+        if (
+            self.state_at_stake(chain) is not None
+            or has_old_names(present)
+            or not (fitted := refitted(problem, tree, loose))
+        ):
+            return None
+        if not self.may_stay(chain, problem, fitted) or worst_case(fitted) > _WORST_WHEN_REFITTED * worst_when_built:
+            return None
+        if tree is present and len(hidden_in(fitted)) == len(hidden_in(present)):
+            fitted = present
+        self.depths.of_index[chain] = depth_of(fitted)
+        return IndexPlan(chain, problem, traffic, present, fitted)
 
     def removal(self, chain: str, traffic: ChainTraffic, order: Sequence[int], reason: str) -> IndexPlan:
         present = self.present(chain).tree

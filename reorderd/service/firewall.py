@@ -24,6 +24,7 @@ from reorderd.planning.plan import verify_orders, verify_rewrite
 from reorderd.planning.planner import Skip, TablePlanner, context_for, damaged
 from reorderd.rules.check.intended import as_intended
 from reorderd.rules.check.verify import check_chain, check_tables, refuse
+from reorderd.rules.guard_names import is_guard_name, series_of
 from reorderd.rules.model import Family, Table
 from reorderd.rules.rewrite import Kept, Rewrite
 from reorderd.service.memory.arrivals import FLAT, Shape
@@ -140,6 +141,13 @@ class Firewall:
         self.has_news |= bool(planner.loads.incomplete) and not was_incomplete
         planner.hold(held | {name: damaged(how) for name, how in planner.damage.items()})
         return planner
+
+    def changed_chains(self, family: Family, name: str) -> frozenset[str] | None:
+        names, memory = self.backend.changed_chains(family, name), self.state.tables.get(f"{family} {name}")
+        if memory and self.backend.replaces_whole_table:  # On nft, the handles tell.
+            for series in memory.sightings.keys() & map(series_of, filter(is_guard_name, names or ())):
+                memory.sightings[series].touched = True
+        return names
 
     def _follow(self, planner: TablePlanner, histories: dict[str, ChainHistory]) -> None:
         chains = planner.table.chains

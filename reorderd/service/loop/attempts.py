@@ -21,6 +21,8 @@ class Attempts:
         self._totals, self._report, self._notices, self._clock = totals, report, notices, clock
         self.last_action = -float("inf")
         """When, on the clock, something was last committed, or failed to be, or was announced."""
+        self.is_well = True
+        """False after a commit that failed."""
         self.halted: str | None = None
 
     def make(self, table: Table, commit: Callable[[], Landed | None], permit: Permit) -> tuple[str | None, Landed]:
@@ -50,6 +52,7 @@ class Attempts:
             log.error("%s: the commit failed: %s", table.label, error)
             self.last_action = self._clock()
             result = "error"
+        self.is_well = result != "error"
         self._totals.commits[result] += 1
         self._totals.commit_durations.observe(self._clock() - started)
         return result, landed or {}

@@ -16,6 +16,7 @@ from reorderd.errors import HeldBackError, LockTimeoutError, ReorderdError, Stat
 from reorderd.kernel.detect import choose_backend
 from reorderd.service.firewall import Firewall, Hold, become_writer
 from reorderd.service.loop.pace import SETTLED_SECONDS, Pace
+from reorderd.service.loop.rest import glance_seconds
 from reorderd.service.loop.supervisor import Supervisor
 from reorderd.service.loop.watcher import TableWatcher
 from reorderd.service.memory.directory import DRY_RUN, WRITER, StateDirectory
@@ -87,16 +88,21 @@ class Daemon:
                     self._supervisor.reload_wanted, due = False, time.monotonic()
                     self.reload()
                 previous, polled_at = polled_at, time.monotonic()
-                self.poll((polled_at - previous) / self.config.interval if self.config.slows_down else 1.0)
+                intervals = (polled_at - previous) / self.config.interval
+                self.poll(intervals if self.config.slows_down else min(intervals, 1.0))
 
     def _wait(self, last_due: float) -> float:
-        """Sleep until the next poll, and return when that was due. A long wait ends early for `resume`."""
-        interval = self.config.interval
-        due = max(last_due + self._report.interval, time.monotonic() + interval / 10)
-        while (look := time.monotonic() + interval) < due - interval / 10:
+        """Sleep until the next poll, and return when that was due. A changed index or `resume` ends the wait early."""
+        interval, now = self.config.interval, time.monotonic()
+        due, glance = max(last_due + self._report.interval, now + interval / 10), glance_seconds(self.config)
+        step = glance if any(watcher.has_indexes for watcher in self._watchers) else interval
+        while (look := time.monotonic() + step) < due - step / 10:
             self._sleep_until(look)
-            if self._supervisor.reload_wanted or self._directory.pause_stamp() != self._pause_stamp:
+            rested = [watcher.glance() for watcher in self._watchers]
+            if any(rested) or self._supervisor.reload_wanted or self._directory.pause_stamp() != self._pause_stamp:
                 return time.monotonic()
+            if any(watcher.stirred for watcher in self._watchers):
+                due = min(due, time.monotonic() + interval)
         self._sleep_until(due)
         return due
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from reorderd.indexing.cost import worst_case
+from reorderd.indexing.refitting import carried_over
 from reorderd.indexing.tree import Level, count_guards, depth_of, guards_in, hidden_in, renumbered
 from reorderd.ordering.moves import positions_in
 from reorderd.planning.index_plan import IndexPlan
@@ -16,12 +17,16 @@ from reorderd.rules.meaning.interpret import Meaning
 from reorderd.service.loop.decision import Backoff, Proposal
 from reorderd.service.loop.guard_counts import GuardCounts
 from reorderd.service.loop.life import Facts, Life, State, Task, step
+from reorderd.service.loop.rest import Rest, glance_seconds
 from reorderd.service.loop.trials import ENOUGH_PACKETS, Baseline, Trial, rearranged
 from reorderd.service.memory.history import aging
 from reorderd.service.reporting.report import IndexCosts, IndexReport
+from reorderd.text import matches_any
 
 GATHERED_RULES = 16
 """So many rules must have come or gone before the tree is thought over."""
+_GATHERED_BANS = 4
+_RESTS_TO_WAIT = 4
 _REST_AFTER_BUILDING = 10  # Times as long as it took.
 
 
@@ -33,6 +38,8 @@ class Poll(NamedTuple):
     recent: dict[str, ChainTraffic]
     fresh: dict[str, ChainTraffic]
     intervals: float
+    still: float
+    """The seconds for which the indexed chains are known not to have changed."""
     deadline: float
     """For planning, on the clock."""
     original_order: Callable[[TablePlanner, str], list[int]]
@@ -52,7 +59,7 @@ class Version(NamedTuple):
 class ChainKeeper:
     def __init__(self, name: str, clock: Callable[[], float]) -> None:
         self.name, self._clock = name, clock
-        self.life, self.backoff = Life(), Backoff()
+        self.life, self.rest, self.backoff = Life(), Rest(), Backoff()
         self.proposal: Proposal | None = None
         self.rules_changed = False
         self.index: IndexReport | None = None
@@ -60,6 +67,9 @@ class ChainKeeper:
         self._live = Version()
         self._judged: Version | None = None
         """As it was when a tree was last planned for it."""
+        self._last_index = Version()
+        """Kept through a flush, for the rules that come back."""
+        self._worst_when_built = 0
         self._refusal: str | None = None
         self._trial: Trial | None = None
         self._counts, self._baseline = GuardCounts(), Baseline()
@@ -87,8 +97,9 @@ class ChainKeeper:
         facts = Facts(
             skipped=self.name in poll.planner.skipped,
             rules_changed=self.rules_changed or self._is_too_deep(poll),
-            at_rest=first or not wants_index or not self.rules_changed,
+            at_rest=first or not wants_index or self.rest.still >= self.rest.needed or self._takes_bans(poll),
             may_build=self._clock() >= self._may_build_at,
+            patience=_RESTS_TO_WAIT * self.rest.needed * glance_seconds(config) / config.interval,
             enough_packets=fresh.packets >= ENOUGH_PACKETS,
             intervals=poll.intervals,
         )
@@ -99,7 +110,7 @@ class ChainKeeper:
             elif task is Task.JUDGE_TRIAL:
                 self._judge_trial(poll)
             elif task is Task.FOLLOW_RULES and wants_index:
-                self._follow_rules(poll)
+                self._follow_rules(poll, first=first)
             elif task is Task.FOLLOW_TRAFFIC and wants_index:
                 self._follow_traffic(poll)
             self.plan_order(poll)
@@ -113,9 +124,18 @@ class ChainKeeper:
         if rules is not last.rules:
             self._live = Version(rules, index.tree if index else [])
             self.rules_changed = list(last.rules) != rules or last.guards != self._live.guards
+        config, glance = poll.planner.config, glance_seconds(poll.planner.config)
         if self.rules_changed:
+            flushed = bool(last.tree and not index) or 2 * len(rules) < len(last.rules)
+            self.rest.note_change(len(rules), flushed=flushed, still=poll.still / glance)
             self._withdraw()
             self._take_on(last)
+        else:
+            self.rest.still += poll.intervals * config.interval / glance
+
+    def _takes_bans(self, poll: Poll) -> bool:
+        """Through the drop-in they come and go all day, so there is no rest to wait for."""
+        return bool(self.index) and matches_any(self.name, poll.planner.config.drop_in)
 
     def _take_on(self, last: Version) -> None:
         tree = self._live.tree
@@ -124,6 +144,7 @@ class ChainKeeper:
         self._baseline = self._baseline.carried(last.rules, self._live.rules)
         self.index = None
         if tree:
+            self._last_index = self._live
             self.index = IndexReport(count_guards(tree), len(hidden_in(tree)), depth_of(tree), worst_case(tree))
 
     def _withdraw(self) -> None:
@@ -155,45 +176,57 @@ class ChainKeeper:
         else:
             standing.reweigh(traffic)
 
-    def _follow_rules(self, poll: Poll) -> None:
-        if reason := poll.indexer.refusal(self.name):
+    def _follow_rules(self, poll: Poll, *, first: bool) -> None:
+        indexer, recent, judged, tree = poll.indexer, poll.recent[self.name], self._judged, self._live.tree
+        if reason := indexer.refusal(self.name):
             self._refusal, self._judged = reason, None
-            if self.index:
-                order = poll.original_order(poll.planner, self.name)
-                self._propose(poll.indexer.removal(self.name, poll.recent[self.name], order, reason))
-        elif self._is_outgrown(poll):
-            self._build(poll)
+            if tree:
+                self._propose(indexer.removal(self.name, recent, poll.original_order(poll.planner, self.name), reason))
+            return
+        if judged and judged.guards.keys() == self._live.guards.keys():
+            then = set(judged.rules)
+            new = [at for at, rule in enumerate(self._live.rules) if rule not in then]
+            outgrown = len(then) + len(new) - len(self._live.rules) > max(GATHERED_RULES, len(then) / 4)
+            gathered = len(new) >= (_GATHERED_BANS if self._takes_bans(poll) else GATHERED_RULES)
+            if not (
+                outgrown
+                or gathered
+                or (tree and not indexer.may_stay(self.name, indexer.problem(self.name, recent), tree))
+            ):
+                return
+            plan = tree and not outgrown and indexer.refit(self.name, recent, tree, new, self._worst_when_built)
+        elif not tree and self._last_index.tree:
+            then_specs, specs = ([rule.spec for rule in each.rules] for each in (self._last_index, self._live))
+            carried = carried_over(self._last_index.tree, then_specs, specs)
+            plan = indexer.refit(self.name, recent, carried, (), self._worst_when_built)
+        else:
+            plan = None
+        self._build(poll, plan or None)
+        if not first:
+            self.rest.note_answer()
 
-    def _is_outgrown(self, poll: Poll) -> bool:
-        if self._judged is None or self._judged.guards.keys() != self._live.guards.keys():
-            return True
-        then, now = set(self._judged.rules), self._live.rules
-        if len(then.difference(now)) > max(GATHERED_RULES, len(then) / 4):
-            return True
-        if sum(rule not in then for rule in now) >= GATHERED_RULES:
-            return True
-        problem = self.index and poll.indexer.problem(self.name, poll.recent[self.name])
-        return bool(problem and not poll.indexer.may_stay(self.name, problem, self._live.tree))
-
-    def _build(self, poll: Poll) -> None:
+    def _build(self, poll: Poll, refitted: IndexPlan | None = None) -> None:
         started, recent = self._clock(), poll.recent[self.name]
-        plan = poll.indexer.plan(
-            self.name, recent, poll.original_order(poll.planner, self.name) if self.index else None
-        )
+        original = poll.original_order(poll.planner, self.name) if self.index and not refitted else None
+        plan = refitted or poll.indexer.plan(self.name, recent, original)
         if self._judged:  # The first traffic that a new tree meets deserves an answer at once.
             self._rest_after(started)
-        self._judged, self._baseline = self._live, Baseline(recent.packets, recent.exits)
+        self._judged = self._live
+        if not refitted:
+            self._baseline, self._worst_when_built = Baseline(recent.packets, recent.exits), plan.after.worst_case
         self._propose(plan)
 
     def _rest_after(self, started: float) -> None:
         self._may_build_at = self._clock() + (self._clock() - started) * _REST_AFTER_BUILDING
 
     def _propose(self, plan: IndexPlan) -> None:
-        self._refusal, self._predicted = plan.reason, plan.before.per_packet
+        self._refusal = plan.reason
         if plan.changes and (plan.before.guards or plan.after.guards):
             self.proposal = Proposal.of_index(plan, self.proposal)
         elif self.proposal and self.proposal.plan.index:
             self.proposal = None
+        if plan.before.guards and not (self._predicted or self._counts.per_packet):
+            self._predicted = plan.before.per_packet
 
     def _follow_traffic(self, poll: Poll) -> None:
         recent, shares, indexer, tree = poll.recent[self.name], self._counts.shares(), poll.indexer, self._live.tree

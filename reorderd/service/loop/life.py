@@ -40,6 +40,8 @@ class Facts(NamedTuple):
     at_rest: bool = True
     may_build: bool = True
     """Whether the last tree was built long enough ago."""
+    patience: float = 0.0
+    """The intervals to wait for its rest, where that is more than usual."""
     enough_packets: bool = True
     intervals: float = 1.0
     """Since the last poll."""
@@ -52,7 +54,7 @@ def step(life: Life, facts: Facts) -> tuple[Life, Task]:
     if facts.rules_changed or life.state in (State.HELD, State.CHANGING):
         changing = longer if life.state is State.CHANGING else Life(State.CHANGING)
         # A chain that never rests must not go unanswered.
-        if facts.at_rest or (changing.intervals >= PATIENCE and facts.may_build):
+        if facts.at_rest or (changing.intervals >= max(PATIENCE, facts.patience) and facts.may_build):
             return Life(State.SETTLED), Task.FOLLOW_RULES
         return changing, Task.WAIT
     if life.state is State.SETTLED:

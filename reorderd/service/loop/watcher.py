@@ -1,14 +1,18 @@
 """One table's part of each poll: observe, let each chain's keeper propose, decide, make one commit, account for it."""
 
+import contextlib
 import logging
+import math
 import time
 from collections.abc import Callable
 from dataclasses import replace
 
+from reorderd.errors import ReorderdError
 from reorderd.ordering.moves import swap_count
 from reorderd.planning.indexer import Indexer
 from reorderd.planning.planner import TablePlanner
 from reorderd.planning.traffic import Hits
+from reorderd.rules.guard_names import is_guard_name
 from reorderd.rules.model import Family
 from reorderd.service.firewall import COMMIT_ATTEMPTS, Change, Firewall, Landed
 from reorderd.service.loop.attempts import Attempts, Permit
@@ -16,15 +20,18 @@ from reorderd.service.loop.decision import Proposal, pays_back
 from reorderd.service.loop.fall_through import FallThrough, Readings
 from reorderd.service.loop.ip_counts import read_ip_counts
 from reorderd.service.loop.keeper import ChainKeeper, Poll
+from reorderd.service.loop.life import State
 from reorderd.service.loop.pace import SETTLED_SECONDS, has_shifted
+from reorderd.service.loop.rest import glance_seconds
 from reorderd.service.memory.history import POLLS_TO_WAIT
 from reorderd.service.repairs import log_repairs, reasons_for, repairs
 from reorderd.service.reporting.accounting import account, count_not_understood, top_rules
 from reorderd.service.reporting.logs import Notices, journal_fields, log_conditions, log_plan
 from reorderd.service.reporting.report import Report, TableReport
 from reorderd.service.steps import commit
-from reorderd.text import counted
+from reorderd.text import counted, matches_any
 
+_REST_AFTER_A_FALSE_ALARM = 10  # Times as long as the poll took.
 _HOLDS_OF_ONE_CHAIN = {"backoff", "uncounted"}
 
 log = logging.getLogger(__name__)
@@ -48,6 +55,10 @@ class TableWatcher:
         self.fall_through = FallThrough()
         self.quiet = False
         """Whether the last poll found nothing that calls for another one soon."""
+        self.stirred = False
+        """Whether a glance has seen a change since the last poll."""
+        self._changed_at = self._no_haste_until = -math.inf
+        self._indexed: dict[str, None] = {}
         self._keepers: dict[str, ChainKeeper] = {}
         self._indexer: Indexer | None = None
         self._polls = self._counted_at = 0.0
@@ -60,7 +71,44 @@ class TableWatcher:
         `intervals` is the time since the last poll.
         """
         self._polls += intervals
-        self.quiet, first = False, self._indexer is None
+        self.quiet, started, commits = False, self._clock(), self._totals.commits["success"]
+        stirred, self._no_haste_until = self.stirred, started + self._firewall.config.interval  # If it fails.
+        with contextlib.ExitStack() as stack:
+            if permit and any(
+                keeper.rules_changed and self._is_drop_in(name) for name, keeper in self._keepers.items()
+            ):
+                with contextlib.suppress(ReorderdError):  # Unbans wait, or they would overtake every commit.
+                    stack.enter_context(self._firewall.directory.commit_lock(self._firewall.config.lock_timeout))
+            self._reconcile(deadline, permit)
+        idle = commits == self._totals.commits["success"] and not any(k.is_waiting for k in self._keepers.values())
+        self._no_haste_until = self._clock() + (self._clock() - started) * _REST_AFTER_A_FALSE_ALARM * (stirred and idle)
+
+    def _is_drop_in(self, name: str) -> bool:
+        return matches_any(name, self._firewall.config.drop_in)
+
+    @property
+    def has_indexes(self) -> bool:
+        return bool(self._firewall.config.index or self._indexed)
+
+    def glance(self) -> bool:
+        """A cheap look between polls. Whether a chain that is indexed, or is to be, has changed and come to rest."""
+        config, now = self._firewall.config, self._clock()
+        if not self.has_indexes:
+            return False
+        names = self._firewall.changed_chains(self._family, self._name)
+        if names is None or any(
+            is_guard_name(name) or name in self._indexed or matches_any(name, config.index) for name in names
+        ):
+            self._changed_at, self.stirred = now, True
+            return False
+        if self.stirred or now < self._no_haste_until:
+            return now >= self._no_haste_until
+        keepers = filter(None, map(self._keepers.get, self._indexed))
+        waiting = (keeper.rest for keeper in keepers if keeper.life.state is State.CHANGING)
+        return any(now - self._changed_at >= rest.needed * glance_seconds(config) for rest in waiting)
+
+    def _reconcile(self, deadline: float, permit: Permit | None) -> None:
+        first = self._indexer is None
         poll = self._observe(deadline, permit)
         planner, histories = poll.planner, self._firewall.memory_of(poll.planner.table).chains
         earlier = {name: keeper.recent for name, keeper in self._keepers.items() if keeper.recent}
@@ -92,8 +140,12 @@ class TableWatcher:
         return self._keepers.get(name) or self._keepers.setdefault(name, ChainKeeper(name, self._clock))
 
     def _observe(self, deadline: float, permit: Permit | None) -> Poll:
+        self.glance()
+        still, self.stirred = self._clock() - self._changed_at if self.stirred else 0.0, False
         before = read_ip_counts(self._family)
         planner = self._firewall.look(self._family, self._name)
+        self.glance()
+        still *= not self.stirred
         if permit and not self._attempts.halted and (change := repairs(self._firewall, planner)).trees:
             reasons = reasons_for(planner, change)
             log_repairs(planner.table, {name: reasons[name] for name in self._commit(planner, change, permit)[1]})
@@ -109,8 +161,8 @@ class TableWatcher:
         if self._indexer is None or not self._indexer.is_current_for(planner):
             self._indexer = Indexer(planner, planner.config.plan_budget)
             self.report.not_understood = count_not_understood(planner)
-        indexed = dict.fromkeys(self._indexer.concerns())
-        return Poll(planner, self._indexer, indexed, recent, fresh, intervals, deadline, self._firewall.original_order)
+        self._indexed, original = dict.fromkeys(self._indexer.concerns()), self._firewall.original_order
+        return Poll(planner, self._indexer, self._indexed, recent, fresh, intervals, still, deadline, original)
 
     def _count(self, planner: TablePlanner, intervals: float) -> dict[str, Hits]:
         histories, chains = self._firewall.memory_of(planner.table).chains, planner.table.chains
@@ -162,7 +214,17 @@ class TableWatcher:
 
     def _act(self, poll: Poll, permit: Permit | None) -> None:
         planner, leftovers = poll.planner, poll.planner.loads.abandoned
-        wait = self._attempts.last_action + planner.config.commit_spacing - self._clock()
+        if any(keeper.life.state is State.CHANGING for keeper in self._keepers.values()):
+            leftovers = set()  # They can go with the new index.
+        # The spacing is for following the traffic. A changed list is answered at once, unless the user has set it.
+        answers = planner.config.min_commit_interval is None and any(
+            proposal.sure_saving() == math.inf for proposal in self._proposals().values() if proposal.plan.index
+        )
+        wait = (
+            0
+            if answers and self._attempts.is_well
+            else self._attempts.last_action + planner.config.commit_spacing - self._clock()
+        )
         if permit is None:
             if wait <= 0 and not all(proposal.announced for proposal in self._proposals().values()):
                 for proposal in self._decide(planner).values():

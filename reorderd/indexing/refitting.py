@@ -1,0 +1,94 @@
+"""Fitting new rules into a tree that is there, which costs far less than building one.
+
+Each new rule goes into the innermost guard that holds it. No guard is made or widened, and none changes its kind of
+entry. Where that cannot give a valid order, there is no result, and the caller builds anew.
+"""
+
+from collections import defaultdict, deque
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+
+from reorderd.indexing.boxes import holds, overlap
+from reorderd.indexing.problem import Problem
+from reorderd.indexing.tree import Guard, Level, rest_of, rules_in
+from reorderd.ordering.bitsets import bitset
+
+
+def carried_over(tree: Level, then: Sequence[str], now: Sequence[str]) -> Level:
+    """The tree of an earlier version of a chain, with the rules that have come back, and without its names."""
+    places: dict[str, deque[int]] = defaultdict(deque)
+    for position, spec in enumerate(now):
+        places[spec].append(position)
+    numbers = [places[spec].popleft() if places.get(spec) else -1 for spec in then]
+
+    def carried(level: Level) -> Level:
+        items = (
+            numbers[item] if isinstance(item, int) else replace(item, items=carried(item.items), name="")
+            for item in level
+        )
+        return [item for item in items if item != -1]
+
+    return carried(tree)
+
+
+def refitted(problem: Problem, tree: Level, loose: Iterable[int] = ()) -> Level | None:
+    """A copy with the rules that it lacks, and with the `loose` ones of its outermost level placed anew."""
+    loose = set(loose)
+    tree = _without_empty_guards([item for item in tree if item not in loose])
+    fitter = _Fitter(problem)
+    for rule in sorted(set(range(len(problem.rules))).difference(rules_in(tree))):
+        if not fitter.place(rule, tree, has_tail=False):
+            return None
+    return tree if _is_in_order(rules_in(tree), problem.dag.parents) else None
+
+
+def _without_empty_guards(level: Level) -> Level:
+    items = (
+        item if isinstance(item, int) else replace(item, items=_without_empty_guards(item.items)) for item in level
+    )
+    return [item for item in items if isinstance(item, int) or item.items or item.is_rest]
+
+
+def _is_in_order(order: list[int], parents: Sequence[int]) -> bool:
+    if not any(parents):
+        return True
+    to_come = (1 << len(order)) - 1
+    for rule in order:
+        if parents[rule] & to_come:
+            return False
+        to_come ^= 1 << rule
+    return True
+
+
+class _Fitter:
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        self._contents: dict[Guard, int] = {}
+
+    def _bits(self, item: int | Guard) -> int:
+        if isinstance(item, int):
+            return 1 << item
+        if item not in self._contents:
+            self._contents[item] = bitset(rules_in(item.items))
+        return self._contents[item]
+
+    def place(self, rule: int, level: Level, *, has_tail: bool) -> bool:
+        """Rules must come in their flat order, so that all which this one needs are in the tree."""
+        problem, needs = self._problem, self._problem.dag.parents[rule]
+        box, tails = problem.space.box_of(problem.rules[rule]), has_tail or rest_of(level) is not None
+        last_needed = max((at for at, item in enumerate(level) if needs and needs & self._bits(item)), default=-1)
+        for guard in level[max(0, last_needed) :] if rule not in problem.visible else ():
+            if isinstance(guard, Guard) and holds(guard.box, box):
+                goes_on = tails and guard.goto
+                may_enter = goes_on or rule not in problem.leavers
+                if may_enter and self.place(rule, guard.items, has_tail=goes_on and not guard.is_rest):
+                    self._contents.pop(guard, None)
+                    return True
+        ahead = (item for item in level[: last_needed + 1] if isinstance(item, Guard))
+        if any(guard.goto and not guard.is_rest and overlap(guard.box, box) for guard in ahead):
+            return False
+        # Behind the rest, no packet comes: that is the place for a rule behind the one that takes every packet.
+        if (rest := rest_of(level)) and level.index(rest) <= last_needed and not needs >> (problem.seal or 0) & 1:
+            return False
+        level.insert(last_needed + 1, rule)
+        return True
