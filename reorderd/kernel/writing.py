@@ -74,7 +74,7 @@ def _rewrite_beside_additions(backend: Backend, planned: Table, rewrite: Rewrite
 
 
 def _prepended(planned: Table, name: str, rules: list[Rule]) -> int | None:
-    """How many rules stand ahead of the planned ones. None unless those are as they were, and all new ones only drop."""
+    """How many rules stand ahead of the planned ones. None unless those are unchanged, and all new ones only drop."""
     old, context = planned.chains[name].rules, Context(planned.family, planned.name)
     for count in range(len(rules) - len(old) + 1):
         if all(

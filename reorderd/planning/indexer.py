@@ -242,7 +242,8 @@ class Indexer:
         for chain, tree in trees:
             present = self.present(chain)
             taken = stored.chains.keys() | chains.keys()
-            name_guards(tree, present.tree, self._space, taken, self._planner.nonce or self._digest(chain, tree))
+            seed = self._planner.nonce + chain if self._planner.nonce else self._digest(chain, tree)
+            name_guards(tree, present.tree, self._space, taken, seed)
             own = rewrite_to(tree, stored, chain, present)
             chains |= own.chains
             removed += own.removed

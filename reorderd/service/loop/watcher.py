@@ -81,7 +81,9 @@ class TableWatcher:
                     stack.enter_context(self._firewall.directory.commit_lock(self._firewall.config.lock_timeout))
             self._reconcile(deadline, permit)
         idle = commits == self._totals.commits["success"] and not any(k.is_waiting for k in self._keepers.values())
-        self._no_haste_until = self._clock() + (self._clock() - started) * _REST_AFTER_A_FALSE_ALARM * (stirred and idle)
+        self._no_haste_until = self._clock() + (self._clock() - started) * _REST_AFTER_A_FALSE_ALARM * (
+            stirred and idle
+        )
 
     def _is_drop_in(self, name: str) -> bool:
         return matches_any(name, self._firewall.config.drop_in)
