@@ -1,5 +1,6 @@
 """`-D` with a specification. It succeeds only where the real iptables has deleted the rule."""
 
+import contextlib
 from collections import Counter
 
 from reorderd.dropin.arguments import Command
@@ -9,7 +10,7 @@ from reorderd.dropin.printout import Tree, read_chains, read_tree
 from reorderd.dropin.real import PARAMETER_PROBLEM, Outcome, Real
 from reorderd.dropin.session import Session
 from reorderd.dropin.sieve import head_of, single_rules
-from reorderd.errors import HeldBackError
+from reorderd.errors import ReorderdError
 from reorderd.rules.meaning.words import split_words, unquote
 
 
@@ -42,46 +43,33 @@ def _may_be_the_seal(tree: Tree, at: int) -> bool:
     return tree.is_rest(tree.places[at][0]) and not head_of(tree.specs[at])
 
 
-def _delete_one(session: Session, command: Command, tree: Tree, *, swapped: bool = False) -> Outcome:
+def _delete_one(session: Session, command: Command, tree: Tree) -> Outcome:
+    """Copies of a rule always keep their order, so the first that packets meet is the administrator's first."""
     real, table, root = session.real, command.table, tree.root
+    order = None
+    if session.memory.has_moved(table, root):
+        with contextlib.suppress(ReorderdError):  # A rule must go even if its going cannot be recorded.
+            order = session.order(table, tree)
+            tree = order.tree
     search = Search(real, command, tree)
-    chain = search.chains[0] if search.chains else root
     suspects = search.candidates
-    if len(suspects) > 1 or any(_may_be_the_seal(tree, at) for at in suspects):
-        chain, found = search.holder()
+    if len(search.chains) > 1 or any(_may_be_the_seal(tree, at) for at in suspects):
+        holder, found = search.holder()
         if found.status:
             return real.run(command.words) if found.status == PARAMETER_PROBLEM else found
-        suspects = _narrowed(real, command, tree, chain, suspects)
+        suspects = _narrowed(real, command, tree, holder, suspects)
     if not suspects:
         return real.run(command.words)
-    kinds = len({tree.specs[at] for at in suspects})
-    twins = kinds < len(suspects)
-    if (twins and kinds > 1) or any(_may_be_the_seal(tree, at) for at in suspects):
+    chain, specs = tree.places[suspects[0]][0], {tree.specs[at] for at in suspects}
+    in_doubt = len(specs) > 1 and any(tree.places[at][0] != chain for at in suspects)
+    if in_doubt or any(_may_be_the_seal(tree, at) for at in suspects):
         return on_the_flat_chain(session, command, root)
-
-    order = session.order_if_recorded(table, tree)
-    if order and order.tree is not tree:  # Rules were added while the table was read again.
-        return _delete_one(session, command, order.tree, swapped=swapped)
-    if order and twins:
-        places = [tree.places[at] for at in suspects]
-        doomed = next((place for place in order.places if place in places), places[0])
-        chain, first = doomed[0], next(place for place in places if place[0] == doomed[0])
-        if first != doomed and swapped:
-            raise HeldBackError(f"another writer kept changing {root}; try again")
-        if first != doomed:  # iptables takes the first in a chain, and a number could be stale by then.
-            session.thorough().swap(table, tree, first, doomed)
-            return _delete_one(session, command, read_tree(real, table, root), swapped=True)
-    elif twins:
-        chain = tree.places[suspects[0]][0]
-
     outcome = real.run(command.aimed_at(chain))
     if order and not outcome.status:
-        there = [at for at in suspects if tree.places[at][0] == chain]
-        if len(there) > 1 and not twins:
-            left = set(read_chains(real, table, chain).get(chain, ()))
-            there = [at for at in there if tree.specs[at] not in left]
-        if there:
-            session.memory.record(table, root, order.without(tree.places[there[0]]))
+        if len(specs) > 1:
+            specs = set(Counter(tree.chains[chain]) - Counter(read_chains(real, table, chain).get(chain, ())))
+        if gone := next((tree.places[at] for at in suspects if tree.specs[at] in specs), None):
+            session.memory.record(table, root, order.without(gone))
     return outcome
 
 

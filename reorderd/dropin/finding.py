@@ -5,7 +5,7 @@ import _socket
 from reorderd.dropin.arguments import Command
 from reorderd.dropin.printout import Tree
 from reorderd.dropin.real import PARAMETER_PROBLEM, Outcome, Real
-from reorderd.dropin.sieve import candidates, single_rules
+from reorderd.dropin.sieve import candidates, may_pass, single_rules
 
 
 def address_family(real: Real) -> int:
@@ -17,7 +17,12 @@ class Search:
 
     def __init__(self, real: Real, command: Command, tree: Tree) -> None:
         self.command, self._real, self._tree = command, real, tree
-        self.candidates = candidates(command, address_family(real), tree.specs)
+        family = address_family(real)
+        self.candidates = [
+            at
+            for at in candidates(command, family, tree.specs)
+            if may_pass(family, tree.guards.get(tree.places[at][0], ""), tree.specs[at])
+        ]
         self.chains = list(dict.fromkeys(tree.places[at][0] for at in self.candidates))
 
     def holder(self) -> tuple[str, Outcome]:

@@ -18,20 +18,24 @@ _RESOURCE_PROBLEM = 4
 """iptables' own status for "not now". Ours must never be 1, which means "no such rule"."""
 
 
-def run(tool: str, words: list[str], *, on_path: bool = False) -> int:
+def outcome_of(tool: str, words: list[str], *, on_path: bool = False) -> Outcome:
     """`on_path` says that the command stands in for the next one on PATH."""
     try:
-        outcome = _outcome(tool, words, on_path)
+        return _carry_out(tool, words, on_path)
     except RealError as error:
-        outcome = Outcome(error.outcome.status, "", error.outcome.complaint)
+        return Outcome(error.outcome.status, "", error.outcome.complaint)
     except ReorderdError as error:
-        outcome = Outcome(_RESOURCE_PROBLEM, "", _message(error))
+        return Outcome(_RESOURCE_PROBLEM, "", _message(error))
     except KeyboardInterrupt:
-        return 130
+        return Outcome(130)
     except Exception:  # Python's own status would be 1.
         import traceback
 
-        outcome = Outcome(_RESOURCE_PROBLEM, "", traceback.format_exc())
+        return Outcome(_RESOURCE_PROBLEM, "", traceback.format_exc())
+
+
+def run(tool: str, words: list[str], *, on_path: bool = False) -> int:
+    outcome = outcome_of(tool, words, on_path=on_path)
     # Only now that the lock is free, since a pager may take its time.
     for descriptor, text in ((1, outcome.output), (2, outcome.complaint)):
         try:
@@ -60,7 +64,7 @@ def _needs_no_help(command: Command) -> bool:
     return has_bad_number or lacks_chain or command.table not in _TABLES or is_guard_chain(command.chain or "")
 
 
-def _outcome(tool: str, words: list[str], on_path: bool) -> Outcome:
+def _carry_out(tool: str, words: list[str], on_path: bool) -> Outcome:
     settings, stem = read_settings(), tool.removesuffix("-save")
     command = Command(words if tool == stem else [])
     wait, root = command.value("w"), command.chain or ""

@@ -46,9 +46,6 @@ class Session:
             return Order.as_it_stands(tree)
         return self.memory.order_of(table, tree) or self.thorough().order(table, tree)
 
-    def order_if_recorded(self, table: str, tree: Tree) -> Order | None:
-        return self.order(table, tree) if self.memory.has_moved(table, tree.root) else None
-
 
 def _lock(directory: Path, seconds: float) -> int | None:
     """None if there is no such directory and none can be made, since no reorderd can then commit with it either."""

@@ -8,7 +8,7 @@ import _socket
 from reorderd.dropin.arguments import Command, Option, c_number
 
 _PORT_OPTIONS = ("sports", "dports", "ports", "source-ports", "destination-ports")
-_SEPARATORS = str.maketrans(":,", "  ")
+_SEPARATORS = str.maketrans(":,-", "   ")
 
 
 def head_of(spec: str) -> dict[str, str]:
@@ -76,15 +76,15 @@ def single_rules(command: Command, family: int) -> list[Command]:
     return [Command(command.replacing(choice)) for choice in choices] if len(choices) > 1 else [command]
 
 
-def _port_numbers(command: Command) -> set[str]:
-    """The ends of the whole range are not always printed."""
-    numbers = set()
+def _numbers(command: Command) -> set[str]:
+    """Of ports and users. The ends of the whole range of ports are not always printed."""
+    words = []
     for name, value in command.extended:
         if len(name) > 2 and any(full.startswith(name) for full in _PORT_OPTIONS):
-            for word in value.translate(_SEPARATORS).split():
-                if word.isascii() and word.isdigit() and word[0] != "0" and word != "65535":
-                    numbers.add(word)
-    return numbers
+            words += value.replace(":", ",").split(",")
+        elif name in ("uid-owner", "gid-owner") and value.replace("-", "").isdigit():
+            words += value.split("-")
+    return {word for word in words if word.isascii() and word.isdigit() and word[0] != "0" and word != "65535"}
 
 
 def _fragments(command: Command, family: int) -> list[str]:
@@ -113,9 +113,9 @@ def candidates(command: Command, family: int, specs: list[str]) -> list[int]:
             and (printed or not (option and option.negated))
         ):
             wanted[letter] = printed
-    ports = _port_numbers(command)
+    numbers = _numbers(command)
     found: range | list[int] = range(len(specs))
-    for piece in (*filter(None, wanted.values()), *ports, *_fragments(command, family)):
+    for piece in (*filter(None, wanted.values()), *numbers, *_fragments(command, family)):
         found = [at for at in found if piece in specs[at]]
 
     def fits(spec: str) -> bool:
@@ -123,6 +123,18 @@ def candidates(command: Command, family: int, specs: list[str]) -> list[int]:
         tests = {letter: head.get(letter, "").partition("/")[0] for letter in wanted}
         # `-i +` is the same as no test.
         same = all(tests[letter] == value or (not value and tests[letter] == "+") for letter, value in wanted.items())
-        return same and ports.issubset(spec.translate(_SEPARATORS).split())
+        return same and numbers.issubset(spec.translate(_SEPARATORS).split())
 
     return [at for at in found if fits(specs[at])]
+
+
+def may_pass(family: int, guard: str, spec: str) -> bool:
+    """False if the guard turns away some of the rule's addresses. Then somebody has put it there by hand."""
+    if "! " in spec or " -m " in spec.replace(" -m comment ", ""):  # Its addresses may be fewer than they look.
+        return True
+    tests, own = head_of(guard), head_of(spec)
+    for letter in tests.keys() & own.keys() & {"s", "d"}:
+        (network, mask), address = _split(tests[letter]), own[letter].partition("/")[0]
+        if _printed(family, address + mask) != network:
+            return False
+    return True

@@ -11,11 +11,10 @@ from reorderd.dropin.printout import Place, Tree, read_tree
 from reorderd.dropin.real import Real
 from reorderd.dropin.settings import config_path
 from reorderd.errors import HeldBackError, KernelError, StateError
-from reorderd.indexing.tree import flat, renumbered
 from reorderd.kernel.detect import choose_backend
 from reorderd.planning.planner import TablePlanner
 from reorderd.rules.model import Family
-from reorderd.service.firewall import COMMIT_ATTEMPTS, Change, Firewall
+from reorderd.service.firewall import COMMIT_ATTEMPTS, Firewall
 from reorderd.service.memory.directory import StateDirectory
 from reorderd.service.once import restore_table
 
@@ -74,17 +73,6 @@ class Thorough:
         order = self._firewall.original_order(planner, tree.root)
         ranks = sorted(range(len(order)), key=order.__getitem__)
         return Order(tree, _places(planner, tree.root), planner.table.chains[tree.root].specs, ranks)
-
-    def swap(self, table: str, tree: Tree, one: Place, other: Place) -> None:
-        """Let two copies of a rule change places, unless the chain has changed."""
-        with self._sharing_the_state():
-            planner, later = self._look(table, tree)
-            places, index = _places(planner, tree.root), planner.survey.indexes.get(tree.root)
-            if later is tree and one in places and other in places:
-                first, second, numbers = places.index(one), places.index(other), list(range(len(places)))
-                numbers[first], numbers[second] = second, first
-                swapped = renumbered(index.tree, numbers) if index else flat(numbers)
-                self._firewall.commit(planner, Change({tree.root: swapped}, purpose="restore"))
 
     def put_back(self, table: str, tree: Tree | None) -> None:
         """One chain, or the whole table."""
