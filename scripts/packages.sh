@@ -4,6 +4,7 @@
 # The tests run these for real. They are only unpacked, since installing them would start them.
 # shellcheck disable=SC2034
 peers="fail2ban ufw netfilter-persistent iptables-persistent prometheus munin-plugins-core munin-node munin-common"
+peers="$peers firewalld python3-firewall python3-nftables knockd ferm collectd-core shorewall shorewall-core"
 # shellcheck disable=SC2034
 newer_peers="promtool python3-pyasyncore"
 

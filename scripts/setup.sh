@@ -19,6 +19,11 @@ if [ "$1" != run ]; then
     need_packages iproute2 nftables ipset mount libsystemd-dev pkg-config
     extras='[dev,systemd]'
 fi
+if [ "$1" = dev ]; then
+    # What firewalld, knockd, ferm and Shorewall need to run. Older releases have the bus daemon in dbus.
+    need_packages python3-dbus python3-gi libpcap-dev perl bc
+    command -v dbus-daemon >/dev/null || need_packages dbus-daemon || need_packages dbus
+fi
 if [ "$1" = container ]; then
     need_packages mmdebstrap debian-archive-keyring apt-utils systemd-container git procps
 fi
@@ -49,4 +54,5 @@ if [ "$1" = dev ] && [ "$(cat .venv/peers/list 2>/dev/null)" != "$peers" ] && co
     echo "$peers" >"$downloads/root/list"
     rm -rf .venv/peers
     mv "$downloads/root" .venv/peers
+    /usr/bin/python3 -m compileall -qq .venv/peers/usr/lib/python3 || true
 fi
