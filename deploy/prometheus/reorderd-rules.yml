@@ -55,3 +55,16 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "reorderd on {{ $labels.instance }} refused its new config. Run `reorderd check-config`."
+
+      - alert: ReorderdVerdictsMayBeWrong
+        expr: reorderd_skipped_chains{reason=~"damaged|misplaced"} > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "A chain on {{ $labels.instance }} may not do what was meant: {{ $labels.reason }}. See `reorderd status`."
+
+      - alert: ReorderdChainLeftAlone
+        expr: reorderd_skipped_chains{reason=~"incomplete|altered|failed"} > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "A chain on {{ $labels.instance }} needs a look: {{ $labels.reason }}. See `reorderd status`."

@@ -5,6 +5,14 @@ evaluation_interval: 1m
 tests:
   - interval: 1m
     input_series:
+      - series: 'reorderd_skipped_chains{instance="ill", reason="damaged"}'
+        values: 1x60
+      - series: 'reorderd_skipped_chains{instance="ill", reason="misplaced"}'
+        values: 1x60
+      - series: 'reorderd_skipped_chains{instance="ill", reason="incomplete"}'
+        values: 1x60
+      - series: 'reorderd_skipped_chains{instance="ill", reason="owned"}'
+        values: 1x60
       - {series: 'up{job="reorderd", instance="well"}', values: 1x60}
       - {series: 'up{job="reorderd", instance="ill"}', values: 0x60}
       - {series: 'reorderd_poll_interval_seconds{instance="well"}', values: 10x60}
@@ -75,3 +83,18 @@ tests:
           - exp_labels: {instance: ill, severity: warning}
             exp_annotations:
               summary: "reorderd on ill refused its new config. Run `reorderd check-config`."
+      - alertname: ReorderdVerdictsMayBeWrong
+        eval_time: 1m
+        exp_alerts:
+          - exp_labels: {instance: ill, severity: critical, reason: damaged}
+            exp_annotations:
+              summary: "A chain on ill may not do what was meant: damaged. See `reorderd status`."
+          - exp_labels: {instance: ill, severity: critical, reason: misplaced}
+            exp_annotations:
+              summary: "A chain on ill may not do what was meant: misplaced. See `reorderd status`."
+      - alertname: ReorderdChainLeftAlone
+        eval_time: 50m
+        exp_alerts:
+          - exp_labels: {instance: ill, severity: warning, reason: incomplete}
+            exp_annotations:
+              summary: "A chain on ill needs a look: incomplete. See `reorderd status`."

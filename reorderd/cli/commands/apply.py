@@ -10,7 +10,7 @@ from reorderd.cli.views.plan_data import plan_data
 from reorderd.cli.views.plan_text import plan_text
 from reorderd.errors import HeldBackError
 from reorderd.kernel.detect import choose_backend
-from reorderd.planning.plan import Plan, require_included_chains
+from reorderd.planning.plan import Plan
 from reorderd.planning.planner import TablePlanner
 from reorderd.service.firewall import Firewall, become_writer
 from reorderd.service.memory.directory import StateDirectory
@@ -39,7 +39,7 @@ def apply(as_json: bool, show_all: bool, **flags: Any) -> None:
             except HeldBackError as error:
                 held.append(f"{planner.table.label} was not mended: {error}")
         source = live_source(backend, note, [planner.stored for planner in planners])
-        require_included_chains(source.tables, config)
+        source.require_chains(config)
         with ProgressLine() as progress:
             plan = Plan([plan_live_table(firewall, planner, progress) for planner in planners], config)
         plan.verify()

@@ -105,5 +105,5 @@ def _without_counters(text: str) -> str:
     for table in dump.tables:
         for name, chain in table.chains.items():
             for line, spec in zip(dump.rule_lines.get((table.label, name), ()), chain.specs, strict=True):
-                lines[line] = f"-A {name} {spec}".rstrip(" ")
+                lines[line] = f"{dump.command_at(line, name)} {spec}".rstrip(" ")
     return "".join(f"{line}\n" for line in lines)
