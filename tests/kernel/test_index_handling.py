@@ -206,7 +206,7 @@ def test_an_index_with_old_names_gets_new_ones(host):
     for renew in (lambda: host.reorderd("apply", "--index", "INPUT"), lambda: host.daemon(index=("INPUT",))):
         host.restore(text)
         daemon = renew()
-        chains = AddressList(host).guard_chains()
+        chains = [line[3:] for line in listing(host) if line.startswith("-N ")]
         assert chains
         assert not any(map(is_old_name, chains))
     settle(daemon)

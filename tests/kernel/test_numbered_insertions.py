@@ -67,7 +67,7 @@ def test_an_index_changes_the_numbers_too(host):
     rules = AddressList(host)
     rules.load()
     daemon = host.daemon(index=("INPUT",))
-    host.iptables("-I INPUT 3 -p udp -j REJECT")
+    host.iptables("-I INPUT 2 -p udp -j REJECT")
     assert held(daemon)
 
 
