@@ -9,6 +9,8 @@ from reorderd.cli.sources import ProgressLine, load, require_counters
 from reorderd.cli.views.plan_data import plan_data
 from reorderd.cli.views.plan_html import plan_html
 from reorderd.cli.views.plan_text import plan_text
+from reorderd.cli.views.words import where
+from reorderd.errors import ReorderdError
 from reorderd.planning.plan import make_plan
 from reorderd.text import printable
 
@@ -45,3 +47,5 @@ def plan(file: str | None, output: str | None, html: str | None, as_json: bool, 
     click.echo(json.dumps(data, indent=2) if as_json else plan_text(data, show_all=show_all), err="-" in texts)
     if not as_json and (written := [printable(path) for path in texts if path != "-"]):
         click.echo(f"\nWrote {' and '.join(written)}", err="-" in texts)
+    if failed := [f"{where(entry)}: {entry['reason']}" for entry in data["skipped"] if entry["kind"] == "failed"]:
+        raise ReorderdError(*failed)

@@ -64,7 +64,7 @@ def remarks(data: Data, most: int | None) -> Iterator[str]:
     for reason, names in names_by_reason(list(refused.values())).items():
         yield f"No index for {listed(names, most)}: {reason}"
     if data["leftover_guards"]:
-        yield f"Nothing leads to {counted(data['leftover_guards'], 'guard chain')}; `apply` and the daemon remove such."
+        yield f"Nothing leads to {counted(data['leftover_guards'], 'guard chain')}; `reorderd restore` removes such."
     if unknown := [
         f"{shorten(entry['what'], 60)} ({counted(entry['rules'], 'rule')})" for entry in data["not_understood"]
     ]:

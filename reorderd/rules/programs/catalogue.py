@@ -15,14 +15,14 @@ _BANS = (
         advice="Or it can keep its bans in an ipset: set `banaction = iptables-ipset-proto6` in jail.local",
     ),
     Program("sshguard", "run", (Sight(r"(?i:sshguard).*", sets=r"sshguard.*"),)),
-    Program("CrowdSec", "read", (Sight(r"(?i:crowdsec).*", sets=r"crowdsec.*", comments=r"(?i:crowdsec).*"),)),
     Program("reaction", "read", (Sight("reaction"),)),
-    # It only flushes its own chains.
+    # These two only flush their own chains.
+    Program("CrowdSec", "read", (Sight(jumps=r"(?i:crowdsec).*", sets=r"crowdsec.*", comments=r"(?i:crowdsec).*"),)),
     Program("fwsnort", "read", (Sight(jumps=r"FWSNORT_(?:INPUT|OUTPUT|FORWARD)"),)),
     # These list a chain, and then delete by number.
     Program("psad", "run", (Sight(r"PSAD_.*"),), Order(_NAME, "PSAD_BLOCK_.+")),
     Program("fwknop", "run", (Sight(r"FWKNOP_.*", comments=r"_exp_\d+.*"),), Order(_NAME, "FWKNOP_.+")),
-    Program("miniupnpd", "read", (Sight(r"MINIUPNPD.*|UPNP"),), Order(_NAME, "MINIUPNPD(?:-.+)?")),
+    Program("miniupnpd", "read", (Sight(r"MINIUPNPD.*|UPNP|upnp"),), Order(_NAME, "MINIUPNPD(?:-.+)?")),
 )
 
 # A portal logs a client out with -D, and reads its traffic with -L.
@@ -53,7 +53,7 @@ _FRONT_ENDS = (
     ),
     Program(
         "CSF",
-        "read",
+        "guessed",
         (Sight(r"(?:DENY|ALLOW|GDENY|GALLOW|ALLOWDYN)(?:IN|OUT)|LOCAL(?:IN|OUT)PUT"),),
         Order(
             "its set of chains, such as LOCALINPUT with LOCALOUTPUT",
@@ -167,8 +167,17 @@ _CONTAINERS_AND_GUESTS = (
     ),
     Program("LXC", "read", (Sight(interfaces=r"lxcbr\d+"),)),
     Program("libvirt or LXC", "read", (Sight(shape=r"^-s (\S+) ! -d \1 .*-j MASQUERADE"),)),
-    Program("LXD", "read", (Sight(r"lxd_.*", interfaces=r"lxd(?:br|fan)\d+", comments=r"generated for LXD .*"),)),
-    Program("Incus", "read", (Sight(r"incus_.*", interfaces=r"incusbr\d+", comments=r"generated for Incus .*"),)),
+    # These two flush and refill their ACL chains.
+    Program(
+        "LXD",
+        "read",
+        (Sight(r"lxd_nic_.*", r"lxd_.*", interfaces=r"lxd(?:br|fan)\d+", comments=r"generated for LXD .*"),),
+    ),
+    Program(
+        "Incus",
+        "read",
+        (Sight(r"incus_nic_.*", r"incus_.*", interfaces=r"incusbr\d+", comments=r"generated for Incus .*"),),
+    ),
     Program("Multipass", "read", (Sight(comments=r"generated for Multipass .*"),)),
     Program("Waydroid", "read", (Sight(interfaces=r"waydroid\d+"),)),
     Program("Podman", "read", (Sight(interfaces=r"(?:cni-)?podman\d+"),)),

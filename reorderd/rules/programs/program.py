@@ -56,8 +56,8 @@ class Sight(NamedTuple):
 
 class Program(NamedTuple):
     name: str
-    known: Literal["run", "read"]
-    """Whether it was run beside reorderd, or only its source was read."""
+    known: Literal["run", "read", "guessed"]
+    """Whether it was run beside reorderd, or only its source was read, or not even the part that deletes."""
     sight: tuple[Sight, ...] = ()
     order: Order | None = None
     advice: str = ""

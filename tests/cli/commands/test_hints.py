@@ -84,3 +84,9 @@ def test_the_first_message_says_that_manage_would_not_help(cli):
     words = cli("plan", "-", "--index", "KUBE-SERVICES", stdin=listed("-d 192.0.2.{n} -j DROP", "KUBE-SERVICES")).output
     assert "can never be indexed" in words
     assert "overrides" not in words
+
+
+def test_a_chain_whose_planning_fails_gives_an_error_after_the_plan(cli, monkeypatch):
+    monkeypatch.setattr("reorderd.planning.indexer.best_tree", lambda *_: 1 / 0)
+    assert "ZeroDivisionError" in cli("plan", "-", "--index", "INPUT", stdin=dump(*block_list(60)), status=3).stdout
+    assert "Try" not in cli("plan", "-", stdin=plain(*block_list()), status=2).output

@@ -32,7 +32,7 @@ class Machine:
         for stem in ("iptables", "ip6tables"):
             # ufw passes no -w. iptables 1.8.7 and 1.8.11 then fail on a held lock, and the daemon polls all the time.
             for name, flag in ((stem, "-w"), (f"{stem}-restore", "-w"), (f"{stem}-save", "")):
-                self.script(name, f'exec /usr/sbin/xtables-{host.name}-multi {name} {flag} "$@"')
+                self.script(name, f'exec /usr/sbin/xtables-{host.name}-multi {name} "$@" {flag}')
         self.script("modprobe", "true")  # Modules are the whole machine's.
         self.script("sudo", 'exec "$@"')
         self.script("reorderd", f'exec {sys.executable} -m reorderd "$@"')

@@ -29,13 +29,12 @@ def rule_keeper(rule):
         ("WD_br0_Incoming", "WiFiDog"),
         ("ndsOUT", "Nodogsplash or openNDS"),
         ("sshguard", "sshguard"),
-        ("CROWDSEC_CHAIN", "CrowdSec"),
         ("MINIUPNPD-POSTROUTING", "miniupnpd"),
         ("FWKNOP_INPUT", "fwknop"),
         ("PSAD_BLOCK_INPUT", "psad"),
         ("CNI-HOSTPORT-DNAT", "CNI plugins"),
         ("NETAVARK_FORWARD", "netavark"),
-        ("incus_acl_br0", "Incus"),
+        ("incus_nic_br0", "Incus"),
         ("INPUT_direct", "firewalld"),
         ("DOCKER", "Docker"),
         ("DOCKER-USER", None),
@@ -79,7 +78,10 @@ def test_rules_in_shared_chains(spec, keeper):
     assert rule_keeper(*meanings([spec])) == keeper
 
 
-@pytest.mark.parametrize("name", ["FWSNORT_INPUT", "nm-sh-in-eth0", "sshuttle-12300", "CNI-ADMIN", "DOCKER-USER"])
+@pytest.mark.parametrize(
+    "name",
+    ["CROWDSEC_CHAIN", "incus_acl_br0", "FWSNORT_INPUT", "nm-sh-in-eth0", "sshuttle-12300", "CNI-ADMIN", "DOCKER-USER"],
+)
 def test_a_chain_in_which_nothing_is_looked_up_is_free_but_the_jump_to_it_is_not(name):
     assert chain_keeper(name) is None
     assert rule_keeper(*meanings([f"-i eth0 -j {name}"]))
