@@ -114,7 +114,8 @@ def _sign_of_loading(table: Table, key: int, series: Series, seen: Sighting | No
         if all(chain.rules for chain in chains) if key == OLD_SERIES else not (stranded or _is_short(chains[-1])):
             return None
         return f"nothing leads to {counted(len(series.unused), 'guard chain')} of it, with {counted(stranded, 'rule')}"
-    if not _is_short(chains[-1]):
+    # A replay fills the chains that hold only rules first.
+    if not _is_short(chains[-1]) or (series.entries and not series.rules):
         return None
     if seen and seen.loading:
         loading = not seen.hidden_entries or series.entries < seen.hidden_entries
@@ -124,5 +125,5 @@ def _sign_of_loading(table: Table, key: int, series: Series, seen: Sighting | No
         # Deletions seldom empty the last chains and spare the first.
         loading = not familiar or not (_is_short(chains[0]) or chains[-2].rules)
     else:
-        loading = not (familiar or series.entries or key == OLD_SERIES)
+        loading = not (familiar or key == OLD_SERIES)
     return f"its guard chain {chains[-1].name} lacks rules" if loading else None
