@@ -6,6 +6,7 @@ umask 022
 checkout=$(cd "$(dirname "$0")/.." && pwd)
 home=/opt/reorderd
 command=/usr/local/bin/reorderd
+drop_ins=$home/bin
 config=/etc/reorderd/reorderd.yaml
 unit=/usr/local/lib/systemd/system/reorderd.service
 completions="bash:/usr/local/share/bash-completion/completions/reorderd
@@ -39,6 +40,7 @@ activate() {
     ln -sfn "$1" "$home/current"
     ln -sfn "$home/current/bin/reorderd" "$command"
     install -D -m 644 "$1/reorderd.service" "$unit"
+    "$command" drop-ins "$drop_ins" >/dev/null 2>&1 || rm -rf "$drop_ins" # An older release has none.
     for entry in $completions; do
         mkdir -p "$(dirname "${entry#*:}")"
         _REORDERD_COMPLETE="${entry%%:*}_source" "$command" >"${entry#*:}"

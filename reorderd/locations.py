@@ -1,5 +1,6 @@
 """Where the config, the state and the real iptables are. Every drop-in command loads this, so it imports little."""
 
+import _socket
 import os
 import sys
 
@@ -16,8 +17,6 @@ def namespace() -> int:
 
 def default_state_dir() -> str:
     """Each network namespace has its own firewall, so they must not share the default directory."""
-    import socket
-
     try:
         if os.stat("/proc/1/net/dev").st_ino == os.stat("/proc/thread-self/net/dev").st_ino:
             return STATE_DIR
@@ -25,11 +24,13 @@ def default_state_dir() -> str:
             boot = file.read(8)
     except OSError:  # A hardened service cannot see process 1.
         return STATE_DIR
-    try:
-        with socket.socket(socket.AF_UNIX) as probe:  # Unlike an inode number, the cookie is never reused.
-            identity = int.from_bytes(probe.getsockopt(socket.SOL_SOCKET, _SO_NETNS_COOKIE, 8), sys.byteorder)
+    probe = _socket.socket(_socket.AF_UNIX)
+    try:  # Unlike an inode number, the cookie is never reused.
+        identity = int.from_bytes(probe.getsockopt(_socket.SOL_SOCKET, _SO_NETNS_COOKIE, 8), sys.byteorder)
     except OSError:
         identity = namespace()
+    finally:
+        probe.close()
     return f"{STATE_DIR}/netns-{boot}-{identity}"
 
 

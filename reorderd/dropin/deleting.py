@@ -23,7 +23,7 @@ def delete(session: Session, command: Command, root: str) -> Outcome:
     if len(singles) == 1:
         return _delete_one(session, command, tree)
     # iptables deletes all of them or none.
-    if (checked := check(real, command, tree)[0]).status:
+    if (checked := check(real, command, root)[0]).status:
         return checked
     found = [at for single in singles for at in Search(real, single, tree).candidates]
     if len(set(found)) < len(found) or any(_may_be_the_seal(tree, at) for at in found):

@@ -61,11 +61,17 @@ find_the_real_one() {
     return 1
 }
 
+# Legacy fetches the whole table for each question, which is wasted on a rule that is likely to be hidden.
+is_worth_a_try() {
+    case " $* " in *' -'[sd]' '* | *' --source '* | *' --destination '*) ;; *) return 0 ;; esac
+    [ ! "$real" -ef "$directory/xtables-legacy-multi" ]
+}
+
 case @TOOL@ in *-save) ask_reorderd "$@" ;; esac
 classify "$@"
 if [ -n "$kind" ] && name_the_real_one && find_the_real_one; then
     [ "$kind" = check ] || exec "$real" "$@"
     # A rule that is in plain sight is there. Anything that iptables has to say, it will say again.
-    if said=$("$real" "$@" 2>&1) && [ -z "$said" ]; then exit 0; fi
+    if is_worth_a_try "$@" && said=$("$real" "$@" 2>&1) && [ -z "$said" ]; then exit 0; fi
 fi
 ask_reorderd "$@"

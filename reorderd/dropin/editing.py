@@ -6,7 +6,6 @@ from reorderd.dropin.printout import Chains, Tree, called_by, guarded_by, is_gua
 from reorderd.dropin.real import PARAMETER_PROBLEM, Outcome
 from reorderd.dropin.session import Session
 from reorderd.errors import HeldBackError
-from reorderd.rules.guard_names import is_guard_name
 
 
 def _is_flat(order: Order) -> bool:
@@ -48,6 +47,8 @@ def without_guard_lines(outcome: Outcome) -> Outcome:
 
 def _remove(session: Session, table: str, guards: list[str]) -> None:
     """All or none. Should something else lead to one, they stay, which changes no verdict."""
+    from reorderd.rules.guard_names import is_guard_name
+
     if guards := list(filter(is_guard_name, guards)):
         session.real.batch(table, [[action, name] for action in ("-F", "-X") for name in guards])
 

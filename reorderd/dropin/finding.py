@@ -3,9 +3,9 @@
 import _socket
 
 from reorderd.dropin.arguments import Command
-from reorderd.dropin.printout import Tree
+from reorderd.dropin.printout import Tree, read_tree
 from reorderd.dropin.real import PARAMETER_PROBLEM, Outcome, Real
-from reorderd.dropin.sieve import candidates, may_pass, single_rules
+from reorderd.dropin.sieve import Sieve, may_pass, single_rules
 
 
 def address_family(real: Real) -> int:
@@ -20,7 +20,7 @@ class Search:
         family = address_family(real)
         self.candidates = [
             at
-            for at in candidates(command, family, tree.specs)
+            for at in Sieve(command, family).candidates(tree.specs)
             if may_pass(family, tree.guards.get(tree.places[at][0], ""), tree.specs[at])
         ]
         self.chains = list(dict.fromkeys(tree.places[at][0] for at in self.candidates))
@@ -34,13 +34,16 @@ class Search:
         return chain, outcome
 
 
-def check(real: Real, command: Command, tree: Tree) -> tuple[Outcome, bool]:
+def check(real: Real, command: Command, root: str) -> tuple[Outcome, bool]:
     """What `-C` gives, which is also what a failing `-D` does, and whether that holds even if a commit came between.
 
     A commit cannot make a rule appear or hide it from a printout. It can only move it away before iptables looks.
     """
     whole, certain = Outcome(), True
-    for single in single_rules(command, address_family(real)):
+    first, *others = singles = single_rules(command, address_family(real))
+    pieces = [] if others else Sieve(first, address_family(real)).pieces
+    tree = read_tree(real, command.table, root, *pieces[:1])
+    for single in singles:
         search = Search(real, single, tree)
         outcome = search.holder()[1]
         certain &= not (outcome.status and search.candidates)

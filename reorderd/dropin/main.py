@@ -1,10 +1,11 @@
 """From a command line to an exit status."""
 
+import gc
 import os
 
 from reorderd.dropin.arguments import BEYOND_ANY_CHAIN, Command
 from reorderd.dropin.finding import check
-from reorderd.dropin.printout import is_guard_chain, read_tree
+from reorderd.dropin.printout import is_guard_chain
 from reorderd.dropin.real import Outcome, Real, RealError, managed_real, to_bytes
 from reorderd.dropin.settings import read_settings
 from reorderd.errors import ReorderdError, StateError
@@ -35,6 +36,7 @@ def outcome_of(tool: str, words: list[str], *, on_path: bool = False) -> Outcome
 
 
 def run(tool: str, words: list[str], *, on_path: bool = False) -> int:
+    gc.disable()  # There are no cycles to find, only rules to search.
     outcome = outcome_of(tool, words, on_path=on_path)
     # Only now that the lock is free, since a pager may take its time.
     for descriptor, text in ((1, outcome.output), (2, outcome.complaint)):
@@ -76,7 +78,7 @@ def _carry_out(tool: str, words: list[str], on_path: bool) -> Outcome:
     if tool == stem and _needs_no_help(command):
         return real.run(words)
     if command.action == "C":
-        outcome, certain = check(real, command, read_tree(real, command.table, root))
+        outcome, certain = check(real, command, root)
         if certain:
             return outcome
 
@@ -101,7 +103,7 @@ def _helped(session: "Session", command: Command) -> Outcome:
 
     action, root = command.action, command.chain or ""
     if action == "C":
-        return check(session.real, command, read_tree(session.real, command.table, root))[0]
+        return check(session.real, command, root)[0]
     if action in "DIR":
         number = command.number
         return editing.by_number(session, command, root, number) if number else deleting.delete(session, command, root)

@@ -1,30 +1,35 @@
 """The administrator's order in state.json, read and written without the imports that the daemon's own model needs."""
 
+from __future__ import annotations
+
 import json
-from pathlib import Path
-from typing import Any, NamedTuple
 
 from reorderd.dropin.printout import Place, Tree, called_by
 from reorderd.errors import StateError
 from reorderd.files import write_atomically
-from reorderd.rules.model import OPAQUE_PREFIX
 from reorderd.service.memory.runs import start_of_run
 
-_VERSIONS = (1, 2)
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from typing import Any
+
+# As in `service.memory.state` and `rules.model`, which are slow to import.
+VERSIONS = (1, 2)
+OPAQUE_PREFIX = "<opaque> "
 
 
-class Order(NamedTuple):
+class Order:
     """The lists go by the rules' positions in the flat chain that packets meet."""
 
-    tree: Tree
-    live: list[Place]
-    specs: list[str]
-    """As state.json spells them."""
-    ranks: list[int]
-    """Each rule's position in the administrator's order."""
+    def __init__(self, tree: Tree, live: list[Place], specs: list[str], ranks: list[int]) -> None:
+        self.tree, self.live = tree, live
+        self.specs = specs
+        """As state.json spells them."""
+        self.ranks = ranks
+        """Each rule's position in the administrator's order."""
 
     @classmethod
-    def as_it_stands(cls, tree: Tree) -> "Order":
+    def as_it_stands(cls, tree: Tree) -> Order:
         return cls(tree, tree.places, tree.specs, list(range(len(tree.specs))))
 
     @property
@@ -32,11 +37,12 @@ class Order(NamedTuple):
         """In the administrator's order."""
         return [self.live[at] for at in sorted(range(len(self.ranks)), key=self.ranks.__getitem__)]
 
-    def without(self, place: Place) -> "Order":
+    def without(self, place: Place) -> Order:
         if place not in self.live:  # It was in an altered part of the index.
             return self
         at = self.live.index(place)
-        live, specs, ranks = list(self.live), list(self.specs), [rank - (rank > self.ranks[at]) for rank in self.ranks]
+        gone = self.ranks[at]
+        live, specs, ranks = list(self.live), list(self.specs), [rank - (rank > gone) for rank in self.ranks]
         del live[at], specs[at], ranks[at]
         return Order(self.tree, live, specs, ranks)
 
@@ -44,8 +50,8 @@ class Order(NamedTuple):
 class Memory:
     """For one family and back end. The commit lock is held while this lives."""
 
-    def __init__(self, directory: Path, family: str, backend: str) -> None:
-        self._path, self._family, self._backend = directory / "state.json", family, backend
+    def __init__(self, directory: str, family: str, backend: str) -> None:
+        self._path, self._family, self._backend = f"{directory}/state.json", family, backend
         self._changed = False
         self.reload()
 
@@ -54,13 +60,14 @@ class Memory:
         self.is_strange = False
         """The file is damaged or from a later release, so only the daemon's own reader may judge it."""
         try:
-            state = json.loads(self._path.read_bytes())
+            with open(self._path, "rb") as file:
+                state = json.load(file)
             for table in state["tables"].values():
                 for chain in table["chains"].values():
                     lengths = {len(chain[key]) for key in ("rules", "original", "hits")}
                     self.is_strange |= len(lengths) > 1 or sorted(chain["original"]) != list(range(lengths.pop()))
-                    self.is_strange |= not all(isinstance(spec, str) for spec in chain["rules"] + chain["own_orders"])
-            self.is_strange |= state["version"] not in _VERSIONS
+                    self.is_strange |= not {str}.issuperset(map(type, chain["rules"] + chain["own_orders"]))
+            self.is_strange |= state["version"] not in VERSIONS
             if not self.is_strange and state["backend"] in (None, self._backend):
                 self._state = state
         except (FileNotFoundError, NotADirectoryError):
@@ -86,13 +93,15 @@ class Memory:
         known = self._chains(table).get(tree.root)
         if not known or known.get("committing") or known.get("interposed"):
             return None
-        start = start_of_run([spec.removeprefix(OPAQUE_PREFIX) for spec in known["rules"]], tree.specs)
+        start = start_of_run(known["rules"], tree.specs)
+        if start is None:
+            start = start_of_run([spec.removeprefix(OPAQUE_PREFIX) for spec in known["rules"]], tree.specs)
         if start is None:
             return None
         end = start + len(known["rules"])
         if any(chain != tree.root for chain, _ in tree.places[:start] + tree.places[end:]):
             return None
-        ranks = [*range(start), *(start + rank for rank in known["original"]), *range(end, len(tree.specs))]
+        ranks = [*range(start), *map(start.__add__, known["original"]), *range(end, len(tree.specs))]
         return Order(tree, tree.places, [*tree.specs[:start], *known["rules"], *tree.specs[end:]], ranks)
 
     def record(self, table: str, chain: str, order: Order) -> None:
@@ -100,10 +109,10 @@ class Memory:
         if not self.has_moved(table, chain):
             return
         known = self._chains(table)[chain]
-        hits, specs = dict(zip(known["rules"], known["hits"], strict=True)), set(known["rules"])
+        hits = dict(zip(known["rules"], known["hits"], strict=True))
         joined = {known["rules"][at] for at in known.get("joined", ())}
         known |= {"rules": order.specs, "original": order.ranks, "hits": [hits.get(spec, 0) for spec in order.specs]}
-        known["joined"] = [at for at, spec in enumerate(order.specs) if spec in joined or spec not in specs]
+        known["joined"] = [at for at, spec in enumerate(order.specs) if spec in joined or spec not in hits]
         if not order.tree.guards:
             known.pop("series", None)
             del known["joined"]

@@ -6,6 +6,13 @@ Place = tuple[str, int]
 """The chain that holds a rule, and its position there, from 0."""
 Chains = dict[str, list[str]]
 """The text behind `-A CHAIN` of each rule."""
+_FEW = 100
+
+
+def _is_unfinished(line: str) -> bool:
+    """Only an extension's option quotes its value. A chain's name may hold a quote too."""
+    bare = line.partition(" --")[2].replace("\\\\", "").replace('\\"', "")
+    return bare.count('"') % 2 == 1 and bare.rpartition('"')[0].endswith(" ")
 
 
 def entries_of(text: str) -> list[str]:
@@ -16,24 +23,40 @@ def entries_of(text: str) -> list[str]:
     entries: list[str] = []
     unfinished = False
     for line in lines:
-        if unfinished:
-            line = f"{entries.pop()}\n{line}"
-        entries.append(line)
-        # Only an extension's option quotes its value. A chain's name may hold a quote too, before them or at the end.
-        options = line[line.find(" --") :] if '"' in line and " --" in line else ""
-        bare = options.replace("\\\\", "").replace('\\"', "")
-        unfinished = bare.count('"') % 2 == 1 and bare.rpartition('"')[0].endswith(" ")
+        entries.append(entry := f"{entries.pop()}\n{line}" if unfinished else line)
+        unfinished = (entry.count('"') % 2 == 1 or "\\" in entry) and _is_unfinished(entry)
     return entries
+
+
+def _entries_around(text: str, piece: str) -> list[str]:
+    """Only the rules that hold the piece, and the guards on the way to them. Or else all."""
+    entries: list[str] = []
+    sought, seen = [piece], set()
+    while sought and len(entries) < _FEW:
+        wanted, end = sought.pop(), 0
+        while (at := text.find(wanted, end)) >= 0 and len(entries) < _FEW:
+            entries.append(line := text[text.rfind("\n", 0, at) + 1 : (end := text.find("\n", at))])
+            if line.startswith(("-N ", "-P ")):
+                continue
+            if not line.startswith("-A ") or _is_unfinished(line):
+                return entries_of(text)
+            if (chain := line.split(" ")[1]) not in seen and is_guard_chain(chain):
+                seen.add(chain)
+                sought.append(f" {chain}\n")
+    return entries if len(entries) < _FEW else entries_of(text)
 
 
 def chains_of(entries: list[str]) -> Chains:
     chains: Chains = {}
+    prefix, length, specs = "\n", 1, [""]
     for entry in entries:
-        kind, name, spec = f"{entry} ".split(" ", 2) if entry.startswith("-") else ("", "", "")
-        if kind == "-A":
-            chains[name].append(spec.rstrip(" "))
-        elif kind:
-            chains[name] = []
+        if entry[:length] == prefix:
+            specs.append(entry[length:].rstrip(" "))
+        elif entry.startswith("-"):
+            kind, name, spec = f"{entry} ".split(" ", 2)
+            specs, prefix, length = chains.setdefault(name, []), f"-A {name} ", len(name) + 4
+            if kind == "-A":
+                specs.append(spec.rstrip(" "))
     return chains
 
 
@@ -50,8 +73,8 @@ def is_guard_chain(name: str) -> bool:
 
 def called_by(spec: str) -> str:
     """The chain that a rule may jump or go to."""
-    *_, flag, name = ["", *spec.rsplit(" ", 2)]
-    return name if flag in ("-j", "-g") else ""
+    before, _, name = spec.rpartition(" ")
+    return name if before[-3:] in ("-j", "-g", " -j", " -g") else ""
 
 
 def guarded_by(spec: str) -> str:
@@ -84,18 +107,20 @@ class Tree:
         return self.guards.get(chain, "").startswith("-g")
 
 
-def read_chains(real: Real, table: str, chain: str | None = None) -> Chains:
+def read_chains(real: Real, table: str, chain: str | None = None, around: str = "") -> Chains:
     """Empty if there is no such chain, or if iptables cannot print it."""
     outcome = real.run([*real.waiting, "-t", table, "-S", *filter(None, [chain])])
     if outcome.status > 1:
         raise RealError(outcome)
-    return {} if outcome.status else chains_of(entries_of(outcome.output))
+    text = "" if outcome.status else outcome.output
+    return chains_of(_entries_around(text, around) if around else entries_of(text))
 
 
-def read_tree(real: Real, table: str, root: str) -> Tree:
-    """Legacy always fetches the whole table. nft takes long for that, and refuses if any chain has a native rule."""
+def read_tree(real: Real, table: str, root: str, around: str = "") -> Tree:
+    """With `around`, rules that lack this piece of text may be left out, and then no position is right."""
+    # Legacy always fetches the whole table. nft takes long for that, and refuses if any chain has a native rule.
     if real.backend == "legacy":
-        return Tree(read_chains(real, table), root)
+        return Tree(read_chains(real, table, around=around), root)
     tree = Tree(chains := read_chains(real, table, root), root)
     if tree.guards and (whole := read_chains(real, table)):
         return Tree(whole, root)

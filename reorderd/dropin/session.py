@@ -1,29 +1,28 @@
 """One command's hold on the state directory. No commit can land while it lasts."""
 
 import contextlib
+import fcntl
 import json
 import os
 from collections.abc import Iterator
-from pathlib import Path
-from typing import TYPE_CHECKING
 
 from reorderd.dropin.launch import allow_all_imports
 from reorderd.dropin.memory import Memory, Order
 from reorderd.dropin.printout import Tree, read_chains
 from reorderd.dropin.real import Real
 from reorderd.errors import HeldBackError, LockTimeoutError, StateError
-from reorderd.kernel.locks import lock_file
 from reorderd.locations import STATE_DIR, default_state_dir, namespace
-from reorderd.rules.model import Family
 
+TYPE_CHECKING = False
 if TYPE_CHECKING:
     from reorderd.dropin.thorough import Thorough
+    from reorderd.rules.model import Family
 
 _LOCK_WAIT_SECONDS = 120
 
 
 class Session:
-    def __init__(self, real: Real, directory: Path) -> None:
+    def __init__(self, real: Real, directory: str) -> None:
         self.real, self._directory = real, directory
         self._family: Family = "ipv4" if real.stem == "iptables" else "ipv6"
         self.memory = Memory(directory, self._family, real.backend)
@@ -47,23 +46,39 @@ class Session:
         return self.memory.order_of(table, tree) or self.thorough().order(table, tree)
 
 
-def _lock(directory: Path, seconds: float) -> int | None:
+def _lock_file(path: str, seconds: float) -> int:
+    """A lock that is free needs no further import."""
+    descriptor = os.open(path, os.O_RDONLY | (0 if os.path.exists(path) else os.O_CREAT), 0o600)
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        os.close(descriptor)
+        from pathlib import Path
+
+        from reorderd.kernel.locks import lock_file
+
+        return lock_file(Path(path), seconds)
+    return descriptor
+
+
+def _lock(directory: str, seconds: float) -> int | None:
     """None if there is no such directory and none can be made, since no reorderd can then commit with it either."""
     try:
-        directory.mkdir(0o700, parents=True, exist_ok=True)
-    except OSError:
-        if not os.path.lexists(directory):
+        os.makedirs(directory, 0o700, exist_ok=True)
+    except OSError as error:
+        if not isinstance(error, PermissionError) and not os.path.lexists(directory):
             return None
-    status = directory.stat()
+    status = os.stat(directory)
     if status.st_mode & 0o022 or status.st_uid not in (0, os.geteuid()):
         raise StateError(f"other users can write to the state directory {directory}. Make it root's own, with mode 700")
-    return lock_file(directory / "commit.lock", seconds)
+    return _lock_file(f"{directory}/commit.lock", seconds)
 
 
-def _serves_another_namespace(directory: Path) -> bool:
+def _serves_another_namespace(directory: str) -> bool:
     try:
-        if json.loads((directory / "apply.json").read_bytes())["namespace"] != namespace():
-            os.close(lock_file(directory / "apply.lock", 0.02))
+        with open(f"{directory}/apply.json", "rb") as report:
+            if json.load(report)["namespace"] != namespace():
+                os.close(_lock_file(f"{directory}/apply.lock", 0.02))
     except (OSError, ValueError, KeyError, TypeError):
         pass
     except LockTimeoutError:
@@ -73,7 +88,7 @@ def _serves_another_namespace(directory: Path) -> bool:
 
 @contextlib.contextmanager
 def locked(real: Real, state_dir: str) -> Iterator[Session]:
-    directory = Path(default_state_dir() if Path(state_dir) == Path(STATE_DIR) else state_dir)
+    directory = default_state_dir() if os.path.normpath(state_dir) == STATE_DIR else state_dir
     try:
         lock = _lock(directory, int(real.waiting[1]) if real.waiting[1:] else _LOCK_WAIT_SECONDS)
     except OSError as error:

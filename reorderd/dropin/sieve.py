@@ -91,7 +91,13 @@ def _fragments(command: Command, family: int) -> list[str]:
     """Pieces of text that the rule's own must hold."""
     pieces = []
     for name, value in command.extended:
-        if name == "comment" and len(value) < 60 and value.isascii() and not {*value} & {*"\"'\\"}:
+        if (
+            name == "comment"
+            and len(value) < 60
+            and value.isascii()
+            and value.isprintable()
+            and not {*value} & {*"\"'\\"}
+        ):
             pieces.append(value)
         elif name in ("src-range", "dst-range") and (first := _numeric(family, value.partition("-")[0])):
             pieces.append(_socket.inet_ntop(family, first))
@@ -100,32 +106,33 @@ def _fragments(command: Command, family: int) -> list[str]:
     return pieces
 
 
-def candidates(command: Command, family: int, specs: list[str]) -> list[int]:
-    """The positions in `specs` at which a single rule may stand."""
-    wanted: dict[str, str] = {}
-    for letter in "sdio":
-        option, value = command.option(letter), command.value(letter)
-        printed = "" if value is None else _printed(family, value) if letter in "sd" else value
-        if (
-            printed is not None
-            and printed != "+"
-            and " " not in printed
-            and (printed or not (option and option.negated))
-        ):
-            wanted[letter] = printed
-    numbers = _numbers(command)
-    found: range | list[int] = range(len(specs))
-    for piece in (*filter(None, wanted.values()), *numbers, *_fragments(command, family)):
-        found = [at for at in found if piece in specs[at]]
+class Sieve:
+    """For a single rule."""
 
-    def fits(spec: str) -> bool:
+    def __init__(self, command: Command, family: int) -> None:
+        self._head: dict[str, str] = {}
+        for letter in "sdio":
+            option, value = command.option(letter), command.value(letter)
+            printed = "" if value is None else _printed(family, value) if letter in "sd" else value
+            if printed is None or {*printed} & {*" /\n"} or printed.startswith("+"):  # `-i +` is like no test.
+                continue
+            if printed or not (option and option.negated):
+                self._head[letter] = printed
+        self._numbers = _numbers(command)
+        tests = (f"-{letter} {value}{'/' * (letter in 'sd')}" for letter, value in self._head.items() if value)
+        self.pieces = [*tests, *self._numbers, *_fragments(command, family)]
+        """What the rule's text must hold, with the most telling first."""
+
+    def candidates(self, specs: list[str]) -> list[int]:
+        found: range | list[int] = range(len(specs))
+        for piece in self.pieces:
+            found = [at for at in found if piece in specs[at]]
+        return [at for at in found if self._fits(specs[at])]
+
+    def _fits(self, spec: str) -> bool:
         head = head_of(spec)
-        tests = {letter: head.get(letter, "").partition("/")[0] for letter in wanted}
-        # `-i +` is the same as no test.
-        same = all(tests[letter] == value or (not value and tests[letter] == "+") for letter, value in wanted.items())
-        return same and numbers.issubset(spec.translate(_SEPARATORS).split())
-
-    return [at for at in found if fits(specs[at])]
+        tests = {letter: head.get(letter, "").partition("/")[0].removeprefix("+") for letter in self._head}
+        return tests == self._head and self._numbers.issubset(spec.translate(_SEPARATORS).split())
 
 
 def may_pass(family: int, guard: str, spec: str) -> bool:

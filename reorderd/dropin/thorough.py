@@ -37,12 +37,12 @@ def _places(planner: TablePlanner, chain: str) -> list[Place]:
 class Thorough:
     """The caller holds the commit lock."""
 
-    def __init__(self, real: Real, family: Family, directory: Path, memory: Memory) -> None:
+    def __init__(self, real: Real, family: Family, directory: str, memory: Memory) -> None:
         self._real, self._family, self._memory = real, family, memory
         config = load_config(Path(path)) if (path := config_path()) else Config()
         waiting = max(config.lock_timeout, _LEAST_LOCK_SECONDS)
         config = replace(config, backend=real.backend, families=(family,), lock_timeout=waiting)
-        self._firewall = Firewall(choose_backend(config).backend, config, _LockedDirectory(directory))
+        self._firewall = Firewall(choose_backend(config).backend, config, _LockedDirectory(Path(directory)))
         self._firewall.state = self._firewall.directory.state_file.load(set_aside=False)
 
     @contextlib.contextmanager

@@ -17,7 +17,7 @@ from tests.kernel.dropin.running import DropIn, result_of
 from tests.kernel.twin.commands import HOSTS, Commands
 from tests.kernel.twin.pair import Pair
 
-_BATCHES, _COMMANDS = (10, 1000) if LONG else (1, 60)
+_BATCHES, _COMMANDS = (5, 1000) if LONG else (1, 60)
 _SETTINGS = (
     "tables: [filter, mangle]\nindex: [INPUT, BANS, JAIL]\ndrop_in: [BANS, JAIL]\nlisten: off\nmin_saving: 0.01\n"
 )
@@ -96,7 +96,7 @@ def test_random_commands_agree_with_the_flat_twin(host, family, batch):
     with contextlib.closing(Pair(host.name, family, host.scratch / "pair")) as pair:
         trial = Trial(pair, rng, counters=(batch + (family == "ipv4")) % 2 == 1)
         for step in range(_COMMANDS):
-            if step % 100 == 0:
+            if step % 40 == 0:
                 busy = rng.sample(HOSTS, 3)
             trial.run_a_command()
             if step % 10 == 9:

@@ -1,0 +1,73 @@
+"""What the drop-in reads by its own quick means agrees with the rest of reorderd."""
+
+import pytest
+
+from reorderd.config import parse_config
+from reorderd.dropin import memory
+from reorderd.dropin.arguments import Command
+from reorderd.dropin.printout import is_guard_chain
+from reorderd.dropin.settings import plain_settings
+from reorderd.locations import is_drop_in
+from reorderd.rules.guard_names import guard_name
+from reorderd.rules.model import OPAQUE_PREFIX
+from reorderd.service.memory.state import VERSION
+from tests.helpers import ROOT
+
+
+def test_its_copies_of_the_state_format_are_current():
+    assert (memory.VERSIONS[-1], memory.OPAQUE_PREFIX) == (VERSION, OPAQUE_PREFIX)
+
+
+def test_it_knows_guard_chains_from_their_like():
+    assert all(is_guard_chain(guard_name("INPUT", "-s 10.0.0.0/8", n, rank=n % 4)) for n in range(50))
+    assert not any(map(is_guard_chain, ["RD-", "RD-aaaaaaaaaaaaaaaaa", "RD-" + "a" * 25, "j" * 28]))
+
+
+@pytest.mark.parametrize(
+    "text", [(ROOT / "deploy/reorderd.yaml").read_text(), "backend: nft # why\r\nstate_dir: /srv/a.b-c\n", ""]
+)
+def test_plain_settings_are_read_as_the_config_reads_them(text):
+    config = parse_config(text)
+    assert plain_settings(text.encode()) == {"backend": config.backend, "state_dir": str(config.state_dir)}
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "backend: 'nft'",
+        "{backend: nft}",
+        "backend:\n  nft",
+        "backend: nftables",
+        "state_dir: /a b",
+        "index:\n- backend",
+    ],
+)
+def test_other_settings_are_left_to_the_config(text):
+    assert plain_settings(text.encode()) is None
+    assert plain_settings("backend: nft".encode("utf-16")) is None
+
+
+@pytest.mark.parametrize(
+    ("line", "expected"),
+    [
+        ("-w 5 -tnat -nvL OUTPUT 0x10", ("L", "nat", "OUTPUT", 16)),
+        ("-m comment --comm -F --delete=X -j DROP", ("D", "filter", "X", None)),
+        ("-m policy --pol ipsec --ins X 010", ("I", "filter", "X", 8)),
+        ("-m recent --set -D X", ("D", "filter", "X", None)),
+        ("-L A -Z B", ("L", "filter", "B", None)),
+        ("-D X 1 -j LOG --log-prefix -t --help", ("", "filter", "X", 1)),
+        ("-D X 1_0", ("D", "filter", "X", 0)),
+    ],
+)
+def test_arguments_are_read_as_getopt_reads_them(line, expected):
+    command = Command(line.split())
+    assert (command.action, command.table, command.chain, command.number) == expected
+
+
+def test_the_directory_is_made_but_never_over_another_command(cli, tmp_path):
+    assert cli("drop-ins", "bin").stdout == f"{tmp_path}/bin\n"
+    assert all(is_drop_in(path) and path.stat().st_mode & 0o111 for path in (tmp_path / "bin").iterdir())
+    assert len(list((tmp_path / "bin").iterdir())) == 4
+    (tmp_path / "bin/ip6tables").write_text("mine")
+    assert "never replaced" in cli("drop-ins", "bin", status=2).output
+    assert (tmp_path / "bin/ip6tables").read_text() == "mine"
