@@ -14,7 +14,6 @@ from reorderd.indexing.tree import Level, guards_in
 from reorderd.rules.guard_names import OLD_SERIES, PREFIX, least_size, series_of
 from reorderd.rules.model import Chain, Table
 from reorderd.rules.rewrite import Rewrite
-from reorderd.text import counted
 
 
 @dataclass
@@ -110,10 +109,10 @@ def _judge_unused(table: Table, series: Series, seen: Sighting | None, loads: Lo
 def _sign_of_loading(table: Table, key: int, series: Series, seen: Sighting | None, familiar: bool) -> str | None:
     chains = [table.chains[name] for name in series.chains]
     if series.unused:
-        stranded = sum(len(table.chains[name].rules) for name in series.unused)
+        stranded = any(table.chains[name].rules for name in series.unused)
         if all(chain.rules for chain in chains) if key == OLD_SERIES else not (stranded or _is_short(chains[-1])):
             return None
-        return f"nothing leads to {counted(len(series.unused), 'guard chain')} of it, with {counted(stranded, 'rule')}"
+        return "nothing leads to some of its guard chains"
     # A replay fills the chains that hold only rules first.
     if not _is_short(chains[-1]) or (series.entries and not series.rules):
         return None
