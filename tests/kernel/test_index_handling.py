@@ -117,7 +117,7 @@ def test_damage_that_may_not_be_mended_is_an_error(host, caplog):
     rules = replace_the_last_rule(host)
     daemon = host.daemon(apply=False, index=("LIST",))
     assert skipped(daemon, "damaged") == 1
-    assert "its last rule was deleted" in host.reorderd("status")
+    assert "ERROR    LIST: its index does not act as the flat chain would: its last" in host.reorderd("status")
     assert [record.levelname for record in caplog.records if "last rule was deleted" in record.message] == ["ERROR"]
     assert "is printed as it is" in host.reorderd("save", "--state-dir", host.state_dir)
     host.reorderd("pause")

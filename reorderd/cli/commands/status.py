@@ -9,6 +9,7 @@ import click
 
 from reorderd.cli.options import config_from, json_flag, settings
 from reorderd.errors import ReorderdError, StateError
+from reorderd.planning.planner import TROUBLE_KINDS
 from reorderd.service.memory.directory import DRY_RUN, WRITER, StateDirectory
 from reorderd.service.reporting.status import cost_summary
 from reorderd.text import counted, printable
@@ -112,4 +113,5 @@ def _table_lines(table: dict[str, Any]) -> Iterator[str]:
         if note := chain.get("index_note"):
             yield f"           {note}"
     for chain in table["skipped"]:
-        yield f"  skipped  {chain['chain']}: {chain['reason']}"
+        label = "ERROR" if chain["kind"] in TROUBLE_KINDS else "skipped"
+        yield f"  {label:9}{chain['chain']}: {chain['reason']}"
