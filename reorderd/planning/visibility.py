@@ -22,15 +22,14 @@ _BY_HAND = "put such rules into a chain of their own, behind a test that only th
 
 
 def why_chain_is_kept(planner: TablePlanner, name: str) -> str | None:
-    if not (found := chain_keeper(planner.table, name)):
+    if not (program := chain_keeper(planner.table, name)):
         return None
-    program, harm = found
-    if harm is Harm.BATCH:  # That goes through iptables-restore, which has no drop-in.
-        return f"it can never be indexed: {program.name} {harm.value}"
+    if program.harm is Harm.BATCH:  # That goes through iptables-restore, which has no drop-in.
+        return f"it can never be indexed: {program.name} {program.harm.value}"
     if matches_any(name, planner.config.drop_in):
         return None
     step = "Let it call the drop-in iptables, and name the chain in the config key `drop_in`"
-    return ". ".join(filter(None, [f"{program.name} {harm.value}", step, program.advice]))
+    return ". ".join(filter(None, [f"{program.name} {program.harm.value}", step, program.advice]))
 
 
 def why_skipped_chain_is_kept(planner: TablePlanner, name: str, skip: Skip) -> str:

@@ -1,12 +1,12 @@
 """An index beside other writers, with the daemon running and with it dead."""
 
-import re
 import shutil
 import subprocess
+import sys
 
 import pytest
 
-from tests.helpers import ROOT, dump
+from tests.helpers import dump
 from tests.kernel.host import metric, run
 from tests.kernel.lists import AddressList
 
@@ -127,9 +127,9 @@ def test_a_hidden_rule_is_deleted_the_way_the_manual_says(indexed):
     failed = subprocess.run([host.tool(), "-D", "LIST", *rules.spec(number).split()], capture_output=True)
     assert failed.returncode
     assert not rules.send(number)
-    (command,) = re.findall(r"(?m)^sudo iptables -S \| grep.*$", (ROOT / "docs/indexing.md").read_text())
-    command = command.replace("sudo ", "").replace("iptables", host.tool())
-    run("sh", "-c", command.replace("-s 198.51.100.7/32 -j DROP", rules.spec(number)))
+    (host.scratch / "config.yaml").write_text(f"backend: {host.name}\nstate_dir: {host.state_dir}\n")
+    reorderd = ["env", f"REORDERD_CONFIG={host.scratch}/config.yaml", sys.executable, "-m", "reorderd"]
+    run(*reorderd, "iptables", "-D", "LIST", *rules.spec(number).split())
     indexed.settle()
     assert rules.wrong_verdicts() == [number]
     assert indexed.restored()[0] == [spec for spec in rules.specs if spec != rules.spec(number)]

@@ -4,7 +4,6 @@ import random
 import shutil
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import pytest
 
@@ -12,6 +11,7 @@ from tests.helpers import LONG, peer, port, wait_until
 from tests.indexing.chains import block_list
 from tests.kernel.host import http, metric, run
 from tests.kernel.lists import AddressList
+from tests.kernel.programs.machine import Machine
 
 PORTS = range(7000, 7020)
 SPECS = [port(number) for number in PORTS]
@@ -194,33 +194,12 @@ def test_netfilter_persistent_reloads_and_saves_beside_an_index(host, plain_ipta
     assert host.specs() == rules.specs
 
 
-def test_ufw_adds_deletes_and_reloads_beside_the_daemon(host, plain_iptables):
-    # ufw has its paths built in, so each call gets a mount namespace in which they lead to copies.
-    root = host.scratch / "ufw"
-    shutil.copytree(peer("etc"), root / "etc", symlinks=True)
-    shutil.copytree(peer("usr"), root / "usr", symlinks=True, ignore=shutil.ignore_patterns("*prom*", "fail2ban*"))
-    if (old_place := peer("etc").parent / "lib/ufw").exists():
-        shutil.copytree(old_place, root / "usr/lib/ufw", symlinks=True)
-    for source in [*(root / "usr/share/ufw/iptables").glob("*.rules"), root / "usr/share/ufw/ufw.conf"]:
-        shutil.copy(source, root / "etc/ufw")
-    shutil.copytree(plain_iptables, root / "usr/sbin", symlinks=True, dirs_exist_ok=True)
-    # ufw passes no -w. iptables 1.8.7 and 1.8.11 then fail on a held lock, and this daemon polls all the time.
-    for name in ("iptables", "ip6tables", "iptables-restore", "ip6tables-restore"):
-        (wrapper := root / "usr/sbin" / name).unlink()
-        wrapper.write_text(f'#!/bin/sh\nexec /usr/sbin/xtables-{host.name}-multi {name} -w "$@"\n')
-        wrapper.chmod(0o755)
-    shutil.copytree("/etc/alternatives", root / "etc/alternatives", symlinks=True)
-    for name in ("passwd", "group", "protocols", "services", "ld.so.cache"):
-        if Path("/etc", name).exists():
-            shutil.copy(f"/etc/{name}", root / "etc")
-    (root / "etc/ufw/sysctl.conf").write_text("")
-    before = root / "etc/ufw/before.rules"  # The test's traffic is on loopback, which ufw would let straight in.
-    before.write_text(before.read_text().replace("-A ufw-before-input -i lo -j ACCEPT", ""))
+def test_ufw_adds_deletes_and_reloads_beside_the_daemon(host):
+    machine = Machine(host)
+    machine.set_up_ufw([])
 
     def ufw(arguments):
-        mounts = f"mount -t overlay none -o lowerdir={root}/usr:/usr /usr && mount --bind {root}/etc /etc"
-        mounts += " && mount -t tmpfs none /run"
-        return run("unshare", "--mount", "sh", "-c", f"{mounts} && /usr/bin/python3 /usr/sbin/ufw {arguments}")
+        machine.run(f"ufw {arguments}")
 
     for number in range(7000, 7006):
         ufw(f"allow {number}/udp")

@@ -56,6 +56,11 @@ def record_state(host, target):
     host.reorderd("apply", *tables)
     daemon = host.start("--apply", *tables)
     host.iptables(ADDED_LATER)
+    keep_what_it_leaves(host, daemon, target)
+
+
+def keep_what_it_leaves(host, daemon, target):
+    """After a commit of the daemon in each family, and a pause."""
     for host.family in ("ipv6", "ipv4"):
         host.heat(7009)
     host.reorderd("pause")
@@ -73,14 +78,7 @@ def record_indexed_state(host, target):
         host.restore(dump(*FILTER, "FORWARD -j LIST", *listed, chains=["web", "LIST"]))
     host.reorderd("apply", "--index", "LIST")
     host.iptables(ADDED_LATER.replace("-A INPUT", "-I INPUT 2"))
-    daemon = host.start("--apply", "--index", "LIST")
-    for host.family in ("ipv6", "ipv4"):
-        host.heat(7009)
-    host.reorderd("pause")
-    daemon.send_signal(signal.SIGTERM)
-    daemon.wait(60)
-    save_both_families(host, target, "reordered")
-    shutil.copytree(host.state_dir, target / "state")
+    keep_what_it_leaves(host, host.start("--apply", "--index", "LIST"), target)
     host.reorderd("restore")
     save_both_families(host, target, "original")
 

@@ -1,14 +1,14 @@
 """Addresses as people write them for iptables, and as iptables loads them."""
 
 import re
-from collections.abc import Iterator
-from itertools import product
+from itertools import islice, product
 
-from reorderd.rules.meaning.syntax import Clause, Syntax
+from reorderd.rules.meaning.syntax import Syntax
 
 _BYTE = r"(?:0|[1-9][0-9]*)"
 _MAY_BE_ODD = re.compile(
-    rf' --?[sd][a-z]*[ =](?:"|[^ ]*,|(?!{_BYTE}(?:\.{_BYTE}){{3}}(?![^ /]))[0-9][0-9a-fA-FxX.]*(?![^ /]))'
+    r" -(?:[sd]|-(?:src|dst|so[a-z]*|des[a-z]*))[ =]"
+    rf'(?:"|[^ ]*,|(?!{_BYTE}(?:\.{_BYTE}){{3}}(?![^ /]))[0-9][0-9a-fA-FxX.]*(?![^ /]))'
 )
 # C's numbers: hexadecimal, octal or decimal.
 _NUMBER = re.compile(r"0[xX]([0-9a-fA-F]+)|(0[0-7]*)|([1-9][0-9]*)")
@@ -16,23 +16,25 @@ _ITEM = re.compile(r"[\w.:/-]+", re.ASCII)
 _LONGEST_NUMERIC = 19  # iptables cuts off the rest.
 
 
-def loaded_forms(words: list[str]) -> Iterator[list[str]]:
+def loaded_forms(words: list[str], most: int) -> list[list[str]]:
     """The rules that iptables makes of one line: one for each pair of source and destination, sources first."""
-    lists: dict[str, tuple[Clause, list[str]]] = {}
-    if _MAY_BE_ODD.search(" " + " ".join(words)):
-        for clause in Syntax(words).header.clauses:
-            if clause.option.name in ("source", "destination"):
-                lists[clause.option.name] = clause, [_in_full(item.lstrip()) for item in clause.argument.split(",")]
+    if not _MAY_BE_ODD.search(" " + " ".join(words)):
+        return [words]
+    lists = {
+        clause.option.name: (clause, [_in_full(item.lstrip()) for item in clause.argument.split(",")])
+        for clause in Syntax(words).header.clauses
+    }
     sides = [lists[name] for name in ("source", "destination") if name in lists]
     is_refused = any(clause.negated for clause, _ in sides) and any(items[1:] for _, items in sides)
     if is_refused or not all(_ITEM.fullmatch(item) for _, items in sides for item in items):
-        sides = []
-    for chosen in product(*(items for _, items in sides)):
-        form = list(words)
+        return [words]
+    forms = []
+    for chosen in islice(product(*(items for _, items in sides)), most):
+        forms.append(form := list(words))
         for (clause, _), address in zip(sides, chosen, strict=True):
             flag, attached, _ = words[clause.position].partition("=")
             form[clause.position + (not attached)] = f"{flag}={address}" if attached else address
-        yield form
+    return forms
 
 
 def _in_full(item: str) -> str:

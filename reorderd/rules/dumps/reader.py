@@ -1,7 +1,6 @@
 """Reading the output of `iptables-save` and `iptables -S`, as people have it."""
 
 import re
-from itertools import islice
 from pathlib import Path
 
 from reorderd.errors import InputError
@@ -252,7 +251,7 @@ class _Reader:
             raise InputError(f"{command} needs a rule's number, counted from 1")
         written = words[2 + bool(numbered) :]
         modern = _with_modern_negation(written)
-        forms = list(islice(loaded_forms(modern), MAX_RULES + 1))
+        forms = loaded_forms(modern, MAX_RULES + 1)
         if command == "-R" and forms[1:]:
             raise InputError("-R takes only one source and one destination")
         for form in forms:
@@ -267,7 +266,7 @@ class _Reader:
             if command == "-A" and len(forms) == 1 and modern == written:
                 lines.append(line if line.startswith(f"{prefix} ") or not prefix else f"{prefix} {line[len(prefix) :]}")
             else:
-                lines.append(" ".join([prefix, "-A", words[1], *form]).lstrip())
+                lines.append(" ".join([prefix, "-A", name if name in BUILTIN_CHAINS else words[1], *form]).lstrip())
 
     def _join_quoted_lines(self, line: str) -> str:
         """iptables-save prints a line break inside a comment as it is."""

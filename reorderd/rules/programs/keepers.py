@@ -5,15 +5,15 @@ import re
 from reorderd.rules.meaning.interpret import Meaning
 from reorderd.rules.model import Table
 from reorderd.rules.programs.catalogue import PROGRAMS
-from reorderd.rules.programs.program import Harm, Program, finder
+from reorderd.rules.programs.program import Program, finder
 
-_SIGHTS = [(program, sight) for program in PROGRAMS for sight in program.sight]
-_by_chain = finder((sight.chains, (program, sight)) for program, sight in _SIGHTS)
-_by_jump = finder((sight.chains if sight.jumps is None else sight.jumps, program) for program, sight in _SIGHTS)
-_by_set = finder((sight.sets, program) for program, sight in _SIGHTS)
-_by_interface = finder((sight.interfaces, program) for program, sight in _SIGHTS)
-_by_comment = finder((sight.comments, program) for program, sight in _SIGHTS)
-_SHAPES = [(re.compile(sight.shape), program) for program, sight in _SIGHTS if sight.shape]
+_by_chain = finder(PROGRAMS, lambda program: program.chains)
+_by_chain_beside = finder(PROGRAMS, lambda program: program.chains_beside)
+_by_jump = finder(PROGRAMS, lambda program: program.chains if program.jumps is None else program.jumps)
+_by_set = finder(PROGRAMS, lambda program: program.sets)
+_by_interface = finder(PROGRAMS, lambda program: program.interfaces)
+_by_comment = finder(PROGRAMS, lambda program: program.comments)
+_SHAPES = [(re.compile(program.shape), program) for program in PROGRAMS if program.shape]
 
 # A rule that tests only addresses and ports, and gives a plain verdict, has none of these.
 _ANY_SIGN = re.compile(r"-(?:[iog] |m (?!tcp |udp )|j (?!(?:DROP|ACCEPT|REJECT)(?: |$))|-(?:in|out|ma|ju|go))")
@@ -21,13 +21,11 @@ _INTERFACE = re.compile(r"(?:^| )(?:-[io]|--(?:in|out)-interface) (\S+)")
 _SET = re.compile(r"--(?:match-set|set|add-set|del-set|name) (\S+)")
 
 
-def chain_keeper(table: Table, name: str) -> tuple[Program, Harm] | None:
+def chain_keeper(table: Table, name: str) -> Program | None:
     """The program that an index of this chain would harm."""
-    if not (found := _by_chain(name)):
-        return None
-    program, sight = found
-    at_work = not sight.beside or any(each in table.chains or each in table.signs for each in sight.beside)
-    return (program, sight.harm) if at_work else None
+    program = _by_chain_beside(name)
+    at_work = program and any(each in table.chains or each in table.signs for each in program.beside)
+    return program if at_work else _by_chain(name)
 
 
 def rule_keeper(rule: Meaning) -> Program | None:

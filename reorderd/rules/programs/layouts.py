@@ -75,9 +75,11 @@ def newer_docker_chains(scene: Scene, own: set[str]) -> set[str]:
     return unsure and unsure & scene.called_by(own)
 
 
-def firewalld_zones(scene: Scene) -> Iterator[str]:
-    """Every firewalld gives a zone or a policy one chain, and three or five more that are named after it."""
+def firewalld_chains(scene: Scene) -> Iterator[str]:
     chains = scene.table.chains
+    if FIREWALLD_TABLE in scene.table.signs:  # Its direct rules may then be in any chain, and nothing marks them.
+        yield from chains
+    # It gives a zone or a policy one chain, and three or five more that are named after it.
     zones = {name: found[1] for name in chains if (found := _ZONE_CHAIN.fullmatch(name))}
     dispatched = scene.called_by(name for name in scene.owners if "_ZONES" in name or "_POLICIES" in name)
     proven = {zone for name, zone in zones.items() if name in scene.owners or name in dispatched}
@@ -95,8 +97,3 @@ def firewalld_direct_chains(scene: Scene, own: set[str]) -> set[str]:
     while callers := scene.called_by(callers) - reached:
         reached |= callers
     return reached
-
-
-def beside_firewalld(scene: Scene) -> Iterable[str]:
-    """With its default back end, direct rules go into any chain, and nothing in the table marks them."""
-    return scene.table.chains if FIREWALLD_TABLE in scene.table.signs else ()

@@ -8,11 +8,11 @@ from reorderd.rules.meaning.lookups import any_tests_set_counters
 from reorderd.rules.model import Table
 from reorderd.rules.programs.catalogue import PROGRAMS
 from reorderd.rules.programs.layouts import Scene
-from reorderd.rules.programs.program import finder
+from reorderd.rules.programs.program import Program, finder
 from reorderd.text import matches_any
 
-_ORDERS = {f"{program.name}, going by {order.going_by}": order for program in PROGRAMS if (order := program.order)}
-_sure_owner = finder((order.sure, owner) for owner, order in _ORDERS.items())
+_OWNERS = [program for program in PROGRAMS if program.sure or program.proof]
+_by_name = finder(_OWNERS, lambda program: program.sure)
 
 
 def context_of(table: Table, *, manage: Sequence[str] = (), preserve_accounting: bool = False) -> Context:
@@ -31,14 +31,18 @@ def context_of(table: Table, *, manage: Sequence[str] = (), preserve_accounting:
 
 
 def _owners_in(table: Table) -> dict[str, str]:
-    scene = Scene(table, {name: owner for name in table.chains if (owner := _sure_owner(name))})
+    scene = Scene(table, {name: _text(program) for name in table.chains if (program := _by_name(name))})
 
     def claim(owner: str, names: Iterable[str]) -> set[str]:
         scene.owners = dict.fromkeys(names, owner) | scene.owners
         return {name for name, its_owner in scene.owners.items() if its_owner == owner}
 
-    for owner, order in _ORDERS.items():
-        if claim(owner, order.proof(scene) if order.proof else ()):
-            own = claim(owner, filter(re.compile(order.likely).fullmatch, table.chains))
-            claim(owner, order.more(scene, own) if order.more else ())
+    for program in _OWNERS:
+        if claim(owner := _text(program), program.proof(scene) if program.proof else ()):
+            own = claim(owner, filter(re.compile(program.likely).fullmatch, table.chains))
+            claim(owner, program.more(scene, own) if program.more else ())
     return scene.owners
+
+
+def _text(program: Program) -> str:
+    return f"{program.name}, going by {program.going_by}"

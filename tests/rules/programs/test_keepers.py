@@ -11,7 +11,7 @@ from tests.helpers import dump, meanings
 
 def chain_keeper(name, chains=(), signs=()):
     table = Table("ipv4", "filter", {each: Chain(each) for each in (name, *chains)}, signs=frozenset(signs))
-    return (found := keepers.chain_keeper(table, name)) and found[0].name
+    return (found := keepers.chain_keeper(table, name)) and found.name
 
 
 def rule_keeper(rule):
