@@ -10,7 +10,7 @@ for version in $versions; do scripts/kernel.sh "$version" >/dev/null; done
 
 [ -t 1 ] || set -- --color=no "$@"
 # The guest cannot keep what Python compiles, and is slow at it. This also finds wrong arguments before any boot.
-set -- .venv/bin/python -m pytest -p tests.kernel.sampling -p no:cacheprovider "$@"
+set -- .venv/bin/python -m pytest -p tests.kernel.sampling -p no:cacheprovider -o testpaths=tests/kernel "$@"
 .venv/bin/python -m compileall -q reorderd
 listing=$(env -u PYTHONDONTWRITEBYTECODE "$@" --collect-only -q 2>&1) || { echo "$listing" >&2; exit 2; }
 

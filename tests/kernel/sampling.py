@@ -25,10 +25,6 @@ def pytest_addoption(parser):
     parser.addoption("--minutes", type=float, default=15, help="when to start no more tests; inf runs them all")
 
 
-def is_kernel_test(item):
-    return "namespace" in item.fixturenames or item.nodeid.startswith("tests/kernel/")
-
-
 def variants(item):
     parameters = item.callspec.params.values() if hasattr(item, "callspec") else ()
     return VARIANTS & {name for name in (*item.fixturenames, *parameters) if isinstance(name, str)}
@@ -83,11 +79,6 @@ def schedule(items, seconds, clock=time.monotonic):
             spent[path] += clock() - started
 
 
-def pytest_collection_modifyitems(config, items):
-    config.hook.pytest_deselected(items=[item for item in items if not is_kernel_test(item)])
-    items[:] = filter(is_kernel_test, items)
-
-
 def pytest_runtestloop(session):
     config = session.config
     if config.option.collectonly or session.testsfailed or config.pluginmanager.has_plugin("dsession"):
@@ -100,7 +91,7 @@ def pytest_runtestloop(session):
             raise session.Failed(session.shouldfail or session.shouldstop)
     functions, all_functions = ({item.function for item in each} for each in (ran, session.items))
     config.get_terminal_writer().line(
-        f"\n\nRan {len(ran)} of {len(session.items)} kernel tests: {len(functions)} of {len(all_functions)} functions, "
+        f"\n\nRan {len(ran)} of {len(session.items)} tests: {len(functions)} of {len(all_functions)} functions, "
         f"from {len({item.path for item in ran})} files. ARGS=--minutes=inf runs all."
     )
     return True
