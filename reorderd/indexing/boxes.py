@@ -39,7 +39,10 @@ def port_key(port: int) -> int:
 
 
 def holds(outer: Box, inner: Box) -> bool:
-    return all(big[0] <= small[0] and small[1] <= big[1] for big, small in zip(outer, inner, strict=True))
+    for big, small in zip(outer, inner, strict=True):
+        if big is not small and (small[0] < big[0] or big[1] < small[1]):
+            return False
+    return True
 
 
 def overlap(first: Box, second: Box) -> bool:
@@ -68,7 +71,8 @@ class Space:
         header = rule.on_fragments.region if rule.on_fragments else region
         for dimension, field in enumerate(self._header):
             if field in region and (values := header.get(field)):
-                box[dimension] = values.ranges[0][0], values.ranges[-1][1]
+                spans = values.ranges
+                box[dimension] = spans[0] if len(spans) == 1 else (spans[0][0], spans[-1][1])
         if protocols := region.get(fields.PROTOCOL):
             first, last = protocols.ranges[0][0], protocols.ranges[-1][1]
             for dimension, field in zip(TRANSPORT, (fields.SOURCE_PORT, fields.DESTINATION_PORT), strict=True):

@@ -33,8 +33,7 @@ def _walk(level: Level, load: Load, reach: float, *, has_tail: bool) -> tuple[fl
         elif item.is_rest:
             more, left = _walk(item.items, load, reach + gone_by_goto, has_tail=False)
             return tests + more, left
-        else:
-            entering = min(reach, load.entering[item])
+        elif entering := min(reach, load.entering[item]):
             more, left = _walk(item.items, load, entering, has_tail=tails and item.goto)
             tests += more
             reach -= entering if item.goto else entering - left

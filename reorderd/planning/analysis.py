@@ -1,6 +1,6 @@
 """A chain's DAG, kept up to date as rules come, go and move."""
 
-from collections import defaultdict, deque
+from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
@@ -54,7 +54,8 @@ class ChainAnalysis:
         """Rules that are unchanged must come as the same objects."""
         if rules == self.rules:
             return
-        nodes = self._surviving_nodes(rules)
+        strangers = len(set(rules).difference(self.rules)) > _MAX_PAIRWISE_RULES
+        nodes = [-1] * len(rules) if strangers else self._surviving_nodes(rules)
         arrivals = [position for position, node in enumerate(nodes) if node < 0]
         if len(arrivals) > _MAX_PAIRWISE_RULES:
             self.dag = Dag([])  # Frees the old edges first.
@@ -71,10 +72,10 @@ class ChainAnalysis:
         shorter = min(len(old), len(rules))
         head = next((at for at in range(shorter) if old[at] is not rules[at]), shorter)
         tail = next((at for at in range(shorter - head) if old[-1 - at] is not rules[-1 - at]), shorter - head)
-        known: dict[Meaning, deque[int]] = defaultdict(deque)
-        for at in range(head, len(old) - tail):
+        known: dict[Meaning, list[int]] = defaultdict(list)
+        for at in reversed(range(head, len(old) - tail)):
             known[old[at]].append(order[at])
-        middle = [known[rule].popleft() if known.get(rule) else -1 for rule in rules[head : len(rules) - tail]]
+        middle = [known[rule].pop() if known.get(rule) else -1 for rule in rules[head : len(rules) - tail]]
         still_to_come = bitset(node for node in middle if node >= 0)
         for at, node in enumerate(middle):
             if node >= 0:

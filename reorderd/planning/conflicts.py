@@ -87,11 +87,11 @@ class _Block:
         self._everyone = (1 << len(rules)) - 1
         self._with_verdict: dict[str, int] = defaultdict(int)
         self._either_port = self._watching = self._counting = 0
-        holders: dict[Field, dict[Values, int]] = defaultdict(lambda: defaultdict(int))
+        testing: dict[Field, list[int]] = defaultdict(list)
         for position, (rule, region) in enumerate(zip(rules, evidence, strict=True)):
             bit = 1 << position
-            for tested, values in region.items():
-                holders[tested][values] |= bit
+            for tested in region:
+                testing[tested].append(position)
             if rule.verdict and not rule.pinned:
                 self._with_verdict[rule.verdict] |= bit
             if rule.only_watches and not rule.pinned:
@@ -99,8 +99,19 @@ class _Block:
                 self._counting |= bit * rule.only_counts
             if rule.either_port:
                 self._either_port |= bit
-        self._with_port = {side: sum(holders.get(side, {}).values()) for side in (SOURCE_PORT, DESTINATION_PORT)}
-        self._fields = {tested: _FieldIndex(by, self._everyone, repeated) for tested, by in holders.items()}
+        self._testing = {tested: bitset(positions) for tested, positions in testing.items()}
+        self._with_port = {side: self._testing.get(side, 0) for side in (SOURCE_PORT, DESTINATION_PORT)}
+        self._evidence, self._repeated = evidence, repeated
+        self._fields: dict[Field, _FieldIndex] = {}
+
+    def _field(self, tested: Field) -> "_FieldIndex":
+        """Made late, since a list with one verdict needs none."""
+        if tested not in self._fields:
+            holders: dict[Values, int] = defaultdict(int)
+            for position in members(self._testing[tested]):
+                holders[self._evidence[position][tested]] |= 1 << position
+            self._fields[tested] = _FieldIndex(holders, self._everyone, self._repeated)
+        return self._fields[tested]
 
     def conflicts(self, rule: Meaning, evidence: dict[Field, Values], before: int) -> int:
         row = self._everyone if before >= len(self._rules) else (1 << before) - 1
@@ -109,8 +120,8 @@ class _Block:
         elif rule.only_watches and not rule.pinned:
             row ^= row & (self._watching if rule.only_counts else self._counting)
         for tested, values in evidence.items():
-            if tested in self._fields:
-                row &= self._fields[tested].overlapping(values)
+            if row & self._testing.get(tested, 0):
+                row &= self._field(tested).overlapping(values)
                 if not row:
                     return 0
         if rule.either_port or self._either_port:

@@ -3,13 +3,12 @@
 import socket
 from collections.abc import Iterable
 
-from pyroute2.netlink import NLM_F_APPEND, NLM_F_CREATE, NLM_F_DUMP, NLM_F_ECHO, NLM_F_EXCL
-from pyroute2.netlink.nfnetlink import NFNL_SUBSYS_NFTABLES
-
 from reorderd.kernel.netlink import attribute, plain_request
 from reorderd.kernel.nft import protocol as nft
 from reorderd.kernel.nft.expressions import compat_attribute
 
+NFNL_SUBSYS_NFTABLES = 10
+NLM_F_ECHO, NLM_F_DUMP, NLM_F_EXCL, NLM_F_CREATE, NLM_F_APPEND = 0x8, 0x300, 0x200, 0x400, 0x800
 _NOT_RECURSIVE = 0x100
 GENERATION_REQUEST = plain_request(nft.GET_GENERATION, socket.AF_UNSPEC)
 

@@ -4,7 +4,7 @@ It reads the rules' text again and finds every pair that changed places. It shar
 `pairs` with the planner, but no DAG, index or interpreted rule.
 """
 
-from collections import Counter, defaultdict, deque
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
@@ -29,15 +29,15 @@ def check_chain(
     if list(before) == list(after):
         return None
     where = f"{context.family} {context.table} {name}"
-    lost, added = Counter(before) - Counter(after), Counter(after) - Counter(before)
-    if lost or added:
+    old, new = (sorted(range(len(specs)), key=specs.__getitem__) for specs in (before, after))
+    if [before[at] for at in old] != [after[at] for at in new]:
+        lost, added = Counter(before) - Counter(after), Counter(after) - Counter(before)
         details = [f"only before: {spec}" for spec in list(lost)[:5]]
         details += [f"only after:  {spec}" for spec in list(added)[:5]]
         return Violation(where, "the rules are not the same", tuple(details))
-    places: dict[str, deque[int]] = defaultdict(deque)
-    for position, spec in enumerate(after):
-        places[spec].append(position)
-    new_positions = [places[spec].popleft() for spec in before]
+    new_positions = [0] * len(before)
+    for was, now in zip(old, new, strict=True):
+        new_positions[was] = now
     if any_tests_set_counters(before):
         context = replace(context, set_counters_tested=True)
     interpret = interpret or Interpreter(context)

@@ -88,7 +88,7 @@ def _address(family: Family, text: str) -> int:
         raise ValueError(text) from error
 
 
-def _network(family: Family, text: str, largest: int) -> Values:
+def network(family: Family, text: str, largest: int) -> Values:
     address, slash, length = text.partition("/")
     if not slash:
         mask = largest
@@ -102,7 +102,7 @@ def _network(family: Family, text: str, largest: int) -> Values:
 def networks(side: Mapping[str, Field]) -> Reader:
     def read(family: Family, text: str) -> Test:
         field = side[family]
-        parts = [_network(family, part, field.largest) for part in text.split(",")]
+        parts = [network(family, part, field.largest) for part in text.split(",")]
         if len(parts) == 1:
             return field, parts[0]
         if any(part.patterns for part in parts):

@@ -3,12 +3,17 @@
 Everything here errs one way: a region may hold packets that the rule ignores, never the reverse.
 """
 
+import contextlib
+import dataclasses
+import re
 import sys
 from collections.abc import Collection
 from functools import lru_cache
+from operator import attrgetter
 
+from reorderd.rules.guard_names import PREFIX
 from reorderd.rules.meaning import fields
-from reorderd.rules.meaning.arguments import Reader, Test
+from reorderd.rules.meaning.arguments import Reader, Test, network
 from reorderd.rules.meaning.extensions import PROTOCOL_MATCHES, TARGETS, Flow, State, writable_fields
 from reorderd.rules.meaning.fields import Field
 from reorderd.rules.meaning.lookups import hidden_effect, is_blocklist
@@ -25,6 +30,9 @@ __all__ = ["PIN_MARKER", "Context", "Interpreter", "Meaning", "interpret"]
 PIN_MARKER = "reorderd:pin"
 _NO_FIELDS: frozenset[Field] = frozenset()
 _TRANSPORT_MATCHES = {*PROTOCOL_MATCHES.values(), "multiport"}
+_LEADING_ADDRESS = re.compile(r"(-[sd]) ([0-9a-f.:]+/[0-9]+)( .*)", re.DOTALL)
+_MOST_LIKES = 256
+_all_but_the_text = attrgetter(*(each.name for each in dataclasses.fields(Meaning)[1:]))
 _REJECT_ALIASES = {
     "port-unreach": "port-unreachable", "net-unreach": "net-unreachable", "host-unreach": "host-unreachable",
     "proto-unreach": "proto-unreachable", "addr-unreach": "addr-unreachable", "net-prohib": "net-prohibited",
@@ -220,11 +228,35 @@ class Interpreter:
     def __init__(self, context: Context) -> None:
         self.context = context
         self._known: dict[str, Meaning] = {}
+        self._likes: dict[tuple[str, str], Meaning | None] = {}
+        """For the words around a leading address, a rule in which nothing else depends on that address."""
+        self._most_rules = 0
 
     def __call__(self, spec: str) -> Meaning:
         meaning = self._known.get(spec)
         if meaning is None:
-            meaning = self._known[spec] = interpret(spec, self.context)
+            meaning = self._known[spec] = self._read(spec)
+        return meaning
+
+    def _read(self, spec: str) -> Meaning:
+        """The rules of a list differ in one address, so the rest is read only once."""
+        found, family = _LEADING_ADDRESS.match(spec), self.context.family
+        if not found or spec in self.context.pins:
+            return interpret(spec, self.context)
+        flag, address, rest = found.groups()
+        tested = (fields.SOURCE if flag == "-s" else fields.DESTINATION)[family]
+        if like := self._likes.get((flag, rest)):
+            with contextlib.suppress(ValueError):
+                values = network(family, address, tested.largest)
+                if values.ranges != ((0, tested.largest),):
+                    meaning = Meaning(spec, *_all_but_the_text(like))
+                    meaning.region = {**like.region, tested: values}
+                    return meaning
+        meaning = interpret(spec, self.context)
+        is_plain = tested in meaning.region and not (meaning.keeps_state or meaning.on_fragments or meaning.unread)
+        if is_plain and (flag, rest) not in self._likes and len(self._likes) < _MOST_LIKES and PREFIX not in rest:
+            alone = interpret(rest, self.context)
+            self._likes[flag, rest] = None if tested in alone.region or alone.unread else meaning
         return meaning
 
     def follow(self, context: Context) -> None:
@@ -235,9 +267,11 @@ class Interpreter:
             self._known = {}
         elif changed:
             self._known = {spec: known for spec, known in self._known.items() if known.target not in changed}
-        self.context = context
+        self.context, self._likes = context, {}
 
     def keep_only(self, chains: Collection[list[Meaning]]) -> None:
-        """Forget deleted rules, once they are worth a pass."""
-        if len(self._known) > sum(map(len, chains)) * 1.25 + 64:
+        """Forget deleted rules, once they are worth a pass. A list that was flushed is likely to come back."""
+        self._most_rules = max(self._most_rules, sum(map(len, chains)))
+        if len(self._known) > self._most_rules * 1.25 + 64:
+            self._most_rules = 0
             self._known = {meaning.spec: meaning for chain in chains for meaning in chain}

@@ -45,7 +45,7 @@ def of_mask(bits: int, mask: int, largest: int) -> Values:
         return NOTHING
     free = largest & ~mask
     is_prefix = free & (free + 1) == 0
-    return Values(((bits, bits | free),), () if is_prefix else ((bits, mask),))
+    return Values(((bits, bits | free if free else bits),), () if is_prefix else ((bits, mask),))
 
 
 def complement(values: Values, largest: int) -> Values:
