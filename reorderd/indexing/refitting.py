@@ -4,22 +4,21 @@ Each new rule goes into the innermost guard that holds it. No guard is made or w
 entry. Where that cannot give a valid order, there is no result, and the caller builds anew.
 """
 
-from collections import defaultdict, deque
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 from reorderd.indexing.boxes import holds, overlap
 from reorderd.indexing.problem import Problem
 from reorderd.indexing.tree import Guard, Level, rest_of, rules_in
-from reorderd.ordering.bitsets import bitset
 
 
 def carried_over(tree: Level, then: Sequence[str], now: Sequence[str]) -> Level:
     """The tree of an earlier version of a chain, with the rules that have come back, and without its names."""
-    places: dict[str, deque[int]] = defaultdict(deque)
-    for position, spec in enumerate(now):
-        places[spec].append(position)
-    numbers = [places[spec].popleft() if places.get(spec) else -1 for spec in then]
+    places: dict[str, list[int]] = defaultdict(list)
+    for position in reversed(range(len(now))):
+        places[now[position]].append(position)
+    numbers = [places[spec].pop() if places.get(spec) else -1 for spec in then]
 
     def carried(level: Level) -> Level:
         items = (
@@ -63,26 +62,34 @@ def _is_in_order(order: list[int], parents: Sequence[int]) -> bool:
 class _Fitter:
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
-        self._contents: dict[Guard, int] = {}
+        self._bounds: dict[Guard, tuple[int, int]] = {}
+        """The lowest and the highest rule behind each guard."""
 
-    def _bits(self, item: int | Guard) -> int:
+    def _holds_any(self, item: int | Guard, rules: int) -> bool:
         if isinstance(item, int):
-            return 1 << item
-        if item not in self._contents:
-            self._contents[item] = bitset(rules_in(item.items))
-        return self._contents[item]
+            return bool(rules >> item & 1)
+        if item not in self._bounds:
+            inside = rules_in(item.items)
+            self._bounds[item] = min(inside, default=0), max(inside, default=-1)
+        first, last = self._bounds[item]
+        if rules.bit_length() <= first or not rules & (1 << last + 1) - 1:
+            return False
+        return any(self._holds_any(inner, rules) for inner in item.items)
 
     def place(self, rule: int, level: Level, *, has_tail: bool) -> bool:
         """Rules must come in their flat order, so that all which this one needs are in the tree."""
         problem, needs = self._problem, self._problem.dag.parents[rule]
         box, tails = problem.space.box_of(problem.rules[rule]), has_tail or rest_of(level) is not None
-        last_needed = max((at for at, item in enumerate(level) if needs and needs & self._bits(item)), default=-1)
+        last_needed = next(
+            (at for at in reversed(range(len(level))) if needs and self._holds_any(level[at], needs)), -1
+        )
         for guard in level[max(0, last_needed) :] if rule not in problem.visible else ():
             if isinstance(guard, Guard) and holds(guard.box, box):
                 goes_on = tails and guard.goto
                 may_enter = goes_on or rule not in problem.leavers
                 if may_enter and self.place(rule, guard.items, has_tail=goes_on and not guard.is_rest):
-                    self._contents.pop(guard, None)
+                    if guard in self._bounds:
+                        self._bounds[guard] = min(self._bounds[guard][0], rule), max(self._bounds[guard][1], rule)
                     return True
         ahead = (item for item in level[: last_needed + 1] if isinstance(item, Guard))
         if any(guard.goto and not guard.is_rest and overlap(guard.box, box) for guard in ahead):

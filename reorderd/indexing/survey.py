@@ -196,23 +196,27 @@ class _Reader:
                 raise self._give_up(chain, f"it no longer ends in `-g {tail}`")
             self._tails[tail] += 1
         self._require_movable(chain, rules)
-        items = [self._item(Kept(chain, at), rules, box, depth + 1, tail) for at in range(len(rules))]
+        boxes = [self._space.box_of(rule, unstable=()) for rule in rules]
+        items = [self._item(Kept(chain, at), rules, boxes, box, depth + 1, tail) for at in range(len(rules))]
         return _Node(Guard(box, [], rule.flow is Flow.GOTO, name=chain), items)
 
-    def _item(self, origin: Kept, rules: list[Meaning], box: Box, depth: int, tail: str | None) -> _Item:
-        chain, rule = origin.chain, rules[origin.position]
+    def _item(
+        self, origin: Kept, rules: list[Meaning], boxes: list[Box], box: Box, depth: int, tail: str | None
+    ) -> _Item:
+        """`boxes` are those of the rules' tests, whatever they write, and `box` is their guard's."""
+        chain, rule, own = origin.chain, rules[origin.position], boxes[origin.position]
         place: Place = origin
-        if self._is_guard(rule) and holds(box, self._space.box_of(rule, unstable=())):
+        if self._is_guard(rule) and holds(box, own):
             if rule.flow is Flow.GOTO:
-                self._require_nothing_skipped(chain, rule, rules[origin.position + 1 :])
+                later = range(origin.position + 1, len(rules))
+                self._require_nothing_skipped(chain, rule, [rules[at] for at in later if overlap(own, boxes[at])])
                 if tail is not None:
                     return self._node(rule, depth, tail)
             if node := self._try(rule, depth):
                 return node
-            own = self._space.box_of(rule, unstable=())
             if rule.flow is Flow.GOTO and own == self._space.box_of(rule) and own == guard_box(rule, self._space):
                 place = NewGuard(self._space.test_of(own), rule.target, goto=False)
-        if not holds(box, self._space.box_of(rule)):
+        if not holds(box, self._space.box_of(rule) if rule.writes else own):
             raise self._give_up(
                 chain, "it holds a rule that its guard does not cover, and moving that would widen it", rule
             )
@@ -224,7 +228,8 @@ class _Reader:
         if rule := next((rule for rule in rules if rule.load_order_matters), None):
             raise self._give_up(chain, "it holds a rule that is not understood, or that names shared state", rule)
         # iptables refuses such a rule only by the name of its own chain, and then loads none of the table.
-        if rule := next((rule for rule in rules if _REFUSED_IN.get(self._root) in rule.region), None):
+        refused = _REFUSED_IN.get(self._root)
+        if rule := next((rule for rule in rules if refused in rule.region), None):
             raise self._give_up(chain, f"it holds an interface test that {self._root} cannot hold", rule)
 
     def _skipped_by(self, guard: Meaning, later: Iterable[Meaning]) -> Meaning | None:

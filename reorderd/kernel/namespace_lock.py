@@ -9,29 +9,21 @@ import contextlib
 import logging
 import socket
 
-from pyroute2.netlink import NLM_F_ACK
-from pyroute2.netlink.nfnetlink import NFNL_SUBSYS_ULOG, nfgen_msg
-
 from reorderd.errors import HeldBackError
-from reorderd.kernel.netlink import Netlink, encoded
+from reorderd.kernel.netlink import Netlink, attribute, plain_request
 
 NFLOG_GROUP = 64877
-_CONFIGURE, _BIND = NFNL_SUBSYS_ULOG << 8 | 1, 1
+_CONFIGURE, _COMMAND, _BIND = 0x401, 1, b"\1"
+_ACKNOWLEDGE = 4
 
 log = logging.getLogger(__name__)
 
 
-class _ConfigMessage(nfgen_msg):  # type: ignore[misc]
-    nla_map = (("unspecified", "none"), ("command", "uint8"))
-
-
 def claim_namespace(stack: contextlib.ExitStack) -> None:
     """Hold the namespace until `stack` is closed."""
-    message = _ConfigMessage()
-    message["res_id"] = NFLOG_GROUP
     try:
         link = stack.enter_context(Netlink())
-        link.request(encoded(message, _CONFIGURE, socket.AF_UNSPEC, NLM_F_ACK, command=_BIND))
+        link.request(plain_request(_CONFIGURE, socket.AF_UNSPEC, attribute(_COMMAND, _BIND), _ACKNOWLEDGE, NFLOG_GROUP))
     except PermissionError as error:
         raise HeldBackError(
             "another reorderd already writes to this network namespace's firewall. Stop it first"

@@ -42,7 +42,7 @@ class RuleTexts:
     ) -> None:
         self._backend, self._family, self._table, self._timeout = backend, family, table, timeout
         self._known: dict[bytes, Rule] = {}
-        """With no packets and no handle. Snapshots share its text and bytes."""
+        """As it was last seen. Snapshots share its text and bytes."""
         self._numbers_in: Callable[[bytes], list[Number]] = lambda raw: numbers_in(raw, family)
         self._shape_of: Callable[[bytes], Shape] = lambda raw: shape_of(raw, family)
         self._likenesses = Likenesses(family, self._shape_of)
@@ -175,11 +175,7 @@ class RuleTexts:
             if chain.unreadable:
                 chain.rules, any_unreadable = [], True
             elif name not in finished:
-                found = [known[rule.raw] for rule in chain.rules]
-                chain.rules = [
-                    Rule(text.spec, packets, handle, text.raw) if packets or handle else text
-                    for (_, packets, handle, _), text in zip(chain.rules, found, strict=True)
-                ]
+                chain.rules = list(map(self._with_text, chain.rules))
         now = time.monotonic()
         if live >= self._most_rules or now - self._most_rules_at > _SECONDS_TO_RETURN:
             self._most_rules, self._most_rules_at = live, now
@@ -190,3 +186,10 @@ class RuleTexts:
         if not any_unreadable or len(self._awaiting) > spare:
             self._awaiting = {}
         return table
+
+    def _with_text(self, rule: Rule) -> Rule:
+        _, packets, handle, raw = rule
+        last = self._known[raw]
+        if last.handle != handle or last.packets != packets:
+            last = self._known[raw] = Rule(last.spec, packets, handle, last.raw)
+        return last

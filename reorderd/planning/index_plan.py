@@ -21,10 +21,13 @@ class TreeFigures:
     problem: Problem
     tree: Level
     traffic: ChainTraffic
+    known_per_packet: float = 0.0
 
     @cached_property
     def evaluations(self) -> float:
         """For the counted traffic."""
+        if self.known_per_packet:
+            return self.traffic.packets * self.known_per_packet
         if not (self.problem.rules and self.traffic.packets):
             return self.traffic.packets * len(self.tree)
         return self.problem.cost(self.tree, self.traffic.exits, self.traffic.passing)
@@ -37,7 +40,9 @@ class TreeFigures:
     @property
     def per_packet(self) -> float:
         """For the counted packets, or if there are none, for one that matches nothing."""
-        return self.evaluations / self.traffic.packets if self.traffic.packets else self.per_miss
+        return self.known_per_packet or (
+            self.evaluations / self.traffic.packets if self.traffic.packets else self.per_miss
+        )
 
     @cached_property
     def worst_case(self) -> int:
@@ -67,6 +72,8 @@ class IndexPlan:
     """The same for what it is to be."""
     reason: str | None = None
     """Why it is to have no index."""
+    known_per_packet: float = 0.0
+    """The tests in nearly the same tree, if it has been in use. That spares an estimate."""
 
     @cached_property
     def before(self) -> TreeFigures:
@@ -74,7 +81,9 @@ class IndexPlan:
 
     @cached_property
     def after(self) -> TreeFigures:
-        return TreeFigures(self.problem, self.tree, self.traffic) if self.changes else self.before
+        return (
+            TreeFigures(self.problem, self.tree, self.traffic, self.known_per_packet) if self.changes else self.before
+        )
 
     @cached_property
     def changes(self) -> bool:

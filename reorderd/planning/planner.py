@@ -12,6 +12,7 @@ from typing import NamedTuple
 from reorderd.config import Config
 from reorderd.errors import ReorderdError
 from reorderd.indexing.damage import damage_to
+from reorderd.indexing.findings import Survey
 from reorderd.indexing.loading import Loads, Sighting, judge_loads
 from reorderd.indexing.survey import survey_of
 from reorderd.ordering.dag import Dag
@@ -23,6 +24,7 @@ from reorderd.planning.index_plan import IndexPlan
 from reorderd.planning.layout import Layout, layout_of
 from reorderd.planning.resets import ResetRisk, reset_risk
 from reorderd.planning.traffic import ChainTraffic, Hits, estimate_traffic, ratio
+from reorderd.rules.guard_names import PREFIX
 from reorderd.rules.meaning.interpret import Context, Interpreter, Meaning
 from reorderd.rules.model import Table
 from reorderd.rules.programs.owners import context_of
@@ -93,9 +95,17 @@ def context_for(table: Table, config: Config) -> Context:
     return context_of(table, manage=config.manage, preserve_accounting=config.preserve_accounting)
 
 
-def _outline(table: Table) -> object:
-    """All that the planner takes from a table, but for its counters."""
-    return table.signs, [(name, chain.policy, chain.unreadable, chain.specs) for name, chain in table.chains.items()]
+def _changed_chains(old: Table, new: Table) -> list[str] | None:
+    """Those that differ in more than their counters. None if more has changed than the rules of some chains."""
+    if (old.signs, old.pins, list(old.chains)) != (new.signs, new.pins, list(new.chains)):
+        return None
+    changed = []
+    for was, now in zip(old.chains.values(), new.chains.values(), strict=True):
+        if (was.policy, was.unreadable) != (now.policy, now.unreadable):
+            return None
+        if was.rules is not now.rules and was.specs != now.specs:
+            changed.append(now.name)
+    return changed
 
 
 class TablePlanner:
@@ -128,27 +138,35 @@ class TablePlanner:
         )
         self._analyses: dict[str, ChainAnalysis] = {}
         self._bits = random.Random(config.seed) if config.algorithm == "rand" else None
+        self.stored = table
         self._interpret(table)
 
     def follow(self, table: Table, sightings: dict[int, Sighting] | None = None) -> None:
         """Take on a newer snapshot of the same table. If only counters have changed, `rules` stays the same object."""
         self._sightings = self._sightings if sightings is None else sightings
-        if _outline(table) == self._outline:
+        changed = _changed_chains(self.stored, table)
+        if changed == []:
             self.stored, self.table = table, self.survey.flat(table)
             earlier, self.loads = self.loads, judge_loads(table, self.survey, self._sightings)
             self._skipped = self._skipped if self.loads.incomplete == earlier.incomplete else None
             return
-        self._interpret(table)
+        self._interpret(table, apart=changed is not None and self._are_apart_from_indexes(changed, table))
         self._interpreter.keep_only(self.rules.values())
         self._analyses = {name: kept for name, kept in self._analyses.items() if name in self.table.chains}
 
-    def _interpret(self, stored: Table) -> None:
+    def _are_apart_from_indexes(self, names: list[str], table: Table) -> bool:
+        """If only such chains change, as by a ban, the survey still holds."""
+        specs = (spec for version in (self.stored, table) for name in names for spec in version.chains[name].specs)
+        same_reading = self._interpreter.context.set_counters_tested == self._surveyed_with_counters
+        return same_reading and not any(PREFIX in text for text in (*names, *specs))
+
+    def _interpret(self, stored: Table, *, apart: bool = False) -> None:
         called = stored.user_chains
         self._interpreter.follow(replace(self._interpreter.context, chains=called))
-        self.survey = survey_of(stored, self._interpreter)
+        self.survey: Survey = replace(self.survey) if apart else survey_of(stored, self._interpreter)
+        self._surveyed_with_counters: bool = self._interpreter.context.set_counters_tested
         self.stored, self.table = stored, (table := self.survey.flat(stored))
         self._interpreter.follow(replace(context_for(table, self.config), chains=called))
-        self._outline: object = _outline(stored)
         self._risk: ResetRisk | None = None
         self._layout: Layout | None = None
         self._skipped = None

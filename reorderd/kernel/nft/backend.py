@@ -54,7 +54,7 @@ class _Known:
         self.watch = Watch(Table(family, name))
         self.settled: SettledTable | None = None
         self.dumped: _Dumped = {}
-        self.first_rules: set[bytes] = set()
+        self.first_rules: list[bytes] = []
 
     def rules_for(self, chain: str, digest: bytes) -> list[Rule] | None:
         last, rules = self.dumped.get(chain, (None, None))
@@ -99,7 +99,7 @@ class NftBackend:
                 table = self._read_table(link, Table(family, name), known)
         if table.generation is not None and not any(chain.unreadable for chain in table.chains.values()):
             known.settled = SettledTable(table)
-        known.first_rules = known.first_rules or {rule.raw for chain in table.chains.values() for rule in chain.rules}
+        known.first_rules = known.first_rules or [rule.raw for chain in table.chains.values() for rule in chain.rules]
         return table
 
     def changed_chains(self, family: Family, table: str) -> frozenset[str] | None:
@@ -148,7 +148,7 @@ class NftBackend:
     def commit(self, planned: Table, changes: Mapping[str, Reorder]) -> dict[str, list[int]]:
         known = self._known(planned.family, planned.name)
         with _connection() as link:
-            commit = Commit(link, planned, self._courtesy, known.first_rules, known.texts)
+            commit = Commit(link, planned, self._courtesy, set(known.first_rules), known.texts)
             return known.watch.own_commit(link, lambda: commit.run(changes, self._max_batch_bytes or link.send_limit()))
 
 

@@ -6,9 +6,7 @@ import select
 import time
 from pathlib import Path
 
-from pyroute2.netlink import NETLINK_NETFILTER
-
-from reorderd.kernel.netlink import Netlink, message_attributes, message_family, string
+from reorderd.kernel.netlink import NETLINK_NETFILTER, Netlink, message_attributes, message_family, string
 from reorderd.kernel.nft import protocol as nft
 from reorderd.kernel.nft.dumps import generation, latest_generation
 from reorderd.rules.model import Table

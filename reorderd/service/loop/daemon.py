@@ -5,6 +5,7 @@ again at the next poll. It commits only with a way back on disk.
 """
 
 import contextlib
+import gc
 import logging
 import time
 from collections.abc import Callable, Iterator
@@ -15,6 +16,7 @@ from reorderd.config import Config
 from reorderd.errors import HeldBackError, LockTimeoutError, ReorderdError, StateError
 from reorderd.kernel.detect import choose_backend
 from reorderd.service.firewall import Firewall, Hold, become_writer
+from reorderd.service.loop.housekeeping import tidied_up
 from reorderd.service.loop.pace import SETTLED_SECONDS, Pace
 from reorderd.service.loop.rest import glance_seconds
 from reorderd.service.loop.supervisor import Supervisor
@@ -79,7 +81,9 @@ class Daemon:
                 *(__version__, self._report.mode, self._report.backend, self.config.interval, slower, metrics),
             )
             due = polled_at = time.monotonic()
-            self.poll()
+            gc.freeze()  # The modules need no searching.
+            with tidied_up():
+                self.poll()
             self._supervisor.starting = False
             self._supervisor.notify("READY=1")
             while True:
@@ -89,7 +93,8 @@ class Daemon:
                     self.reload()
                 previous, polled_at = polled_at, time.monotonic()
                 intervals = (polled_at - previous) / self.config.interval
-                self.poll(intervals if self.config.slows_down else min(intervals, 1.0))
+                with tidied_up():
+                    self.poll(intervals if self.config.slows_down else min(intervals, 1.0))
 
     def _wait(self, last_due: float) -> float:
         """Sleep until the next poll, and return when that was due. A changed index or `resume` ends the wait early."""

@@ -120,4 +120,4 @@ class FallThrough:
 
 
 def _has_a_rule_that_counts_all(planner: TablePlanner, name: str) -> bool:
-    return any(rule.unconditional and rule.flow in (Flow.CONTINUE, Flow.JUMP) for rule in planner.rules[name])
+    return any(rule.flow in (Flow.CONTINUE, Flow.JUMP) for rule in planner.rules[name] if rule.unconditional)

@@ -1,18 +1,19 @@
 """What the guards' own counters say about the traffic through a live index."""
 
-from collections.abc import Iterator
-
 from reorderd.indexing.cost import Load, evaluations
-from reorderd.indexing.tree import Guard, Level, guards_in
+from reorderd.indexing.tree import Level, guards_in
 from reorderd.planning.traffic import ChainTraffic
 from reorderd.rules.model import Table
 
 
-def _counters(stored: Table, chain: str, level: Level) -> Iterator[tuple[str, int]]:
-    for item, rule in zip(level, stored.chains[chain].rules, strict=False):
-        if isinstance(item, Guard):
-            yield item.name, rule.packets
-            yield from _counters(stored, item.name, item.items)
+def _counters(stored: Table, chain: str, tree: Level) -> dict[str, int]:
+    counters, levels = {}, [(chain, tree)]
+    for name, level in levels:
+        for item, rule in zip(level, stored.chains[name].rules, strict=False):
+            if not isinstance(item, int):
+                counters[item.name] = rule.packets
+                levels.append((item.name, item.items))
+    return counters
 
 
 class GuardCounts:
@@ -30,7 +31,7 @@ class GuardCounts:
 
     def count(self, stored: Table, chain: str, tree: Level, fresh: ChainTraffic, aging: tuple[float, float]) -> float:
         """Take in a poll, and return the rules and guards that its packets were tested against."""
-        last, self._last = self._last, dict(_counters(stored, chain, tree))
+        last, self._last = self._last, _counters(stored, chain, tree)
         if not tree:
             return 0.0
         if last is None or not fresh.packets:

@@ -124,6 +124,9 @@ class ChainKeeper:
         if rules is not last.rules:
             self._live = Version(rules, index.tree if index else [])
             self.rules_changed = list(last.rules) != rules or last.guards != self._live.guards
+            if not self.rules_changed:  # No second copy of a long tree is kept.
+                self._judged = self._live if self._judged is last else self._judged
+                self._last_index = self._live if self._last_index is last else self._last_index
         config, glance = poll.planner.config, glance_seconds(poll.planner.config)
         if self.rules_changed:
             flushed = bool(last.tree and not index) or 2 * len(rules) < len(last.rules)
@@ -199,6 +202,8 @@ class ChainKeeper:
             then_specs, specs = ([rule.spec for rule in each.rules] for each in (self._last_index, self._live))
             carried = carried_over(self._last_index.tree, then_specs, specs)
             plan = indexer.refit(self.name, recent, carried, (), self._worst_when_built)
+            if plan and len(set(specs).symmetric_difference(then_specs)) < len(specs) / 10:
+                plan = replace(plan, known_per_packet=self._predicted)
         else:
             plan = None
         self._build(poll, plan or None)

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from reorderd.errors import ReorderdError
-from reorderd.ordering.moves import swap_count
+from reorderd.ordering.moves import overtakers, swap_count
 from reorderd.planning.indexer import Indexer
 from reorderd.planning.planner import TablePlanner
 from reorderd.planning.traffic import Hits
@@ -273,7 +273,7 @@ class TableWatcher:
         if not plan.index:  # Reloading an indexed list undoes nothing.
             keeper.backoff.note_commit(self._polls)
         if chain := self.report.chains.get(plan.name):
-            chain.moves += len(plan.moves)
+            chain.moves += len(overtakers(order))
             chain.swaps += swap_count(order)
             saving = chain.recent_evaluations["live"] - plan.after
             for costs in (chain, self.report):

@@ -128,7 +128,7 @@ class ChainHistory:
             self.misplaced = []
 
         # A rule that was added anew, or may be mistaken for its twin, has a counter that proves nothing.
-        copies = Counter(specs) | Counter(self.specs)
+        copies = Counter(specs) | Counter(self.specs) if not outside and not all(handles) else Counter()
         self._counters = [
             self._counters[at]
             if at >= 0 and (self._handles[at] in (0, handle) if handle else copies[spec] == 1 and not outside)

@@ -1,6 +1,6 @@
 """Telling which rule is which, after somebody else has changed a chain."""
 
-from collections import defaultdict, deque
+from collections import defaultdict
 from collections.abc import Sequence
 
 from reorderd.ordering.moves import longest_rising
@@ -29,11 +29,11 @@ def match_rules(
             if found[new_at] < 0 and old_at not in taken:
                 found[new_at] = old_at
                 taken.add(old_at)
-    left: dict[str, deque[int]] = defaultdict(deque)
-    for at, spec in enumerate(old):
+    left: dict[str, list[int]] = defaultdict(list)
+    for at in reversed(range(len(old))):
         if at not in taken:
-            left[spec].append(at)
-    return [left[spec].popleft() if at < 0 and left.get(spec) else at for at, spec in zip(found, new, strict=True)]
+            left[old[at]].append(at)
+    return [left[spec].pop() if at < 0 and left.get(spec) else at for at, spec in zip(found, new, strict=True)]
 
 
 def undisplaced(matches: Sequence[int]) -> set[int]:
@@ -47,6 +47,8 @@ def original_ranks(old_ranks: Sequence[int], matches: Sequence[int], keeping: se
     The rules in `keeping` keep theirs. Any other was put where it is on purpose, so it goes behind
     everything that it now stands behind.
     """
+    if not keeping:
+        return list(range(len(matches)))
     keys = []
     latest = -1
     for position, at in enumerate(matches):

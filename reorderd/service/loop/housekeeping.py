@@ -1,0 +1,25 @@
+"""Keeping the daemon small. Planning a long list makes many short-lived objects, beside many that stay."""
+
+import contextlib
+import ctypes
+import gc
+import time
+from collections.abc import Iterator
+
+_GC_THRESHOLD = 500_000
+_HEAVY_SECONDS = 0.3
+
+
+@contextlib.contextmanager
+def tidied_up() -> Iterator[None]:
+    """Collect garbage after heavy work instead of during it, and give the memory back to the system."""
+    started, thresholds = time.process_time(), gc.get_threshold()
+    gc.set_threshold(_GC_THRESHOLD)
+    try:
+        yield
+        if time.process_time() - started > _HEAVY_SECONDS:
+            gc.collect()
+            with contextlib.suppress(AttributeError):  # Only glibc has it.
+                ctypes.CDLL(None).malloc_trim(0)
+    finally:
+        gc.set_threshold(*thresholds)
