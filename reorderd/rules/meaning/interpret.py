@@ -4,12 +4,10 @@ Everything here errs one way: a region may hold packets that the rule ignores, n
 """
 
 import contextlib
-import dataclasses
 import re
 import sys
 from collections.abc import Collection
 from functools import lru_cache
-from operator import attrgetter
 
 from reorderd.rules.guard_names import PREFIX
 from reorderd.rules.meaning import fields
@@ -18,7 +16,7 @@ from reorderd.rules.meaning.extensions import PROTOCOL_MATCHES, TARGETS, Flow, S
 from reorderd.rules.meaning.fields import Field
 from reorderd.rules.meaning.lookups import hidden_effect, is_blocklist
 from reorderd.rules.meaning.names import ANY_NAME, Claim, claims_of, unknown_claim
-from reorderd.rules.meaning.summary import Context, Meaning
+from reorderd.rules.meaning.summary import Context, Listed, Meaning
 from reorderd.rules.meaning.syntax import Clause, Part, Syntax
 from reorderd.rules.meaning.values import Values, complement, intersection
 from reorderd.rules.meaning.watching import only_watches
@@ -32,7 +30,6 @@ _NO_FIELDS: frozenset[Field] = frozenset()
 _TRANSPORT_MATCHES = {*PROTOCOL_MATCHES.values(), "multiport"}
 _LEADING_ADDRESS = re.compile(r"(-[sd]) ([0-9a-f.:]+/[0-9]+)( .*)", re.DOTALL)
 _MOST_LIKES = 256
-_all_but_the_text = attrgetter(*(each.name for each in dataclasses.fields(Meaning)[1:]))
 _REJECT_ALIASES = {
     "port-unreach": "port-unreachable", "net-unreach": "net-unreachable", "host-unreach": "host-unreachable",
     "proto-unreach": "proto-unreachable", "addr-unreach": "addr-unreachable", "net-prohib": "net-prohibited",
@@ -249,9 +246,7 @@ class Interpreter:
             with contextlib.suppress(ValueError):
                 values = network(family, address, tested.largest)
                 if values.ranges != ((0, tested.largest),):
-                    meaning = Meaning(spec, *_all_but_the_text(like))
-                    meaning.region = {**like.region, tested: values}
-                    return meaning
+                    return Listed.like(like, spec, tested, *values.ranges[0])
         meaning = interpret(spec, self.context)
         is_plain = tested in meaning.region and not (meaning.keeps_state or meaning.on_fragments or meaning.unread)
         if is_plain and (flag, rest) not in self._likes and len(self._likes) < _MOST_LIKES and PREFIX not in rest:

@@ -1,7 +1,8 @@
 """What `interpret` needs to know about a table, and what it says about a rule."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
+from operator import attrgetter
 
 from reorderd.rules.meaning.extensions import Flow
 from reorderd.rules.meaning.fields import Field
@@ -78,3 +79,32 @@ class Meaning:
     @property
     def keeps_state(self) -> bool:
         return bool(self.stateful or self.unknown)
+
+
+_all_but_the_text = attrgetter(*(each.name for each in fields(Meaning)[1:]))
+
+
+class Listed(Meaning):
+    """A rule that is like another but for one range. Its region is made on demand, as it would triple the size."""
+
+    __slots__ = ("_high", "_low", "_shared", "_tested")
+    _shared: dict[Field, Values]
+    _tested: Field | None
+    _low: int
+    _high: int
+
+    @classmethod
+    def like(cls, other: Meaning, spec: str, tested: Field, low: int, high: int) -> "Listed":
+        rule = cls(spec, *_all_but_the_text(other))
+        rule._tested, rule._low, rule._high = tested, low, high
+        return rule
+
+    @property
+    def region(self) -> dict[Field, Values]:
+        if self._tested is None:
+            return self._shared
+        return {**self._shared, self._tested: Values(((self._low, self._high),))}
+
+    @region.setter
+    def region(self, region: dict[Field, Values]) -> None:
+        self._shared, self._tested = region, None
