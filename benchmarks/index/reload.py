@@ -34,6 +34,8 @@ _MEASURED_SECONDS = 135  # A whole number of polls, at the quick pace and at the
 _BAN_EVERY_SECONDS = 10
 _AFTERMATH_SECONDS = 20  # Holds the poll after a commit, so that no work escapes by being put off.
 _PATIENCE_SECONDS = 600
+_PARTS, _PAUSE_SECONDS = 9, 3
+_INDEX_COMMIT = "committed an index"
 
 
 class _Pair(NamedTuple):
@@ -88,6 +90,7 @@ def run(targets: Targets, scratch: Path) -> None:
         send_for(_SETTLING_SECONDS, daemons)
         _settled(targets, pairs, daemons)
         _reloaded(targets, pairs, daemons, (second, refill), one_off)
+        _appended_with_pauses(targets, [pair.now for pair in pairs if not pair.banning], refill)
 
 
 def _one_off_seconds(home: Path, backend: str, dump: Path) -> float:
@@ -166,6 +169,25 @@ def _reloaded(
         )
         _compare_memory(targets, name, pair)
         report(f"its peak in MB, beside {RELEASE}'s {then.megabytes(peak=True):.0f}", now.megabytes(peak=True))
+
+
+def _appended_with_pauses(targets: Targets, daemons: Sequence[Daemon], refill: Path) -> None:
+    flush, *rules = refill.read_text().splitlines()[1:-1]
+    size = -(-len(rules) // _PARTS)
+    before = [daemon.log.read_text().count(_INDEX_COMMIT) for daemon in daemons]
+    for number in range(_PARTS):
+        send_for(_PAUSE_SECONDS * bool(number), daemons)
+        lines = ["*filter", *[flush] * (not number), *rules[number * size : (number + 1) * size], "COMMIT", ""]
+        for daemon in daemons:
+            daemon.enter()
+            command = f"iptables-{daemon.backend}-restore", "-w", "--noflush"
+            subprocess.run(command, input="\n".join(lines), text=True, check=True)
+    for daemon, earlier in zip(daemons, before, strict=True):
+        _wait_for_index(daemon, daemons)
+        send_for(2, daemons)
+        commits = daemon.log.read_text().count(_INDEX_COMMIT) - earlier
+        what = f"{daemon.backend}: indexes built for a refill in {_PARTS} parts, {_PAUSE_SECONDS} s apart"
+        targets.at_most(what, commits, _PARTS // 3)
 
 
 def _compare_memory(targets: Targets, name: str, pair: _Pair) -> None:

@@ -229,7 +229,7 @@ class _Reader:
             raise self._give_up(chain, "it holds a rule that is not understood, or that names shared state", rule)
         # iptables refuses such a rule only by the name of its own chain, and then loads none of the table.
         refused = _REFUSED_IN.get(self._root)
-        if rule := next((rule for rule in rules if refused in rule.region), None):
+        if rule := next((rule for rule in rules if refused and refused in rule.region), None):
             raise self._give_up(chain, f"it holds an interface test that {self._root} cannot hold", rule)
 
     def _skipped_by(self, guard: Meaning, later: Iterable[Meaning]) -> Meaning | None:

@@ -6,14 +6,16 @@ import socket
 from functools import cache
 
 
-def ask(link: socket.socket, level: int, option: int, request: bytes, size: int, skip: int = 0) -> bytes:
+def ask(link: socket.socket, level: int, option: int, request: bytes, size: int, skip: int = 0) -> bytearray:
     """The reply, less its first `skip` bytes. What the kernel does not write stays zero."""
     buffer = bytearray(size)
     buffer[: len(request)] = request
     start = ctypes.byref(ctypes.c_char.from_buffer(buffer))
     if libc().getsockopt(link.fileno(), level, option, start, ctypes.byref(ctypes.c_uint(size))):
         raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
-    return bytes(memoryview(buffer)[skip:])
+    del start  # It keeps the buffer from shrinking, which copies nothing.
+    del buffer[:skip]
+    return buffer
 
 
 @cache

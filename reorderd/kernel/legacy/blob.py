@@ -23,7 +23,7 @@ class Blob(NamedTuple):
     family: Family
     built_in: dict[int, str]
     """The chains that start at these offsets."""
-    data: bytes
+    data: bytearray
 
 
 def existing_tables(family: Family) -> list[str]:
@@ -44,7 +44,7 @@ def read_outline(family: Family, name: str) -> tuple[dict[int, str], int]:
         return _outline(ask(link, level, _GET_INFO, encode(name), _INFO.size))
 
 
-def _outline(info: bytes) -> tuple[dict[int, str], int]:
+def _outline(info: bytearray) -> tuple[dict[int, str], int]:
     hooks, *starts, size = _INFO.unpack(info)
     return {at: BUILTIN_CHAINS[hook] for hook, at in enumerate(starts) if hooks >> hook & 1}, size
 

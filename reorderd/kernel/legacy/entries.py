@@ -36,15 +36,16 @@ class Entries:
             chain.policy_packets, chain.counts_policy = int(layout.packets[last]), True
 
     def _rules(self, name: str) -> list[Rule]:
-        layout, data, addresses, head = self.layout, self.blob.data, self._address_bytes, self._head.size
+        layout, addresses, head = self.layout, self._address_bytes, self._head.size
         first, last = layout.chains[name]
         at, *ends = layout.starts[first : last + 1].tolist()
         targets, counts, rules = layout.targets[first:last].tolist(), layout.packets[first:last].tolist(), []
         for target, end, packets in zip(targets, ends, counts, strict=True):
-            action = data[target:end]
-            if not action[NAME]:
-                action = action[:NAME] + self._verdict(name, target, end).ljust(len(action) - NAME, b"\0")
-            rules.append(Rule("", packets, 0, data[at : at + addresses] + data[at + head : target] + action))
+            raw = self.blob.data[at:end]
+            if not raw[target - at + NAME]:
+                raw[target - at + NAME :] = self._verdict(name, target, end).ljust(end - target - NAME, b"\0")
+            del raw[addresses:head]
+            rules.append(Rule("", packets, 0, bytes(raw)))
             at = end
         return rules
 
@@ -68,7 +69,7 @@ class Entries:
     def copy_of(self, chain: str, position: int) -> bytes:
         """The entry with its counters, for libiptc."""
         at = int(self.layout.starts[self.layout.chains[chain][0] + position])
-        return self.blob.data[at : at + self._head.size] + self.chains[chain].rules[position].raw[self._address_bytes :]
+        return bytes(self.blob.data[at : at + self._head.size]) + self.chains[chain].rules[position].raw[self._address_bytes :]
 
 
 def raws_of(chain: Chain) -> list[bytes]:

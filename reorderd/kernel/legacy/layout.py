@@ -113,7 +113,7 @@ class Layout:
         return self._contents
 
 
-def _walk(data: bytes, size_at: int) -> list[int]:
+def _walk(data: bytearray, size_at: int) -> list[int]:
     sizes, starts, at, end = memoryview(data).cast("H")[size_at:], [0], 0, len(data)
     while at < end:
         at += sizes[at >> 1]

@@ -5,6 +5,8 @@ Its Rule objects are avoided: they are slow, they load extensions, and they rebu
 
 import contextlib
 import ctypes
+import importlib
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache
 from typing import Any
@@ -23,10 +25,23 @@ from reorderd.text import encode
 def load_library() -> Any:
     """It is slow to import, loads libxtables, and asks for the legacy kernel module."""
     try:
-        import iptc
+        with contextlib.suppress(ImportError), _without("distutils"):
+            return importlib.import_module("iptc")
+        return importlib.import_module("iptc")
     except Exception as error:
         raise KernelError(f"python-iptables cannot be loaded: {error}") from error
-    return iptc
+
+
+@contextlib.contextmanager
+def _without(module: str) -> Iterator[None]:
+    """All but its oldest versions do without distutils, which would bring 12 MB of setuptools into the daemon."""
+    modules: dict[str, Any] = sys.modules
+    hidden = modules.setdefault(module, None) is None
+    try:
+        yield
+    finally:
+        if hidden:
+            del modules[module]
 
 
 class LegacyTable:

@@ -37,7 +37,12 @@ def live_rules(link: Netlink, table: Table, names: Collection[str]) -> dict[str,
     dumped = dump_chains(link, table, names)
     if torn := [name for name in names if name not in dumped]:
         raise TornReadError(f"chain {torn[0]}")
-    return {name: list(map(LiveRule.of, dumped.pop(name))) for name in names}
+    return {name: _consumed(dumped.pop(name)) for name in names}
+
+
+def _consumed(messages: list[bytes]) -> list[LiveRule]:
+    """Each message is freed at once, since a process seldom gets its peak of memory back."""
+    return [LiveRule.of(messages.pop()) for _ in range(len(messages))][::-1]
 
 
 def read_as_planned(link: Netlink, planned: Table, names: Collection[str]) -> dict[str, list[LiveRule]] | None:
@@ -45,7 +50,9 @@ def read_as_planned(link: Netlink, planned: Table, names: Collection[str]) -> di
     live = live_rules(link, planned, names)
     for name, rules in live.items():
         then = planned.chains[name].rules
-        if [(rule.handle, rule.raw) for rule in rules] != [(rule.handle, rule.raw) for rule in then]:
+        if len(rules) != len(then) or any(
+            a.handle != b.handle or a.raw != b.raw for a, b in zip(rules, then, strict=True)
+        ):
             return None
     return live
 

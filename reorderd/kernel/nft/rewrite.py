@@ -143,7 +143,12 @@ class _Commit:
                 return None
         except dumps.TornReadError:
             return None
-        return None if live is None else b"".join(self._requests(live))
+        if live is None:
+            return None
+        requests = bytearray()
+        for request in self._requests(live):
+            requests += request
+        return bytes(requests)
 
     def _requests(self, live: Mapping[str, list[LiveRule]]) -> Iterator[bytes]:
         """New chains are filled before anything leads to them.
