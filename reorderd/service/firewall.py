@@ -124,7 +124,7 @@ class Firewall:
         """Read a table, and line its history up with it."""
         table = with_signs(self._snapshot_that_fits_the_state(family, name))
         memory = self.memory_of(table)
-        was_incomplete = any(seen.loading for seen in memory.sightings.values())
+        was_loading = any(seen.loading for seen in memory.sightings.values())
         if planner := self._planners.get(table.label):
             planner.follow(table, memory.sightings)
         else:
@@ -138,7 +138,7 @@ class Firewall:
             name: Skip("misplaced", str(each.misplaced[0])) for name, each in memory.chains.items() if each.misplaced
         }
         self.has_news |= held != {name: skip for name, skip in planner.held.items() if skip.kind == "misplaced"}
-        self.has_news |= bool(planner.loads.incomplete) and not was_incomplete
+        self.has_news |= was_loading != any(seen.loading for seen in memory.sightings.values())
         planner.hold(held | {name: damaged(how) for name, how in planner.damage.items()})
         return planner
 

@@ -69,7 +69,10 @@ class Entries:
     def copy_of(self, chain: str, position: int) -> bytes:
         """The entry with its counters, for libiptc."""
         at = int(self.layout.starts[self.layout.chains[chain][0] + position])
-        return bytes(self.blob.data[at : at + self._head.size]) + self.chains[chain].rules[position].raw[self._address_bytes :]
+        return (
+            bytes(self.blob.data[at : at + self._head.size])
+            + self.chains[chain].rules[position].raw[self._address_bytes :]
+        )
 
 
 def raws_of(chain: Chain) -> list[bytes]:
