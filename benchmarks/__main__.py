@@ -8,7 +8,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from benchmarks import drift, idle, live, packets, planning, rulesets
+from benchmarks import drift, drop_in, idle, live, packets, planning, rulesets
 from benchmarks.index import lists, reload, tested
 from benchmarks.index import live as index_live
 from benchmarks.index import packets as index_packets
@@ -17,7 +17,7 @@ from benchmarks.measuring import Targets
 from reorderd.cli.main import GC_THRESHOLD
 
 SECTIONS = ("packets", "planning", "live", "idle", "scale", "drift", "tuning")
-SECTIONS += ("index-packets", "index-tested", "index-planning", "index-scale", "index-live", "index-reload")
+SECTIONS += ("index-packets", "index-tested", "index-planning", "index-scale", "index-live", "index-reload", "drop-in")
 
 
 def main() -> int:
@@ -61,6 +61,7 @@ def main() -> int:
             "index-scale": lambda: index_planning.run_scale(targets, scratch),
             "index-live": lambda: index_live.run(targets, scratch, [block_lists[0], generated[0]]),
             "index-reload": lambda: reload.run(targets, scratch),
+            "drop-in": lambda: drop_in.run(targets, scratch),
         }
         for name in arguments.only:
             print(f"\n== {name}", flush=True)
