@@ -56,6 +56,7 @@ def test_a_file_is_read_as_it_loads_and_written_so_that_it_loads_the_same(host):
                 with pytest.raises(AssertionError):
                     loaded(host, text)
             continue
+        assert parse(file.render({}), family="ipv4").tables == file.tables, text
         assert gist(file.tables[0]) == gist(loaded(host, text)), text
         for flags in [[]] if file.notes else [[], ["--noflush"]]:
             assert loaded(host, file.render({}), *flags) == loaded(host, text, *flags), text

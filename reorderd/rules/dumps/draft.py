@@ -111,6 +111,11 @@ class Draft:
         # A rule must follow every flush, and the declaration of the chain that it jumps to.
         kept.sort(key=lambda line: line in texts or (line > self._last_clearing and lines[line][:1] != ":"))
         lines[self.start :] = [texts[line][1] if line in texts else lines[line] for line in kept]
+        for name in (self.entries.keys() - chains.keys()) & set(
+            BUILTIN_CHAINS
+        ):  # All that named such a chain may be gone.
+            if not any(line.startswith(f":{name} ") or line == f"-F {name}" for line in lines[self.start :]):
+                self.table.chains.pop(name, None)
         places: dict[str, list[int]] = {}
         for place, line in enumerate(kept, self.start):
             if line in texts:
