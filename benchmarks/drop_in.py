@@ -20,6 +20,7 @@ from reorderd.demo.namespace import enter_new_namespace
 from reorderd.dropin.directory import make_drop_ins
 
 _BANS, _ROUNDS, _CHURN_SECONDS, _TURN_SECONDS = 10_000, 25, 90, 0.025
+_BACKENDS = ("legacy", "nft")
 _CHAIN, _REJECT = "f2b-sshd", "-j REJECT --reject-with icmp-port-unreachable"
 _CALL = "-A INPUT -p udp -m multiport --dports 5999"
 
@@ -45,12 +46,12 @@ class _Firewall:
 
 def run(targets: Targets, scratch: Path) -> None:
     rng = random.Random(0)
-    addresses = [str(ip_address(240 << 24 | number)) for number in rng.sample(range(1, 1 << 27), _BANS + 1000)]
+    addresses = [str(ip_address(240 << 24 | number)) for number in rng.sample(range(1, (1 << 28) - 1), _BANS + 1000)]
     bans, spare = addresses[:_BANS], addresses[_BANS:]
     rules = [f":{_CHAIN} - [0:0]", f"{_CALL} -j {_CHAIN}", *(f"-A {_CHAIN} -s {ban} {_REJECT}" for ban in bans)]
     rules.append(f"-A {_CHAIN} -j RETURN")
     make_drop_ins(scratch / "drop-ins")
-    for backend in ("legacy", "nft"):
+    for backend in _BACKENDS:
         with contextlib.ExitStack() as stack:
             flat, indexed = (_Firewall(stack, scratch, backend, rules) for _ in range(2))
             config = indexed.home / "reorderd.yaml"
@@ -151,11 +152,12 @@ def _packets(
     for crowd in crowds.values():
         if len(done) < _CHURN_SECONDS or [crowd.gets_through(ip_address(each)) for each in done[-1]] != [False, True]:
             raise RuntimeError("the bans do not filter as they should")
-    in_set, in_index = (sum(turn[side] for turn in turns) / len(turns) for side in (0, 1))
+    in_set, in_index = (median(turn[side] for turn in turns) for side in (0, 1))
     print(f"  {backend}, µs a packet over {_CHURN_SECONDS} s: ipset {1e6 * in_set:.2f}, index {1e6 * in_index:.2f}")
-    targets.at_least(
-        f"{backend}: packets per second past {_BANS:,} changing bans, over the ipset's", in_set / in_index, 0.8
-    )
+    ratios = sorted(theirs / ours for theirs, ours in turns)
+    what = f"{backend}: packets per second past {_BANS:,} changing bans, over the ipset's"
+    targets.at_least(what, median(ratios), 0.8)
+    report(f"{backend}: the same, at the end of the worst tenth of the time", ratios[len(ratios) // 10])
     indexed.enter()
     visible = subprocess.run([f"iptables-{backend}", "-w", "-S", _CHAIN], capture_output=True, text=True, check=True)
     report(f"{backend}: bans that wait outside the tree at the end", visible.stdout.count("REJECT"))

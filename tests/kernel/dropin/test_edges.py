@@ -65,10 +65,11 @@ def test_a_copy_of_the_busiest_rule_that_is_prepended_comes_first(host, drop_in,
     assert host.specs() == [port(2), port(1), port(2)]
 
 
-def test_plain_iptables_may_delete_in_between(host, drop_in, cli):
+def test_numbers_are_the_administrators_after_a_plain_delete_and_during_a_pause(host, drop_in, cli):
     host.load(*((number**3, f"INPUT {port(number)}") for number in range(1, 7)))
     cli("apply", "--config", drop_in.config)
     host.iptables(f"-D INPUT {port(3)}")
+    cli("pause", "--config", drop_in.config)
     drop_in("-D INPUT 3")
     assert host.specs() == [port(number) for number in (1, 2, 5, 6)]
 
