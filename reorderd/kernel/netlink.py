@@ -1,7 +1,7 @@
 """A netfilter netlink socket.
 
 What is sent or read for each rule or chain is packed and picked apart by hand: pyroute2 would take longer over
-each message than the kernel does.
+each message than the kernel does, and merely importing it costs the daemon 15 MB.
 """
 
 import contextlib
@@ -10,12 +10,10 @@ import os
 import socket
 import struct
 from collections.abc import Iterator
-from typing import Any
-
-from pyroute2.netlink import NETLINK_NETFILTER, NLM_F_REQUEST, NLMSG_DONE, NLMSG_ERROR
 
 from reorderd.errors import KernelError
 
+NETLINK_NETFILTER, NLM_F_REQUEST, NLMSG_ERROR, NLMSG_DONE = 12, 1, 2, 3
 _HEADER = struct.Struct("IHH8x")
 _ATTRIBUTE = struct.Struct("HH")
 _FAMILY_HEADER = struct.Struct("!BxH")
@@ -58,15 +56,6 @@ def message_family(message: bytes) -> int:
 
 def string(value: bytes) -> str:
     return value.rstrip(b"\0").decode("utf-8", "surrogateescape")
-
-
-def encoded(message: Any, kind: int, family: int, flags: int = 0, **values: object) -> bytes:
-    """Fill a pyroute2 message with the attributes that are not None."""
-    message["header"].update(type=kind, flags=NLM_F_REQUEST | flags)
-    message["nfgen_family"] = family
-    message["attrs"] = [(name, value) for name, value in values.items() if value is not None]
-    message.encode()
-    return bytes(message.data)
 
 
 def attribute(kind: int, value: bytes) -> bytes:

@@ -3,15 +3,13 @@
 import socket
 from typing import NamedTuple
 
-from pyroute2.netlink.nfnetlink import NFNL_SUBSYS_NFTABLES
-
 from reorderd.rules.model import Family, Table
 from reorderd.text import encode
 
 PROTOCOL_FAMILY: dict[Family, int] = {"ipv4": socket.AF_INET, "ipv6": socket.AF_INET6}
 
 # Messages
-_BASE: int = NFNL_SUBSYS_NFTABLES << 8
+_BASE = 10 << 8  # NFNL_SUBSYS_NFTABLES
 DELETE_TABLE, NEW_CHAIN, GET_CHAIN, DELETE_CHAIN, NEW_RULE, GET_RULE, DELETE_RULE = range(_BASE + 2, _BASE + 9)
 NEW_GENERATION, GET_GENERATION = _BASE + 15, _BASE + 16
 BATCH_BEGIN, BATCH_END = 16, 17
