@@ -25,9 +25,10 @@ mirror=${REORDERD_MIRROR:-http://deb.debian.org/debian}
 base="systemd systemd-sysv dbus passwd sudo iptables iproute2 procps curl"
 runtime="python3 python3-click python3-iptables python3-numpy python3-prometheus-client
 python3-pyroute2 python3-systemd python3-yaml"
-suite="$runtime python3-pytest python3-pytest-xdist python3-hypothesis python3-networkx nftables ipset"
+suite="$runtime python3-pytest python3-pytest-xdist python3-hypothesis python3-networkx nftables ipset
+ansible-core perl bc libpcap0.8 python3-dbus python3-gi"
 [ "$release" != trixie ] || peers="$peers $newer_peers"
-later="make git debhelper dh-python pybuild-plugin-pyproject python3-setuptools lintian ansible-core prometheus
+later="make git debhelper dh-python pybuild-plugin-pyproject python3-setuptools lintian prometheus
 python3-venv python3-dev gcc libc6-dev libsystemd-dev pkg-config"
 box="$base $runtime udev openssh-server rsync linux-image-amd64 debhelper dh-python pybuild-plugin-pyproject
 python3-setuptools"
