@@ -1,9 +1,12 @@
 """The choice of tests for a slow guest."""
 
+import time
 from functools import cache
 from types import SimpleNamespace
 
-from tests.kernel.sampling import schedule
+import pytest
+
+from tests.kernel.sampling import schedule, stopped_after
 
 
 @cache
@@ -22,6 +25,7 @@ def slow_function(host):
 class Item:
     def __init__(self, path, function, *fixtures, seconds=1, marked=False, **parameters):
         self.path, self.name, self.fixturenames, self.seconds = path, function, fixtures, seconds
+        self.nodeid = f"tests/kernel/{path}::{function}"
         self.function = function if callable(function) else quick_function(function)
         self.callspec = SimpleNamespace(params=parameters)
         self.get_closest_marker = lambda _: marked
@@ -62,6 +66,17 @@ def test_a_slow_file_does_not_take_the_others_time():
 def test_tests_that_start_processes_come_last_unless_their_file_has_no_other():
     items = [Item("a", slow_function), Item("a", "f"), Item("b", slow_function), Item("c", "f"), Item("c", "g")]
     assert run(items, 100) == [*items[1:], items[0]]
+
+
+def test_a_folder_is_one_kind_whose_files_take_turns():
+    items = [Item(path, path + function) for path in ("folder/a", "folder/b", "c") for function in "fg"]
+    assert run(items, 0) == [items[0], items[4]]
+    assert run(items, 3)[2] == items[2]
+
+
+def test_a_test_that_overruns_is_skipped_with_the_reason():
+    with pytest.raises(pytest.skip.Exception, match="--minutes=inf"), stopped_after(0.01):
+        time.sleep(60)
 
 
 def test_with_time_enough_every_test_runs_once_and_each_function_before_any_repeats():
