@@ -21,7 +21,7 @@ def delete(session: Session, command: Command, root: str) -> Outcome:
         return real.run(command.words)
     singles = single_rules(command, address_family(real))
     if len(singles) == 1:
-        return _delete_one(session, command, tree)
+        return _delete_one(session, singles[0], tree)
     # iptables deletes all of them or none.
     if (checked := check(real, command, root)[0]).status:
         return checked

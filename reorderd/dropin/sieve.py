@@ -55,15 +55,15 @@ def _printed(family: int, text: str) -> str | None:
 
 
 def _resolved(family: int, text: str) -> list[str]:
-    """A name with one address stays as it is written, since /etc/networks may know it better."""
+    """A name's addresses. What is none, or is not known, stays for iptables to judge."""
     host, mask = _split(text)
-    if _printed(family, text) is not None:
+    if _numeric(family, host) or _printed(family, text) is not None:
         return [text]
     try:
         found = _socket.getaddrinfo(host.encode("utf-8", "surrogateescape"), None, family, _socket.SOCK_RAW)
     except OSError:
         return [text]
-    return [f"{entry[4][0]}{mask}" for entry in found] if len(found) > 1 else [text]
+    return [f"{entry[4][0]}{mask}" for entry in found]
 
 
 def single_rules(command: Command, family: int) -> list[Command]:
@@ -71,17 +71,24 @@ def single_rules(command: Command, family: int) -> list[Command]:
     choices: list[dict[Option, list[str]]] = [{}]
     for option in filter(None, map(command.option, "sd")):
         texts = [each for text in "".join(option.values).split(",") for each in _resolved(family, text)]
-        if len(texts) > 1 and not option.negated:
+        if option.values and texts != option.values and not (option.negated and texts[1:]):
             choices = [choice | {option: [f"-{option.letter}", text]} for choice in choices for text in texts]
-    return [Command(command.replacing(choice)) for choice in choices] if len(choices) > 1 else [command]
+    return [Command(command.replacing(choice)) for choice in choices]
+
+
+def _port(word: str, protocol: str | None) -> str:
+    try:
+        return str(_socket.getservbyname(word, protocol)) if protocol and word[:1].isalpha() else word
+    except (OSError, ValueError):
+        return word
 
 
 def _numbers(command: Command) -> set[str]:
     """Of ports and users. The ends of the whole range of ports are not always printed."""
-    words = []
+    words: list[str] = []
     for name, value in command.extended:
         if len(name) > 2 and any(full.startswith(name) for full in _PORT_OPTIONS):
-            words += value.replace(":", ",").split(",")
+            words += (_port(word, command.value("p")) for word in value.replace(":", ",").split(","))
         elif name in ("uid-owner", "gid-owner") and value.replace("-", "").isdigit():
             words += value.split("-")
     return {word for word in words if word.isascii() and word.isdigit() and word[0] != "0" and word != "65535"}

@@ -8,6 +8,7 @@ import sys
 import pytest
 
 from reorderd.dropin.directory import make_drop_ins
+from reorderd.dropin.real import Real
 from reorderd.kernel.commands import default_backend
 from reorderd.service.memory.directory import StateDirectory
 from tests.helpers import ROOT, port, wait_until
@@ -151,6 +152,20 @@ def test_names_and_short_addresses_find_hidden_rules(host, drop_in, indexed):
     for source in ("localhost", "127", "0x7f.0.01.2/0x20", "127.0.3.1/255.255.255.255"):
         drop_in(f"-D INPUT -s {source} -p 6 -m tcp --destination-port ssh -j ACCEPT")
     assert len(flat(drop_in)) == 60
+    assert ":RD-" in host.save()
+
+
+@pytest.mark.parametrize(
+    "rule", ["-s localhost -p tcp --dport 22", "-p tcp --dport ssh", "-p tcp -m multiport --dport 7,22"]
+)
+def test_iptables_is_asked_about_few_chains(host, drop_in, indexed, monkeypatch, rule):
+    ports = [f"-p tcp --dport {number}" for number in range(1, 65)] + ["-p tcp -m multiport --dports 7,22"]
+    addresses = [f"-s 127.0.0.{number} -p tcp --dport 22" for number in range(64)]
+    indexed([f"{spec} -j DROP" for spec in (addresses if "-s" in rule else ports)])
+    asked, run_real = [], Real.run
+    monkeypatch.setattr(Real, "run", lambda real, words, *more: asked.append(words) or run_real(real, words, *more))
+    drop_in(f"-C INPUT {rule} -j DROP")
+    assert 1 <= sum("-C" in words for words in asked) <= 2
 
 
 def test_it_waits_for_a_commit_and_never_calls_that_no_such_rule(host, drop_in, indexed):
