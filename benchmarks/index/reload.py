@@ -18,7 +18,7 @@ from benchmarks.daemons import THIS_TREE, Daemon, send_for, unpack_release
 from benchmarks.measuring import Targets, report, usage_of
 from reorderd.demo import blocklist
 from reorderd.demo.namespace import enter_new_namespace
-from reorderd.kernel.legacy.blob import read_outline
+from reorderd.kernel.legacy.blob import Lookout
 from reorderd.kernel.netlink import Netlink, message_attributes
 from reorderd.kernel.nft.encoding import ChainRequests
 from reorderd.kernel.nft.protocol import CHAIN_USE, ChainAddress
@@ -30,7 +30,7 @@ _BACKENDS = ("nft", "legacy")
 _BANS = "f2b-sshd"
 _LEGACY_RULE_BYTES = 152
 _SETTLING_SECONDS = 50
-_MEASURED_SECONDS = 135  # A whole number of polls, at the quick pace and at the settled one.
+_MEASURED_SECONDS = 90  # A whole number of polls, at the quick pace and at the settled one.
 _BAN_EVERY_SECONDS = 10
 _AFTERMATH_SECONDS = 20  # Holds the poll after a commit, so that no work escapes by being put off.
 _PATIENCE_SECONDS = 600
@@ -62,7 +62,7 @@ def is_indexed(daemon: Daemon) -> bool:
     """By the length of INPUT, which the kernel gives without a lock and at once."""
     daemon.enter()
     if daemon.backend == "legacy":
-        starts = {name: at for at, name in read_outline("ipv4", "filter")[0].items()}
+        starts = {name: at for at, name in Lookout("ipv4").outline("filter")[0].items()}
         length = (starts["FORWARD"] - starts["INPUT"]) // _LEGACY_RULE_BYTES
     else:
         with Netlink() as link:
@@ -136,7 +136,7 @@ def _reloaded(
         daemon.enter()
         cpu[daemon] = daemon.cpu_seconds()
         subprocess.run(
-            [f"iptables-{daemon.backend}-restore", "-w", *["--noflush"] * banning, files[banning]], check=True
+            [f"iptables-{daemon.backend}-restore", "--wait=60", *["--noflush"] * banning, files[banning]], check=True
         )
         reloaded_at[daemon] = time.monotonic()
 

@@ -1,8 +1,10 @@
 """A legacy table as the kernel hands it out: one block of entries, in which a jump is an offset."""
 
 import errno
+import os
 import socket
 import struct
+import weakref
 from typing import NamedTuple
 
 from reorderd.errors import KernelError, PrivilegeError
@@ -26,22 +28,41 @@ class Blob(NamedTuple):
     data: bytearray
 
 
+class Lookout:
+    """Cheap looks at one family's tables. It keeps its descriptors, since opening them would cost the most."""
+
+    def __init__(self, family: Family) -> None:
+        self._family = family
+        self._names: int | None = None
+        self._link: socket.socket | None = None
+
+    def tables(self) -> list[str]:
+        """Asking the kernel for any other table would create it."""
+        try:
+            if self._names is None:
+                path = f"/proc/thread-self/net/{'ip' if self._family == 'ipv4' else 'ip6'}_tables_names"
+                self._names = os.open(path, os.O_RDONLY)
+                weakref.finalize(self, os.close, self._names)
+            return os.pread(self._names, 4096, 0).decode().split()
+        except PermissionError as error:
+            raise PrivilegeError from error
+        except OSError as error:
+            if error.errno not in (errno.ENOENT, errno.EIO):  # The module is not loaded, or no longer.
+                raise
+            self._names = None
+            return []
+
+    def outline(self, name: str) -> tuple[dict[int, str], int]:
+        """Where the built-in chains start, and the size. Its cost does not grow with the table."""
+        domain, level = _SOCKETS[self._family]
+        if self._link is None:
+            self._link = socket.socket(domain, socket.SOCK_DGRAM)
+            weakref.finalize(self, self._link.close)
+        return _outline(ask(self._link, level, _GET_INFO, encode(name), _INFO.size))
+
+
 def existing_tables(family: Family) -> list[str]:
-    """Asking the kernel for any other table would create it."""
-    try:
-        with open(f"/proc/thread-self/net/{'ip' if family == 'ipv4' else 'ip6'}_tables_names", "rb", 0) as names:
-            return names.read().decode().split()
-    except FileNotFoundError:
-        return []
-    except PermissionError as error:
-        raise PrivilegeError from error
-
-
-def read_outline(family: Family, name: str) -> tuple[dict[int, str], int]:
-    """Where the built-in chains start, and the size. Its cost does not grow with the table."""
-    domain, level = _SOCKETS[family]
-    with socket.socket(domain, socket.SOCK_DGRAM) as link:
-        return _outline(ask(link, level, _GET_INFO, encode(name), _INFO.size))
+    return Lookout(family).tables()
 
 
 def _outline(info: bytearray) -> tuple[dict[int, str], int]:

@@ -3,13 +3,14 @@
 import contextlib
 import fcntl
 import os
+import select
 import weakref
 from collections.abc import Iterator
 
 from reorderd.kernel.locks import wait_for_lock, xtables_lock, xtables_lock_path
 from reorderd.kernel.sockets import libc
 
-_CLOSED = 0x08 | 0x10
+_CLOSED, _UNLINKED, _MOVED = 0x08 | 0x10, 0x04, 0x800
 
 
 class _Inotify:
@@ -20,8 +21,10 @@ class _Inotify:
             self.events: int = libc().inotify_init1(os.O_NONBLOCK | os.O_CLOEXEC)
             if self.events >= 0:
                 stack.callback(os.close, self.events)
-            if libc().inotify_add_watch(self.events, b"/proc/self/fd/%d" % self.lock, _CLOSED) < 0:
+            if libc().inotify_add_watch(self.events, b"/proc/self/fd/%d" % self.lock, _CLOSED | _UNLINKED | _MOVED) < 0:
                 raise OSError("inotify is not available")
+            self.waiting = select.poll()
+            self.waiting.register(self.events, select.POLLIN)
             self._file = os.fstat(self.lock)
             weakref.finalize(self, stack.pop_all().close)
 
@@ -44,11 +47,12 @@ class LockUsers:
         return self._uses
 
     def _came_by(self) -> bool:
-        if self._inotify and self._inotify.is_current():
-            try:
-                return bool(os.read(self._inotify.events, 4096))
-            except BlockingIOError:
+        if self._inotify:
+            if not self._inotify.waiting.poll(0):
                 return False
+            os.read(self._inotify.events, 4096)
+            if self._inotify.is_current():
+                return True
         self._inotify = None
         with contextlib.suppress(OSError):
             self._inotify = _Inotify()
@@ -58,6 +62,7 @@ class LockUsers:
     def unnoticed_lock(self, timeout: float) -> Iterator[None]:
         """The xtables lock, through a descriptor that stays open."""
         if not (inotify := self._inotify) or not inotify.is_current():
+            self._inotify = None
             with xtables_lock(timeout):
                 yield
             return

@@ -16,17 +16,19 @@ class SettledTable:
         """A chain that no packet has hit gets the very same list."""
         earlier, changed = self.layout, layout.differing_from(self.layout)
         chains = {name: rules for name, rules in self._rules.items() if name not in changed}
-        bounds = np.array([layout.chains[name] for name in chains], np.intp).reshape(-1, 2)
-        firsts, lengths = bounds[:, 0], bounds[:, 1] - bounds[:, 0]
-        owners = np.repeat(np.arange(len(chains)), lengths)
-        positions = np.arange(len(owners)) - (np.cumsum(lengths) - lengths)[owners]
-        before = np.array([earlier.chains[name][0] for name in chains], np.intp)
-        packets = layout.packets[firsts[owners] + positions]
-        hit = np.flatnonzero(packets != earlier.packets[before[owners] + positions])
-        names, copied = list(chains), -1
-        for owner, at, count in zip(owners[hit].tolist(), positions[hit].tolist(), packets[hit].tolist(), strict=True):
-            if owner != copied:
-                rules = chains[names[owner]] = list(chains[names[owner]])
-                copied = owner
-            rules[at] = Rule(rules[at].spec, count, 0, rules[at].raw)
+        for name in self._perhaps_hit(layout) & chains.keys():
+            (first, last), (was, _) = layout.chains[name], earlier.chains[name]
+            now, then = layout.packets[first:last].tolist(), earlier.packets[was : was + last - first].tolist()
+            if now != then:
+                chains[name] = [
+                    rule if packets == rule.packets else Rule(rule.spec, packets, 0, rule.raw)
+                    for rule, packets in zip(chains[name], now, strict=True)
+                ]
         return chains
+
+    def _perhaps_hit(self, layout: Layout) -> set[str]:
+        if layout.chains is not self.layout.chains:
+            return set(layout.chains)
+        names, firsts = list(layout.chains), [first for first, _ in layout.chains.values()]
+        owners = np.searchsorted(firsts, np.flatnonzero(layout.packets != self.layout.packets), "right") - 1
+        return {names[owner] for owner in set(owners.tolist())}

@@ -207,7 +207,7 @@ def _intersect(meaning: Meaning, tested: Field, values: Values) -> None:
         meaning.unread += (f"contradictory tests of {tested.name}",)
 
 
-@lru_cache(4096)
+@lru_cache(1024)
 def _test(reader: Reader, family: Family, argument: str, negated: bool) -> Test | None:
     """None also for a test that nothing passes, or its negation: the back ends differ on those."""
     try:

@@ -1,10 +1,11 @@
 """Keeping the daemon small. Planning a long list makes many short-lived objects, beside many that stay."""
 
 import contextlib
-import ctypes
 import gc
 import time
 from collections.abc import Iterator
+
+from reorderd.kernel.sockets import libc
 
 _GC_THRESHOLD = 500_000
 _HEAVY_SECONDS = 0.3
@@ -19,7 +20,7 @@ def tidied_up() -> Iterator[None]:
         yield
         if time.process_time() - started > _HEAVY_SECONDS:
             gc.collect()
-            with contextlib.suppress(AttributeError):  # Only glibc has it.
-                ctypes.CDLL(None).malloc_trim(0)
+        with contextlib.suppress(AttributeError):  # Only glibc has it.
+            libc().malloc_trim(0)
     finally:
         gc.set_threshold(*thresholds)
