@@ -11,7 +11,8 @@ mount -t sysfs sysfs /new/sys
 mount -t devtmpfs devtmpfs /new/dev
 mount -t tmpfs -o mode=755 tmpfs /new/run
 mkdir -p /new/lib/modules /new/dev/pts
-mkdir -m 1777 /new/run/tmp /new/dev/shm
+mkdir -m 1777 /new/guest-tmp /new/dev/shm
+mount -t tmpfs tmpfs /new/guest-tmp
 mount -t devpts devpts /new/dev/pts
 ln -s /proc/self/fd /new/dev/fd
 ln -s fd/0 /new/dev/stdin

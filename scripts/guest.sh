@@ -21,7 +21,7 @@ mkdir "$scratch/initrd"
 cp /bin/busybox "$scratch/initrd"
 cat >"$scratch/initrd/command" <<END
 cd $(quoted "$PWD") &&
-env -i PATH=/usr/sbin:/usr/bin:/sbin:/bin HOME=/root LC_ALL=C.UTF-8 TMPDIR=/run/tmp REORDERD_SLOWDOWN=$slowdown \
+env -i PATH=/usr/sbin:/usr/bin:/sbin:/bin HOME=/root LC_ALL=C.UTF-8 TMPDIR=/guest-tmp REORDERD_SLOWDOWN=$slowdown \
     $(quoted "$@") </dev/null
 END
 {
