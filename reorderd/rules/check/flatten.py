@@ -133,7 +133,9 @@ class _Flattener:
             if self._is_guard(rule):
                 self._enter(chain, rule, depth)
                 if rule.flow is Flow.GOTO:
-                    self._check_skipped(chain, rule, rules[at + 1 :], allowed=gotos)
+                    # A rest stands for the user's own chain, so only its gotos are to blame.
+                    blamed = chain if path and not self._is_closing_goto(path[-1][1].rule) else rule.target
+                    self._check_skipped(chain, rule, rules[at + 1 :], blamed, allowed=gotos)
                 inner_tail = tail if rule.flow is Flow.GOTO else None
                 flat += self._behind(rule.target, depth + 1, [*path, (chain, Gate(rule))], inner_tail)
             else:
@@ -179,14 +181,13 @@ class _Flattener:
             return rule
         return self._interpret(" ".join([*test, "-j", target]))
 
-    def _check_skipped(self, chain: str, guard: Meaning, later: list[Meaning], *, allowed: bool) -> None:
+    def _check_skipped(self, chain: str, guard: Meaning, later: list[Meaning], blamed: str, *, allowed: bool) -> None:
         line = f"guard: -A {chain} {guard.spec}"
         if not allowed:
             raise self._unsound(guard.target, f"its goto would skip a rule appended to {chain}", line)
         if skipped := next(filter(Gate(guard).shares_packets_with, later), None):
             packet = example_packet(*(Meaning("", region=reach_of(rule)) for rule in (guard, skipped)))
             details = line, f"rule: -A {chain} {skipped.spec}", f"example packet: {packet}"
-            blamed = chain if chain in self._guard_chains else guard.target
             raise self._unsound(blamed, "a guard's goto skips a rule that its packets would meet", *details)
 
     def _check_covered(self, chain: str, rule: Meaning, path: list[tuple[str, Gate]]) -> None:
