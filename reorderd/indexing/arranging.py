@@ -1,7 +1,7 @@
 """Putting each level of a tree in order, with the chosen algorithm and under the chain's DAG."""
 
 import math
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Sequence, Set
 from dataclasses import dataclass, replace
 from functools import reduce
 from operator import or_
@@ -10,6 +10,7 @@ import numpy as np
 
 from reorderd.indexing.boxes import Box, overlap
 from reorderd.indexing.cost import Load
+from reorderd.indexing.sinking import Slot, with_rules_sunk
 from reorderd.indexing.tree import Guard, Level, box_of, choose_gotos, need_not_return, rules_in, stage_of
 from reorderd.ordering.bitsets import bitset, member_array
 from reorderd.ordering.dag import Dag
@@ -24,16 +25,18 @@ class Arranger:
     parents: Sequence[int]
     """The DAG, by flat position."""
     boxes: Sequence[Box]
-    leavers: Collection[int]
+    leavers: Set[int]
     algorithm: Algorithm
     load: Load
     threshold: float = 0.0
     """The share of a level's cost that a new order must save, where the level is in a valid order already."""
+    may_hide: Callable[[Guard, int], bool] | None = None
+    """If given, rules move behind the guards of their level where that pays."""
 
     def arranged(self, level: Level) -> tuple[Level, Load]:
         """A copy in a better order, and the load through that copy."""
         self._owner = np.zeros(len(self.boxes), np.intp)
-        self._entering: dict[Guard, float] = {}
+        self._entering = dict(self.load.entering)
         tree = self._level(level, self.load.packets, outermost=True, independent=False)
         choose_gotos(tree, self.boxes)
         return tree, self.load._replace(entering=self._entering)
@@ -43,14 +46,31 @@ class Arranger:
         contents = [rules_in([item]) for item in stage]
         parents, independent = ([0] * len(stage), True) if independent else self._dependencies(contents)
         gotos = not outermost or len(stage) < len(level)
+        ordered = self._sunk(stage, contents, parents, self._order(stage, contents, list(parents), reach, gotos), reach)
         items: Level = []
-        for item in [*(stage[at] for at in self._order(stage, contents, parents, reach, gotos)), *level[len(stage) :]]:
+        for item in [*ordered, *level[len(stage) :]]:
             if isinstance(item, Guard):
-                entering, apart = self.load.entering[item], independent and not item.is_rest
+                entering, apart = self._entering.pop(item), independent and not item.is_rest
                 item = replace(item, items=self._level(item.items, entering, outermost=item.is_rest, independent=apart))
                 self._entering[item] = entering
             items.append(item)
         return items
+
+    def _sunk(
+        self, stage: Level, contents: list[list[int]], parents: list[int], order: list[int], reach: float
+    ) -> Level:
+        guards = {at: item for at, item in enumerate(stage) if isinstance(item, Guard)}
+        # A guard that holds a RETURN has to stay behind all that overlaps it.
+        if not self.may_hide or not guards or any(not self.leavers.isdisjoint(contents[at]) for at in guards):
+            return [stage[at] for at in order]
+        exits, entering = self.load.exits, {at: self._entering[guard] for at, guard in guards.items()}
+        slots = [
+            Slot(stage[at], 1 << at, parents[at], sum(map(exits.__getitem__, contents[at])), entering.get(at, 0.0))
+            for at in order
+        ]
+        slots = with_rules_sunk(slots, reach, self.boxes, self.may_hide)
+        self._entering.update((slot.item, slot.entering) for slot in slots if isinstance(slot.item, Guard))
+        return [slot.item for slot in slots]
 
     def _dependencies(self, contents: list[list[int]]) -> tuple[list[int], bool]:
         """The DAG of the items, and whether there is no edge at all, not even within one of them."""
@@ -67,6 +87,8 @@ class Arranger:
         self, stage: Level, contents: list[list[int]], parents: list[int], reach: float, gotos: bool
     ) -> list[int]:
         exits = [sum(map(self.load.exits.__getitem__, rules)) for rules in contents]
+        if not any(parents) and all(isinstance(item, int) for item in stage) and not self.threshold:
+            return sorted(range(len(stage)), key=lambda at: -exits[at])
         guards = {at: item for at, item in enumerate(stage) if isinstance(item, Guard)} if gotos else {}
         # A guard that holds a RETURN has to be a goto. Any other gains by being one.
         bound = [at for at in guards if any(rule in self.leavers for rule in contents[at])]

@@ -1,4 +1,4 @@
-"""Building a chain's tree."""
+"""Building a chain's tree: grouping its rules, ordering the levels, lifting busy rules, and pruning the guards."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from functools import reduce
@@ -8,9 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from reorderd.indexing.grouping import Grouper, Place
-from reorderd.indexing.problem import USUAL_HITS, Problem
+from reorderd.indexing.lifting import lift_busy_rules
+from reorderd.indexing.problem import MISSES_WHEN_BUILDING, USUAL_HITS, Problem
+from reorderd.indexing.pruning import within_budget
 from reorderd.indexing.sample import Indices
-from reorderd.indexing.tree import Guard, Level, count_guards, depth_of, guards_in, hidden_in, only, rules_in
+from reorderd.indexing.tree import Guard, Level, count_guards, depth_of, hidden_in, rules_in
 from reorderd.indexing.validation import quick_to_validate
 from reorderd.ordering.bitsets import bitset, members
 from reorderd.ordering.dag import access_cost
@@ -23,7 +25,7 @@ MANY_LEAVERS = 16
 """Fewer RETURNs and gotos than this cost less in the open than a rest and its tails do."""
 _AFFORDABLE_RULES = 5000  # To build again and again.
 _TOLERANCE = 1.03  # The promise is 5%, and the sample needs a margin.
-_IDLE_SHARE = 0.002  # Of the hits. Below it, a rule on top is there only because a busy one needs it.
+_IDLE_SHARE = 0.002  # Of the hits. Below it, a rule in front is there only because a busy one needs it.
 _IDLE_COST = 1.5  # Behind guards, n such rules take about this many times the root of n tests.
 _HITS = (USUAL_HITS, 0.65, 0.8, 0.9999)  # Ever more regard for the counted packets, until they lose nothing.
 
@@ -32,25 +34,25 @@ def best_tree(problem: Problem, depth: int) -> Level | None:
     """None if every tree would cost the counted packets more than the best flat order does."""
     builder = _Builder(problem)
     if not any(problem.exits):
-        return problem.shaped(builder.build(depth, []))
+        return problem.shaped(builder.build(depth, []), new=True)
     allowed = access_cost(problem.best_flat_order, problem.exits) * _TOLERANCE
     found: list[Level] = []
-    for attempt, (top, affordable) in enumerate(_tops(problem)):
+    for attempt, (front, affordable) in enumerate(_front_choices(problem)):
         if found and not affordable:
             break
-        unordered = builder.build(depth, top)
+        unordered = builder.build(depth, front)
         for hits in _HITS:
-            tree = problem.shaped(unordered, hits)
+            tree = problem.shaped(unordered, hits, new=True)
             if problem.cost(tree, problem.exits, 0) <= allowed:
                 if not attempt and hits == USUAL_HITS:
                     return tree
-                found.append(tree)  # At the other packets' expense, so another top may do better.
+                found.append(tree)  # At the other packets' expense, so other rules in front may do better.
                 break
     return min(found, key=problem.blended_cost, default=None)
 
 
-def _tops(problem: Problem) -> Iterator[tuple[list[int], bool]]:
-    """Busy rules to keep out of the tree, with all that they need: the likeliest choice, and then ever more.
+def _front_choices(problem: Problem) -> Iterator[tuple[list[int], bool]]:
+    """Busy rules to keep in front of the tree, with all that they need: the likeliest choice, and then ever more.
 
     Each comes with whether it is cheap enough to try for the mere chance of a better tree.
     """
@@ -59,11 +61,11 @@ def _tops(problem: Problem) -> Iterator[tuple[list[int], bool]]:
     idle = np.append(0, np.cumsum(shares < _IDLE_SHARE))
     # The idle rules that a busy one needs ahead of it get guards of their own.
     lengths = np.arange(len(flat) + 1) - idle + np.minimum(idle, _IDLE_COST * np.sqrt(idle))
-    on_top, behind = np.append(0, np.cumsum(shares * lengths[1:])), np.append(1, 1 - np.cumsum(shares))
+    in_front, behind = np.append(0, np.cumsum(shares * lengths[1:])), np.append(1, 1 - np.cumsum(shares))
 
     def best_start(hits: float, tree_cost: float) -> list[int]:
-        # Each rule on top spares its own packets the tree, and costs all others a test.
-        return flat[: np.argmin(on_top + behind * (lengths + tree_cost) + (1 - hits) / hits * lengths)]
+        # Each rule in front spares its own packets the tree, and costs all others a test.
+        return flat[: np.argmin(in_front + behind * (lengths + tree_cost) + (1 - hits) / hits * lengths)]
 
     yield best_start(USUAL_HITS, 10), True
     busiest = sorted(flat, key=lambda rule: -problem.exits[rule])
@@ -90,26 +92,31 @@ class _Builder:
         flags[list(rules)] = True
         return flags
 
-    def build(self, depth: int, top: Sequence[int]) -> Level:
-        """A tree of at most that depth. The `top` rules go first, and must include all that they need."""
+    def build(self, depth: int, front: Sequence[int]) -> Level:
+        """A tree of at most that depth. The `front` rules go first, and must include all that they need."""
         problem = self._problem
         end = self._count if problem.seal is None else problem.seal + 1
-        on_top = self._flags(top)
-        rules = np.flatnonzero(~on_top[:end])
-        packets = problem.sample.everyone[~on_top[problem.sample.ends_at]]
-        sealed = problem.seal is not None and problem.seal not in problem.visible and not on_top[problem.seal]
-        unreached = [rule for rule in range(end, self._count) if not on_top[rule]]
-        tree = quick_to_validate(self._spine(rules, packets, depth, sealed=sealed), problem.sizes)
-        return self._within_budget([*self._top(np.flatnonzero(on_top), depth), *tree, *unreached])
+        in_front = self._flags(front)
+        rules = np.flatnonzero(~in_front[:end])
+        packets = problem.sample.everyone[~in_front[problem.sample.ends_at]]
+        sealed = problem.seal is not None and problem.seal not in problem.visible and not in_front[problem.seal]
+        unreached = [rule for rule in range(end, self._count) if not in_front[rule]]
+        tree = quick_to_validate(self._outermost(rules, packets, depth, sealed=sealed), problem.sizes)
+        tree = [*self._front(np.flatnonzero(in_front), depth), *tree, *unreached]
+        if not any(problem.exits) and count_guards(tree) * RULES_PER_GUARD <= len(hidden_in(tree)):
+            return tree
+        tree, load = problem.arranged(tree, problem.load(tree, *problem.blend(misses=MISSES_WHEN_BUILDING)))
+        lift_busy_rules(problem, tree, load)
+        return within_budget(tree, load, RULES_PER_GUARD)
 
-    def _top(self, rules: Indices, depth: int) -> Level:
+    def _front(self, rules: Indices, depth: int) -> Level:
         exits = np.array(self._problem.exits)
         idle = exits[rules] < _IDLE_SHARE * exits.sum()
         free = rules[idle & ~self._flags(self._problem.visible)[rules]]
         place = Place(min(depth, MAX_STAGE_DEPTH), gotos=False, leavers=False)
         return self._grouper.group(rules, free, self._problem.sample.everyone, place)
 
-    def _spine(self, rules: Indices, packets: Indices, depth: int, *, sealed: bool) -> Level:
+    def _outermost(self, rules: Indices, packets: Indices, depth: int, *, sealed: bool) -> Level:
         """The chain itself, or a rest."""
         free = rules[~self._flags(self._problem.visible)[rules]]
         if sealed and depth >= 2 and (level := self._with_rest(rules, free, packets, depth)):
@@ -138,16 +145,5 @@ class _Builder:
             deferred[left_over] = True
             stage = [item for item in stage if isinstance(item, Guard) or not deferred[item]]
         arriving = packets[~self._flags(rules_in(stage))[self._problem.sample.ends_at[packets]]]
-        rest = self._spine(rules[deferred[rules]], arriving, depth - depth_of(stage) - 1, sealed=True)
+        rest = self._outermost(rules[deferred[rules]], arriving, depth - depth_of(stage) - 1, sealed=True)
         return [*stage, Guard(self._problem.space.everything, rest, goto=True, is_rest=True, gain=np.inf)]
-
-    def _within_budget(self, tree: Level) -> Level:
-        while (count := count_guards(tree)) > (allowed := len(hidden_in(tree)) // RULES_PER_GUARD):
-            tree = _strongest(tree, max(allowed, count // 2))
-        return tree
-
-
-def _strongest(level: Level, count: int) -> Level:
-    """With only the guards that gain most."""
-    kept = set(sorted(guards_in(level), key=lambda guard: -guard.gain)[:count])
-    return only(level, kept.__contains__)

@@ -99,7 +99,8 @@ class Candidates:
         """For the nodes above evenly spaced rules. No large one is missed that way."""
         nodes = np.sort(self._nodes.take(rules, axis=1), axis=None)
         probes = nodes[nodes.searchsorted(1) :: max(1, len(rules) // _PROBES)]
-        tried = np.unique(self._lineage[probes])[1:].astype(np.intp)
+        above = np.sort(self._lineage[probes], axis=None)
+        tried = above[1:][above[1:] != above[:-1]].astype(np.intp)  # Each once, and without the root.
         behind = nodes.searchsorted(self._ends[tried]) - nodes.searchsorted(tried)
         first, last = tally.keys.searchsorted(self._packet_spans.take(tried, axis=1))
         return Counts(tried, behind, (tally.running[last] - tally.running[first]) / tally.weight)

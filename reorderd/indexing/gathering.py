@@ -40,8 +40,7 @@ class Kinship:
 class _Group(NamedTuple):
     bits: int
     needs: int
-    onward: int
-    """Its members and their descendants, where the kinship knows those."""
+    nodes: list[int]
 
 
 class Gathering:
@@ -53,6 +52,7 @@ class Gathering:
         self._level = 0 if independent else bitset(nodes)
         self._dependants = [] if independent else [node for node in nodes if self._ancestors[node] & self._level]
         self._groups: list[_Group] = []
+        self._onward_of: dict[int, int] = {}
 
     @property
     def independent(self) -> bool:
@@ -78,13 +78,19 @@ class Gathering:
         inside = bitset(wanted)
         if not (outside := self._needs(wanted) & ~inside):
             return 0
-        if self._kinship.knows_descendants:
-            further = (group.onward for group in self._groups if group.needs & inside)
+        if self._kinship.knows_descendants and outside.bit_count() > len(wanted):
+            further = (self._onward(group) for group in self._groups if group.needs & inside)
             return outside & reduce(or_, further, self._kinship.descendants(wanted))
         below = self._with_groups_below(inside)
         start = (below & -below).bit_length() - 1
         late = (start + at for at in members(outside >> start))
         return outside & below | bitset(node for node in late if self._ancestors[node] & below)
+
+    def first_group(self, group: list[int], ahead: int) -> list[int]:
+        """Those of a group's nodes that need only each other, and the nodes that are `ahead` anyway."""
+        if self.independent or not (others := self._level & ~(ahead | bitset(group))):
+            return group
+        return [node for node in group if not self._ancestors[node] & others]
 
     def last_group(self, wanted: list[int]) -> list[int]:
         """Those of the nodes that no other node needs, so that they can stand at the very end."""
@@ -102,8 +108,13 @@ class Gathering:
             other._replace(needs=other.needs | inside | needs) if other.needs & inside else other
             for other in self._groups
         ]
-        onward = inside | self._kinship.descendants(group) if self._kinship.knows_descendants else 0
-        self._groups.append(_Group(inside, needs, onward))
+        self._groups.append(_Group(inside, needs, group))
+
+    def _onward(self, group: _Group) -> int:
+        """Its members and their descendants."""
+        if (first := group.nodes[0]) not in self._onward_of:
+            self._onward_of[first] = group.bits | self._kinship.descendants(group.nodes)
+        return self._onward_of[first]
 
     def _union(self, nodes: Iterable[int]) -> int:
         return reduce(or_, map(self._ancestors.__getitem__, nodes), 0) & self._level

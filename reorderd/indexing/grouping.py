@@ -1,6 +1,8 @@
 """Choosing the guards of one level, and then of the levels behind them. The order within a level comes later."""
 
 from dataclasses import dataclass, field
+from functools import reduce
+from operator import or_
 from typing import NamedTuple
 
 import numpy as np
@@ -9,25 +11,33 @@ from numpy.typing import NDArray
 from reorderd.indexing.boxes import ANY_PORT, TRANSPORT, UID_BEHIND_PROTOCOL, UIDS, Box, overlap
 from reorderd.indexing.candidates import Candidates, Counts, Tally
 from reorderd.indexing.gathering import Gathering, Kinship
-from reorderd.indexing.problem import Problem
+from reorderd.indexing.problem import MISSES_WHEN_BUILDING, USUAL_HITS, Problem
 from reorderd.indexing.sample import Indices
 from reorderd.indexing.tree import Guard, Level
+from reorderd.ordering.bitsets import bitset
 
 JUMP_COST = 1.5
 """In plain tests. Entering a chain raises the guard's counter, and is a branch that the CPU cannot foresee."""
 _SMALLEST_GROUP = 3  # Over two rules, a guard saves one test at best.
 _LEAF = 10  # About what the budget of guards leaves.
 _SLACK = 1.5  # Prefixes seldom divide a level evenly.
-_TRIES = 5  # Gathering is the costly part, and the first few candidates mostly hold the best.
-_TRIES_WHEN_STUCK = 30
+# Gathering is the costly part, and the first few candidates mostly hold the best. A short level gets one try.
+_TRIES, _TRIES_WHEN_STUCK = 5, 30
+_SHORT_LEVEL = 100
+# How far a candidate's promise must exceed the best score. A guard that also tests other fields can beat its promise.
+_HOPE, _LATE_HOPE = 0.75, 2
 _RETRY_SHARE = 0.9  # Of its rules. A candidate that fell short is tried again once fewer are left.
 _STALE_SHARE = 0.97  # Of the traffic. Until less is left, the old tally is good enough to rank candidates.
 # With 1, a guard takes half of a level. A little more suits rules that overlap, which seldom split cleanly.
 # Higher values give wider trees with fewer jumps: no quicker on either back end, and slower for IPv6 on nft.
 _BIAS = 0.9
 _BUSY_SHARE = 0.2  # A rule that takes this much of a level's traffic does as well as a guard could.
-_LEAST_GAIN = 30.0  # Tests saved, of one miss for each rule. Weaker guards would not fit the budget anyway.
+_LEAST_GAIN = 10.0  # Tests saved, of one packet for each rule. Weaker guards would not fit the budget anyway.
+_AMONG_OVERLAPS = 2.5  # Rules that depend on each other need many small guards, which leaves less of the budget.
 _FEW_OVERLAPS = 3  # So few rules can be put ahead of a guard, to make it a goto.
+# A packet that passes a guard in vain may come back, and go down again where other rules reach into the guard.
+_COMING_BACK, _SECOND_DESCENT = 0.3, 0.5
+_EARLY_SHARE = 0.8  # Of a group. If so many of its rules could stand at the front, it does without the others.
 _UNTRIED = 1 << 40
 
 
@@ -55,6 +65,7 @@ class _Choice(NamedTuple):
     passes: NDArray[np.bool_]
     share: float
     place: Place
+    goto: bool
 
 
 @dataclass
@@ -68,6 +79,8 @@ class _Progress:
     leaving_guards: list[Box] = field(default_factory=list)
     gotos: list[tuple[Box, float]] = field(default_factory=list)
     """The guards that are to be gotos, and the weight of the packets that they took."""
+    ahead: int = 0
+    """The rules that will stand at the front: the busy ones, all that they need, and groups that need no others."""
     tally: Tally | None = None
     tried: dict[int, tuple[int, int]] = field(default_factory=dict)
     """For the candidates that fell short: how many rules lay behind each, and how many could be gathered."""
@@ -87,12 +100,14 @@ class Grouper:
         space, boxes, sample = problem.space, problem.boxes, problem.sample
         self._leavers = np.zeros(len(boxes), np.bool_)
         self._leavers[list(problem.leavers)] = True
-        weights = sample.weights(*problem.blend())
+        weights = sample.weights(*problem.blend(misses=MISSES_WHEN_BUILDING))
         weights /= weights.sum()
         self._sample, self._weights = sample, weights
         self._candidates = Candidates(space, boxes, sample)
         self._exits = np.bincount(sample.ends_at, weights, len(boxes) + 1)
-        self._least_gain = _LEAST_GAIN * self._exits[-1] / len(boxes)
+        self._least_gain = _LEAST_GAIN * (1 - USUAL_HITS * any(problem.exits)) / len(boxes)
+        if 2 * sum(map(bool, problem.dag.parents)) > len(boxes):
+            self._least_gain *= _AMONG_OVERLAPS
         self._flags = np.zeros(len(boxes) + 1, np.bool_)
 
     def group(self, rules: Indices, free: Indices, packets: Indices, place: Place) -> Level:
@@ -105,6 +120,8 @@ class Grouper:
             free = free[~self._leavers[free]]
         gathering = Gathering(self._kinship, rules.tolist(), independent=place.independent)
         level = _Progress(place, gathering, free, self._not_ending_at(packets, busy))
+        if not gathering.independent:
+            level.ahead = self._with_ancestors(busy)
         guards: Level = []
         while choice := self._best_choice(level):
             reach = self._weights[level.packets].sum()
@@ -122,7 +139,7 @@ class Grouper:
         level.free = self._without(level.free, choice.rules)
         if self._leavers[choice.rules].any():
             level.leaving_guards.append(choice.box)
-        if level.place.gotos and self._candidates.overlapping(choice.box, level.free) <= _FEW_OVERLAPS:
+        if choice.goto:
             level.gotos.append((choice.box, float(self._weights[level.packets[choice.passes]].sum())))
             level.packets = level.packets[~choice.passes]  # It will be a goto, so they do not come back.
         else:
@@ -139,22 +156,35 @@ class Grouper:
         # A larger group would need more depth than is left.
         fitting = _LEAF * max(1, len(level.free) / _LEAF) ** (1 - 1 / level.place.depth) * _SLACK
         hopes = np.minimum(sizes, fitting**2 / np.maximum(1, sizes)) * np.maximum(0, 1 - counts.passing) ** _BIAS
-        hopes[sizes < _SMALLEST_GROUP] = 0
+        hopes[sizes < max(_SMALLEST_GROUP, self._least_gain / reach + 1)] = 0
         best: _Choice | None = None
+        tries = _TRIES if len(level.free) >= _SHORT_LEVEL else 1
         for tried, at in enumerate(np.argsort(-hopes, kind="stable")[:_TRIES_WHEN_STUCK].tolist()):
-            if not hopes[at] or (
-                best and (hopes[at] <= best.score or (tried >= _TRIES and hopes[at] < 2 * best.score))
-            ):
+            if not hopes[at] or (best and hopes[at] <= best.score * (_HOPE if tried < tries else _LATE_HOPE)):
                 break
             node, behind = int(counts.nodes[at]), int(counts.rules[at])
-            choice = self._try(level, node, reach, fitting)
+            choice = self._try(level, node, reach, fitting, best.score if best else 0)
             if (gathered := len(choice.rules) if choice else 0) < behind:
                 level.tried[node] = behind, gathered
             if choice and (best is None or choice.score > best.score):
                 best = choice
-        return best
+        return best and self._trimmed(level, best, reach, fitting)
 
-    def _try(self, level: _Progress, node: int, reach: float, fitting: float) -> _Choice | None:
+    def _trimmed(self, level: _Progress, choice: _Choice, reach: float, fitting: float) -> _Choice:
+        """A few late rules would keep a whole group, and all its packets, behind the rules that they depend on."""
+        if level.gathering.independent or self._leavers[choice.rules].any():
+            return choice
+        first = level.gathering.first_group(choice.rules.tolist(), level.ahead)
+        if max(_SMALLEST_GROUP, _EARLY_SHARE * len(choice.rules)) <= len(first) < len(choice.rules):
+            choice = self._rated(level, first, choice.place, reach, fitting, 0) or choice
+        if len(first) == len(choice.rules):
+            level.ahead |= bitset(first)
+        return choice
+
+    def _with_ancestors(self, rules: Indices) -> int:
+        return reduce(or_, (self._kinship.ancestors[rule] | 1 << rule for rule in rules.tolist()), 0)
+
+    def _try(self, level: _Progress, node: int, reach: float, fitting: float, to_beat: float) -> _Choice | None:
         rules, place = self._candidates.behind(node, level.free), self._place_behind(level, node)
         stayers = rules[~self._leavers[rules]]
         group = level.gathering.largest_group(stayers.tolist())
@@ -164,6 +194,11 @@ class Grouper:
                 group = last
         if len(group) < _SMALLEST_GROUP:
             return None
+        return self._rated(level, group, place, reach, fitting, to_beat)
+
+    def _rated(
+        self, level: _Progress, group: list[int], place: Place, reach: float, fitting: float, to_beat: float
+    ) -> _Choice | None:
         rules = np.array(group, np.intp)
         box = self._guard_around(rules, place)
         if not self._problem.allows(box, group):
@@ -171,10 +206,13 @@ class Grouper:
         passes = self._sample.passes(box, level.packets)
         # A guard that reaches over an earlier one makes a jump of that, whose packets then come back.
         back = sum(weight for other, weight in level.gotos if overlap(box, other))
-        share = min(1.0, float(self._weights[level.packets[passes]].sum() + back) / (reach + back))
-        return _Choice(
-            min(len(rules), fitting**2 / len(rules)) * (1 - share) ** _BIAS, rules, box, passes, share, place
-        )
+        share = min(1.0, float(self._weights.take(level.packets.compress(passes)).sum() + back) / (reach + back))
+        score = min(len(rules), fitting**2 / len(rules)) * (1 - share) ** _BIAS
+        overlaps = self._candidates.overlapping(box, level.free) - len(rules) if score > to_beat else 0
+        goto = level.place.gotos and overlaps <= _FEW_OVERLAPS
+        in_vain = max(0.0, share - float(self._exits[rules].sum()) / reach)
+        score *= 1 - in_vain * (_SECOND_DESCENT * min(1, overlaps / len(rules)) ** 0.5 + _COMING_BACK * (not goto))
+        return _Choice(score, rules, box, passes, share, place, goto)
 
     def _place_behind(self, level: _Progress, node: int) -> Place:
         place, dimension, (low, high) = level.place, self._candidates.dimension[node], self._candidates.span[node]

@@ -13,7 +13,7 @@ from reorderd.indexing.filling import filled_guards
 from reorderd.indexing.fragments import Fragments
 from reorderd.indexing.recognition import takes_every_packet
 from reorderd.indexing.sample import Sample
-from reorderd.indexing.tree import Level, guards_in, hidden_in, rest_of, rules_in
+from reorderd.indexing.tree import Guard, Level, guards_in, hidden_in, rest_of, rules_in
 from reorderd.indexing.uids import uid_ranges_are_true
 from reorderd.ordering.dag import Dag
 from reorderd.rules.meaning.extensions import Flow
@@ -21,8 +21,10 @@ from reorderd.rules.meaning.interpret import Meaning
 
 # Traffic shifts, and floods come. So beside the counted hits, a tree is built for packets that aim at any rule
 # and for packets that match nothing.
-USUAL_HITS = 0.5
+USUAL_HITS = 0.4
 _MISSES_AMONG_THE_REST = 0.5
+MISSES_WHEN_BUILDING = 0.15
+"""Among rules that overlap, a miss takes several times the tests of a hit, and would get most of the guards."""
 _REQUESTS = 1e9  # The algorithms take weights for numbers of requests.
 
 
@@ -84,11 +86,11 @@ class Problem:
     def best_flat_order(self) -> list[int]:
         return self.algorithm(self.dag, self.exits) if any(self.exits) else self.dag.order
 
-    def blend(self, hits: float = USUAL_HITS) -> tuple[list[float], float]:
+    def blend(self, hits: float = USUAL_HITS, misses: float = _MISSES_AMONG_THE_REST) -> tuple[list[float], float]:
         """The exits and the misses of traffic in which the counted hits have that share, if there are any."""
         total = sum(self.exits)
         hits *= bool(total)
-        misses = (1 - hits) * _MISSES_AMONG_THE_REST
+        misses *= 1 - hits
         exits = np.array(self.exits) * (hits / (total or 1)) + (1 - hits - misses) / len(self.exits)
         return list((exits * _REQUESTS).tolist()), misses * _REQUESTS
 
@@ -116,6 +118,11 @@ class Problem:
     def arranged(self, tree: Level, load: Load, threshold: float = 0.0) -> tuple[Level, Load]:
         return Arranger(self.dag.parents, self.boxes, self.leavers, self.algorithm, load, threshold).arranged(tree)
 
-    def shaped(self, tree: Level, hits: float = USUAL_HITS) -> Level:
-        """In the best order for the blend."""
-        return self.arranged(tree, self.load(tree, *self.blend(hits)))[0]
+    def shaped(self, tree: Level, hits: float = USUAL_HITS, *, new: bool = False) -> Level:
+        """In the best order for the blend. In a `new` tree, rules may also move behind a guard."""
+        load, may_hide = self.load(tree, *self.blend(hits)), self._may_hide if new else None
+        return Arranger(self.dag.parents, self.boxes, self.leavers, self.algorithm, load, 0, may_hide).arranged(tree)[0]
+
+    def _may_hide(self, guard: Guard, rule: int) -> bool:
+        """For a guard that holds the rule's box."""
+        return not (rule in self.visible or rule in self.leavers) and self.fragments.drops_no_fewer(guard.box, [rule])

@@ -1,7 +1,7 @@
 """Made-up packets, to tell how many pass a guard. Counters say where packets end, but not what they look like.
 
 One kind aims at a rule and ends there. The other kind matches nothing, and is a near miss: each of its fields
-is that of some rule, so it gets deep into the tree. A field that a rule leaves open is filled the same way.
+is that of some rule, so it gets deep into the tree. A field that a rule leaves open is often filled that way.
 Where many rules differ in nothing that a guard can test, and share a port, most of their misses have another port.
 """
 
@@ -9,26 +9,38 @@ import random
 from bisect import bisect_left, bisect_right
 from collections import Counter
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from reorderd.indexing.boxes import ANY_PORT, FIRST_FRAGMENT, PORT_BITS, TRANSPORT, UIDS, Box, Space, port_key
-from reorderd.indexing.tree import Guard, Level, rules_in
+from reorderd.indexing.tree import Guard, Level, guards_in, rules_in, shape_of
 from reorderd.rules.meaning.values import Range
 from reorderd.rules.rewrite import PORT_PROTOCOLS
 
 Indices = NDArray[np.intp]
 Weights = NDArray[np.float64]
 _LEAST_PACKETS = 3000
+_NEAR = 0.4  # The share of open fields that get another rule's value. The others get any.
 _CROWD = 8
 _OTHER_PORTS = 0.75
+
+
+class _Walk(NamedTuple):
+    """The last tree that was asked about, which is mostly priced for several kinds of traffic."""
+
+    shape: list[object]
+    packets: NDArray[np.int32]
+    owners: NDArray[np.int32]
+    """The guard that each of them passes."""
 
 
 class Sample:
     def __init__(self, space: Space, boxes: Sequence[Box], exits: Sequence[float]) -> None:
         """Rules with more `exits` get more packets."""
         self._space, self._random = space, random.Random(0)
+        self._walk: _Walk | None = None
         count, total = len(boxes), sum(exits)
         extra = np.array(exits, float) * (_LEAST_PACKETS / total if total else 0)
         self._copies = extra.astype(np.intp) + max(1, _LEAST_PACKETS // count)
@@ -71,11 +83,12 @@ class Sample:
         """For each dimension, the value of each aimed packet, or just one if no rule tests it."""
         columns = [[0] for _ in self._space.bits]
         columns[FIRST_FRAGMENT] = [1]
-        choice, between = self._random.choice, self._random.randint
+        choice, chance = self._random.choice, self._random.random
         for dimension in (*range(TRANSPORT[0]), *UIDS):
             spans, whole = [box[dimension] for box in boxes], self._space.everything[dimension]
             if spans.count(whole) < len(spans):
-                columns[dimension] = [between(*(choice(spans) if spans[aim] == whole else spans[aim])) for aim in aims]
+                aimed = [choice(spans) if spans[aim] == whole and chance() < _NEAR else spans[aim] for aim in aims]
+                columns[dimension] = [self._between(*span) for span in aimed]
         transports = [box[TRANSPORT[0] : TRANSPORT[1] + 1] for box in boxes]
         if len(set(transports)) > 1 or _has_one_protocol(transports[0]):
             chosen = [self._with_one_protocol(transports[aim], transports) for aim in aims]
@@ -93,8 +106,12 @@ class Sample:
         start = min(max(low, self._random.choice(PORT_PROTOCOLS) << PORT_BITS), high & ~ANY_PORT)
         return ((start, start | ANY_PORT),) * 2
 
+    def _between(self, low: int, high: int) -> int:
+        """Quicker than randint."""
+        return low + ((high - low + 1) * self._random.getrandbits(32) >> 32)
+
     def _port(self, low: int, high: int) -> int:
-        return low if low == high else low & ~ANY_PORT | port_key(self._random.randint(low & 0xFFFF, high & 0xFFFF))
+        return low if low == high else low & ~ANY_PORT | port_key(self._between(low & 0xFFFF, high & 0xFFFF))
 
     def weights(self, exits: Sequence[float] | Weights, passing: float) -> Weights:
         """Each packet's part of traffic in which `exits` end at the rules, and `passing` match nothing."""
@@ -107,20 +124,31 @@ class Sample:
         return bisect_left(values, span[0]), bisect_right(values, span[1])
 
     def passes(self, box: Box, packets: Indices) -> NDArray[np.bool_]:
-        passing = np.ones(len(packets), np.bool_)
-        for dimension, span in enumerate(box):
-            if span != self._space.everything[dimension]:
-                low, high = self.rank_span(dimension, span)
-                ranks = self.ranks[dimension][packets]
-                passing &= (ranks >= low) & (ranks < high)
-        return passing
+        passing = None
+        for dimension, values in enumerate(self._values):
+            low, high = box[dimension]
+            if values[0] < low or high < values[-1]:
+                start, end = bisect_left(values, low), bisect_right(values, high)
+                # Below the start, the difference wraps round to a huge number.
+                fits = (self.ranks[dimension].take(packets) - start).view(np.uintp) < end - start
+                passing = fits if passing is None else passing & fits
+        return np.ones(len(packets), np.bool_) if passing is None else passing
 
     def entering(self, level: Level, weights: Weights) -> dict[Guard, float]:
         """How much of the traffic passes each guard."""
-        order = rules_in(level)
+        shape, guards = shape_of(level), list(guards_in(level))
+        if self._walk is None or self._walk.shape != shape:
+            inside = self._inside(level, rules_in(level))
+            owners = np.repeat(np.arange(len(inside), dtype=np.int32), list(map(len, inside)))
+            self._walk = _Walk(shape, np.concatenate(inside, dtype=np.int32), owners)
+        sums = np.bincount(self._walk.owners, weights[self._walk.packets], len(guards))
+        return dict(zip(guards, sums.tolist(), strict=True))
+
+    def _inside(self, level: Level, order: list[int]) -> list[Indices]:
+        """The packets that pass each guard, in the order of `guards_in`."""
         place = np.full(len(order) + 1, len(order))
         place[order] = np.arange(len(order))
-        found: dict[Guard, float] = {}
+        ends, found = place[self.ends_at], []
 
         def walk(items: Level, packets: Indices, start: int) -> int:
             for item in items:
@@ -128,12 +156,11 @@ class Sample:
                     start += 1
                     continue
                 inside = packets[self.passes(item.box, packets)]
-                inside = inside[place[self.ends_at[inside]] >= start]
-                found[item] = float(weights[inside].sum())
-                start = walk(item.items, inside, start)
+                found.append(inside[ends[inside] >= start])
+                start = walk(item.items, found[-1], start)
             return start
 
-        walk(level, self.everyone[weights > 0], 0)
+        walk(level, self.everyone, 0)
         return found
 
 

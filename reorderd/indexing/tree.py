@@ -1,9 +1,15 @@
-"""An indexed chain as a tree. A level is what one chain holds: rules, by their flat position, and guards.
+"""An indexed chain as a tree. A flat order is a tree without guards. These words are used throughout `indexing`:
 
-A guard is entered by a goto when no packet that passes it could match anything behind it in its level, since
-such a packet need not come back. The user's own chain cannot do that, as later appends would be skipped,
-unless it ends in the *rest*: a goto to a last chain that no packet gets through. The gotos ahead of a rest
-all end in a goto to it, their *tail*, and only they can hold a RETURN or a goto of the user's.
+    level    what one chain holds: rules, by their position in the flat chain, and guards
+    leaver   a RETURN or a goto of the user's, which would mean something else in a chain that was entered by a jump
+    seal     the first rule that takes every packet out of the chain, such as a last `-j DROP`
+    rest     a guard without a test, entered by a goto. Its chain holds the end of the user's chain, with the seal
+    stage    the items of a level that stand ahead of its rest, or all of them if it has none
+    tail     the goto to the rest that ends the chain of each goto in such a stage
+
+A guard is entered by a goto when no packet that passes it could match anything behind it in its level, since such a
+packet need not come back. In the user's own chain that would skip later appends, unless the chain ends in a rest, which
+no packet gets through. Only a chain with a tail can hold a leaver.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -39,7 +45,10 @@ def rules_in(level: Level) -> list[int]:
     """In the flat order that the tree stands for."""
     rules: list[int] = []
     for item in level:
-        rules += [item] if isinstance(item, int) else rules_in(item.items)
+        if isinstance(item, int):
+            rules.append(item)
+        else:
+            rules += rules_in(item.items)
     return rules
 
 
