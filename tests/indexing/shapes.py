@@ -52,9 +52,8 @@ class ShapeMaker(ListMaker):
         if rng.random() < self.lookalikes / 2:
             return rng.choice([f"-m owner ! --uid-owner {low}", f"{self.stateful()} {owner}", f"-p udp {owner}"])
         port = f"-m {protocol} --dport {rng.choice(self.shared_ports)}"
-        return [owner, f"-p {protocol} {owner}", f"-p {protocol} {port} {owner}", f"-p {protocol} {owner} {port}"][
-            self.variant
-        ]
+        matches = [owner, f"{port} {owner}", f"{owner} {port}", f"-m tcp --syn {owner}"]
+        return f"-p {protocol} {matches[self.variant - 1]}" if self.variant else owner
 
     def _accounting(self):
         rng = self.rng

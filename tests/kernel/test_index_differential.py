@@ -203,8 +203,8 @@ def test_no_guard_drops_a_fragment_at_offset_one_that_its_rules_would_pass(host,
 def block_list_case(seed, family, shape):
     """All its rules drop, so no order of them changes the fate of a TCP fragment at offset 8. Only a guard could."""
     maker, chain = ShapeMaker(random.Random(seed), family, shape), "OUTPUT" if shape == "uids" else "FORWARD"
-    maker.variant, maker.protocols = seed // 4 % 4, ["tcp"]
-    if seed < 16:  # Plain lists, in which no single rule drops all such fragments.
+    maker.variant, maker.protocols = seed // 4 % 5, ["tcp"]
+    if seed < 20:  # Plain lists, in which no single rule drops all such fragments.
         maker.uids = range(1000, 1004)
         maker.lookalikes, maker.payload = 0, lambda: "-m string --string nowhere --algo bm"
     # On nft a bare `-m tcp` drops that fragment and a port test does not, which docs/safety.md has among its limits.
@@ -291,7 +291,7 @@ SHAPE_FAULTS = {
         lambda patch: (always("drops_no_fewer")(patch), patch.setattr(Fragments, "uid_guards_need_ports", False)),
         "uids",
         "ipv4",
-        9,
+        17,
     ),
 }
 
@@ -311,7 +311,7 @@ def test_a_fault_that_is_planted_in_the_builder_is_caught_by_the_kernel(legacy, 
             return str(error).startswith("file:")
         return False
 
-    found = next(filter(differs, range(0 if LONG else first, 200)), None)
+    found = next(filter(differs, range(0 if LONG else first, 60)), None)
     print(fault, found)
     assert found is not None
 

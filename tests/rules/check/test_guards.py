@@ -2,11 +2,12 @@
 
 import pytest
 
+from reorderd.rules.check.guards import is_plain_guard
 from reorderd.rules.check.verify import check_tables
 from reorderd.rules.dumps.reader import parse
 from reorderd.rules.guard_names import guard_name
 from reorderd.rules.owners import context_of
-from tests.helpers import dump
+from tests.helpers import dump, meanings
 
 ONE, TWO, FAR = "-s 10.0.0.1/32", "-s 10.0.0.2/32", "-s 10.9.0.0/16"
 NET = "-s 10.0.0.0/24"
@@ -103,14 +104,19 @@ def test_a_narrow_guard_is_named_with_the_rule_and_a_packet(guard, rule, packet)
         "-s gateway",
         "-m novel",
         "-6",
-        "-s 10.0.0.0/16,10.0.0.0/24",
-        "-d 10.0.0.1,10.0.0.2",
-        "--source=10.0.0.1,10.0.0.1",
-        "-s 0.0.0.0/0,0.0.0.0/0",
     ],
 )
 def test_a_guard_may_test_nothing_else_even_if_its_rule_does(test):
     assert "may test only" in behind(test, f"{test} -j DROP")
+
+
+@pytest.mark.parametrize(
+    "test", ["-s 10.0.0.0/16,10.0.0.0/24", "-d 10.0.0.1,10.0.0.2", "--source=10.0.0.1,10.0.0.1", "-s 0/0,0/0"]
+)
+def test_a_guard_may_not_load_as_several_rules(test):
+    """The reader splits such a line, but tables can come from elsewhere."""
+    assert behind(test, f"{test} -j DROP")
+    assert not is_plain_guard(*meanings([f"{test} -j SUB"]))
 
 
 @pytest.mark.parametrize("rule", [SSH, "-p tcp -m tcp -m multiport --dports 22"])
