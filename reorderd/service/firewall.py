@@ -250,7 +250,7 @@ class Firewall:
 
         def record(orders: Landed, *, committing: bool) -> None:
             for name in trees:
-                memory.chains[name].committing = committing
+                memory.chains[name].committing, memory.chains[name].earlier = committing, None
             moves = sum(len(overtakers(order)) for order in orders.values())
             memory.last_commit = CommitRecord(time.time(), list(orders), moves) if orders else previous
 

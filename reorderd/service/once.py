@@ -10,6 +10,7 @@ from reorderd.ordering.moves import fewest_moves
 from reorderd.planning.indexer import Indexer, state_reset_reason
 from reorderd.planning.plan import ProgressOf, TablePlan, plan_table
 from reorderd.planning.planner import TablePlanner
+from reorderd.rules.guard_names import is_guard_name
 from reorderd.rules.meaning.pairs import commute, why_not
 from reorderd.rules.model import Family
 from reorderd.service.firewall import COMMIT_ATTEMPTS, Change, Firewall, Hold
@@ -37,6 +38,8 @@ class RestoredTable(NamedTuple):
     chains: list[Restored]
     leftovers: int
     """The guard chains removed that nothing led to."""
+    dropped: int
+    """The rules in them that an index which was not whole could not reach."""
     left_alone: dict[str, str]
     """The chains with a part of an index that could not be put back, and why."""
     misplaced: dict[str, list[Misplaced]]
@@ -91,7 +94,7 @@ def original_orders(firewall: Firewall, planner: TablePlanner) -> dict[str, list
     orders = {}
     for name, history in firewall.memory_of(planner.table).chains.items():
         chain, wanted = planner.table.chains.get(name), history.original_order
-        if chain is None or wanted == sorted(wanted) or name in planner.loads.incomplete:
+        if chain is None or wanted == sorted(wanted):
             continue
         if chain.unreadable:
             raise KernelError(f"cannot read {planner.table.label} {name}: {chain.unreadable}")
@@ -145,9 +148,10 @@ def restore_table(
         survey, histories = planner.survey, firewall.memory_of(planner.table).chains
         for chain in filter(wanted, survey.unreadable):
             raise KernelError(f"cannot read {planner.table.label} {chain}: {survey.unreadable[chain]}")
-        whole = [chain for chain in survey.indexes if force or chain not in planner.loads.incomplete]
-        orders = {chain: list(range(len(planner.rules[chain]))) for chain in whole} | original_orders(firewall, planner)
-        orders = {chain: order for chain, order in orders.items() if wanted(chain)}
+        orders = {chain: list(range(len(planner.rules[chain]))) for chain in survey.indexes}
+        orders |= original_orders(firewall, planner)
+        loading = {} if force else planner.loads.incomplete
+        orders = {chain: order for chain, order in orders.items() if wanted(chain) and chain not in loading}
         for chain, order in orders.items():
             if (position := Indexer(planner).state_at_stake(chain, lasting=True)) is not None:
                 raise Hold("state_reset", state_reset_reason(chain, planner.rules[chain][position].spec))
@@ -155,11 +159,15 @@ def restore_table(
             guards = count_guards(survey.indexes[chain].tree) if chain in survey.indexes else 0
             remembered, damage = bool(not order or histories[chain].own_orders), planner.damage.get(chain)
             results[chain] = Restored(chain, len(fewest_moves(order)), obstacle, guards, remembered, damage=damage)
-        trees = {chain: flat(order) for chain, order in orders.items() if chain in whole or order != sorted(order)}
+        trees = {
+            chain: flat(order) for chain, order in orders.items() if chain in survey.indexes or order != sorted(order)
+        }
         return Change(trees, leftovers(planner), "restore")
 
     planner = firewall.look(family, name)
-    left_alone, removed = _left_alone(planner, force), len(leftovers(planner))
+    left_alone, removed = _left_alone(planner, force), leftovers(planner)
+    cut_off = (spec for chain in removed & planner.loads.half_filled for spec in planner.stored.chains[chain].specs)
+    dropped = sum(not is_guard_name(spec.rpartition(" ")[2]) for spec in cut_off)
     _commit_until_landed(firewall, planner, choose(planner), choose)
     if blocked := [chain for chain, result in results.items() if result.obstacle]:
         for chain, moves in _undo_unsafe_moves(firewall, firewall.look(family, name), blocked).items():
@@ -172,7 +180,7 @@ def restore_table(
         for history in histories.values():  # The next index starts afresh.
             history.joined = []
         firewall.save_state()
-    return RestoredTable(list(results.values()), removed, left_alone, misplaced)
+    return RestoredTable(list(results.values()), len(removed), dropped, left_alone, misplaced)
 
 
 def _left_alone(planner: TablePlanner, force: bool) -> dict[str, str]:

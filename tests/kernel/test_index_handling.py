@@ -76,8 +76,10 @@ def test_the_rules_behind_a_deleted_guard_are_reported_and_kept_until_forced(hos
     settle(daemon)
     assert (skipped(daemon, "incomplete"), len(rules.everywhere())) == (1, 120)
     host.reorderd("restore", status=4)
-    host.reorderd("restore", "--force")
-    assert not rules.guard_chains()
+    said = host.reorderd("restore", "--force")
+    assert f"WARNING: {120 - len(host.specs())} rules that the index could not reach" in said
+    left = host.specs()
+    assert (left, rules.guard_chains()) == ([spec for spec in rules.specs if spec in left], [])
 
 
 @pytest.mark.parametrize("by", ["daemon", "apply"])
@@ -119,7 +121,7 @@ def test_damage_that_may_not_be_mended_is_an_error(host, caplog):
     assert skipped(daemon, "damaged") == 1
     assert "ERROR    LIST: its index does not act as the flat chain would: its last" in host.reorderd("status")
     assert [record.levelname for record in caplog.records if "last rule was deleted" in record.message] == ["ERROR"]
-    assert "is printed as it is" in host.reorderd("save", "--state-dir", host.state_dir)
+    assert "nothing was saved" in host.reorderd("save", "--state-dir", host.state_dir, status=4)
     host.reorderd("pause")
     assert "was not mended" in host.reorderd("apply", "--index", "LIST", status=4)
     assert rules.guard_chains()
@@ -182,6 +184,17 @@ def test_a_list_that_is_refilled_with_long_pauses_is_indexed_whole(host, same_li
         settle(daemon, 8)
     assert len(host.specs("LIST")) < 20
     assert len(rules.everywhere()) == 120
+
+
+def test_the_guard_chains_of_a_chain_that_was_deleted_in_mid_change_go(host):
+    rules = AddressList(host)
+    rules.load("LIST")
+    daemon = host.daemon(index=("LIST",))
+    host.iptables("-A LIST -j LOG")
+    daemon.poll()
+    add(host, ["-F INPUT", "-F LIST", "-X LIST"])
+    settle(daemon)
+    assert not rules.guard_chains()
 
 
 def test_a_commit_catches_up_with_bans_that_arrive_meanwhile(host, monkeypatch):

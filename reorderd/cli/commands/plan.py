@@ -23,7 +23,7 @@ from reorderd.text import printable
 @all_flag
 @settings(*PLANNING)
 def plan(file: str | None, output: str | None, html: str | None, as_json: bool, show_all: bool, **flags: Any) -> None:
-    """Show which rules would move, and change nothing.
+    """Show which rules would move or be indexed, and change nothing.
 
     FILE is from `iptables-save -c` or `ip6tables-save -c`; - is standard input. Without it, the live
     firewall is read. With --index, a file needs no counters.

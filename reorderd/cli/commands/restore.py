@@ -23,7 +23,7 @@ from reorderd.text import counted, printable
 def restore(force: bool, **flags: Any) -> None:
     """Put the administrator's order back, and remove every index.
 
-    Rules added since then are kept, and so is your policy. A running daemon is paused.
+    Rules added since then are kept, and so is your policy. A daemon that applies moves is paused.
     """
     set_up_logging()
     config = config_from(flags)
@@ -75,6 +75,8 @@ def _outcome(table: RestoredTable) -> Iterator[str]:
             yield f"{chain}: this also undid an earlier move that could change verdicts, so the policy is yours again"
     if table.leftovers:
         yield f"had {counted(table.leftovers, 'unused guard chain')}, now removed"
+    if table.dropped:
+        yield f"WARNING: {counted(table.dropped, 'rule')} that the index could not reach went with them"
     for chain, insertions in table.misplaced.items():
         yield from (f"{chain}: WARNING: this may not be the order that you meant: {each}" for each in insertions)
 

@@ -46,25 +46,25 @@ def save(file: str | None, counters: bool, family: Family | None, output: str, *
     rewrites = {}
     for planner, orders in tables:
         survey = planner.survey
-        as_it_is = {name: skip.reason for name, skip in planner.skipped.items() if _stays_indexed(planner, name)}
+        _require_sound_indexes(planner)
         trees = {name: list(range(len(planner.rules[name]))) for name in survey.indexes} | dict(orders)
-        trees = {name: order for name, order in trees.items() if name not in as_it_is}
         leftovers = (survey.leftovers if file is None else survey.entangled) - planner.loads.half_filled
         if trees or leftovers:
             rewrites[planner.table.label] = Indexer(planner).rewrite(
                 ((name, flat(order)) for name, order in trees.items()), leftovers
             )
-        as_it_is |= survey.causes
-        altered = [f"{planner.table.label} {name} is printed as it is: {why}" for name, why in as_it_is.items()]
+        altered = [f"{planner.table.label} {name} is printed as it is: {why}" for name, why in survey.causes.items()]
         for warning in (*altered, *warnings_about(planner.stored)):
             _warn(warning)
     text = checked_text(dump, dump.render({}, rewrites), config)
     write(output, text if counters else _without_counters(text))
 
 
-def _stays_indexed(planner: TablePlanner, name: str) -> bool:
-    """The flat chain would not do what the firewall does now."""
-    return name in planner.loads.incomplete or bool(name in planner.damage and planner.survey.indexes[name].skipping)
+def _require_sound_indexes(planner: TablePlanner) -> None:
+    """Otherwise no flat chain does what the rules do, and the output might replace the last good copy."""
+    for name, skip in planner.skipped.items():
+        if skip.kind in ("incomplete", "damaged"):
+            raise HeldBackError(f"nothing was saved. {planner.table.label} {name}: {skip.reason}")
 
 
 def _live(config: Config, family: Family) -> tuple[SaveFile, list[tuple[TablePlanner, Orders]]]:

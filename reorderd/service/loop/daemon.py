@@ -106,7 +106,7 @@ class Daemon:
             rested = [watcher.glance() for watcher in self._watchers]
             if any(rested) or self._supervisor.reload_wanted or self._directory.pause_stamp() != self._pause_stamp:
                 return time.monotonic()
-            if any(watcher.stirred for watcher in self._watchers):
+            if any(watcher.glances.stirred for watcher in self._watchers):
                 due = min(due, time.monotonic() + interval)
         self._sleep_until(due)
         return due

@@ -1,5 +1,8 @@
 """When a changed chain has come to rest. Time goes in glances: the second or so between two looks for a change."""
 
+import math
+from collections.abc import Callable
+
 from reorderd.config import Config
 
 _GLANCE_SECONDS = 1.0
@@ -10,6 +13,35 @@ _OVER_AFTER = 60
 
 def glance_seconds(config: Config) -> float:
     return min(_GLANCE_SECONDS, config.interval)
+
+
+class Glances:
+    """What the looks between two polls have seen of a table's indexed chains."""
+
+    def __init__(self, clock: Callable[[], float]) -> None:
+        self._clock = clock
+        self.stirred = False
+        """Whether they have changed since the last poll."""
+        self._changed_at = self._no_poll_before = -math.inf
+
+    def call_for_a_poll(self, changed: bool, awaited_rest: float) -> bool:
+        """Once a change has stopped, or has stayed away for the seconds that some chain still waits for."""
+        now = self._clock()
+        if changed:
+            self._changed_at, self.stirred = now, True
+        return (
+            not changed
+            and now >= self._no_poll_before
+            and (self.stirred or awaited_rest <= now - self._changed_at < math.inf)
+        )
+
+    def hold_off(self, seconds: float) -> None:
+        self._no_poll_before = self._clock() + seconds
+
+    def take(self) -> float:
+        """For a poll: the seconds since the change that it is about to see, or 0."""
+        still, self.stirred = self._clock() - self._changed_at if self.stirred else 0.0, False
+        return still
 
 
 class Rest:

@@ -22,7 +22,7 @@ from reorderd.service.loop.ip_counts import read_ip_counts
 from reorderd.service.loop.keeper import ChainKeeper, Poll
 from reorderd.service.loop.life import State
 from reorderd.service.loop.pace import SETTLED_SECONDS, has_shifted
-from reorderd.service.loop.rest import glance_seconds
+from reorderd.service.loop.rest import Glances, glance_seconds
 from reorderd.service.memory.history import POLLS_TO_WAIT
 from reorderd.service.repairs import log_repairs, reasons_for, repairs
 from reorderd.service.reporting.accounting import account, count_not_understood, top_rules
@@ -55,9 +55,7 @@ class TableWatcher:
         self.fall_through = FallThrough()
         self.quiet = False
         """Whether the last poll found nothing that calls for another one soon."""
-        self.stirred = False
-        """Whether a glance has seen a change since the last poll."""
-        self._changed_at = self._no_haste_until = -math.inf
+        self.glances = Glances(clock)
         self._indexed: dict[str, None] = {}
         self._keepers: dict[str, ChainKeeper] = {}
         self._indexer: Indexer | None = None
@@ -72,21 +70,16 @@ class TableWatcher:
         """
         self._polls += intervals
         self.quiet, started, commits = False, self._clock(), self._totals.commits["success"]
-        stirred, self._no_haste_until = self.stirred, started + self._firewall.config.interval  # If it fails.
+        config, stirred = self._firewall.config, self.glances.stirred
+        self.glances.hold_off(config.interval)  # In case it fails.
+        busy = (name for name, keeper in self._keepers.items() if keeper.chain.changed)
         with contextlib.ExitStack() as stack:
-            if permit and any(
-                keeper.rules_changed and self._is_drop_in(name) for name, keeper in self._keepers.items()
-            ):
+            if permit and any(matches_any(name, config.drop_in) for name in busy):
                 with contextlib.suppress(ReorderdError):  # Unbans wait, or they would overtake every commit.
-                    stack.enter_context(self._firewall.directory.commit_lock(self._firewall.config.lock_timeout))
+                    stack.enter_context(self._firewall.directory.commit_lock(config.lock_timeout))
             self._reconcile(deadline, permit)
         idle = commits == self._totals.commits["success"] and not any(k.is_waiting for k in self._keepers.values())
-        self._no_haste_until = self._clock() + (self._clock() - started) * _REST_AFTER_A_FALSE_ALARM * (
-            stirred and idle
-        )
-
-    def _is_drop_in(self, name: str) -> bool:
-        return matches_any(name, self._firewall.config.drop_in)
+        self.glances.hold_off((self._clock() - started) * _REST_AFTER_A_FALSE_ALARM if stirred and idle else 0)
 
     @property
     def has_indexes(self) -> bool:
@@ -94,26 +87,23 @@ class TableWatcher:
 
     def glance(self) -> bool:
         """A cheap look between polls. Whether a chain that is indexed, or is to be, has changed and come to rest."""
-        config, now = self._firewall.config, self._clock()
         if not self.has_indexes:
             return False
-        names = self._firewall.changed_chains(self._family, self._name)
-        if names is None or any(
+        config, names = self._firewall.config, self._firewall.changed_chains(self._family, self._name)
+        changed = names is None or any(
             is_guard_name(name) or name in self._indexed or matches_any(name, config.index) for name in names
-        ):
-            self._changed_at, self.stirred = now, True
-            return False
-        if self.stirred or now < self._no_haste_until:
-            return now >= self._no_haste_until
-        keepers = filter(None, map(self._keepers.get, self._indexed))
-        waiting = (keeper.rest for keeper in keepers if keeper.life.state is State.CHANGING)
-        return any(now - self._changed_at >= rest.needed * glance_seconds(config) for rest in waiting)
+        )
+        keepers = (self._keepers[name] for name in self._indexed.keys() & self._keepers.keys())
+        rests = [
+            keeper.rest.needed * glance_seconds(config) for keeper in keepers if keeper.life.state is State.CHANGING
+        ]
+        return self.glances.call_for_a_poll(changed, min(rests, default=math.inf))
 
     def _reconcile(self, deadline: float, permit: Permit | None) -> None:
         first = self._indexer is None
         poll = self._observe(deadline, permit)
         planner, histories = poll.planner, self._firewall.memory_of(poll.planner.table).chains
-        earlier = {name: keeper.recent for name, keeper in self._keepers.items() if keeper.recent}
+        earlier = {name: keeper.chain.recent for name, keeper in self._keepers.items() if keeper.chain.recent}
         for name, proposal in self._proposals().items():
             if proposal.plan.index:
                 poll.indexer.reserve(name, proposal.tree)
@@ -126,14 +116,14 @@ class TableWatcher:
         # Only the chains that we manage matter: other managers' may change all day.
         managed = [self._keepers[name] for name in self.report.chains]
         self.quiet = planner.config.slows_down and not (
-            any(keeper.rules_changed or keeper.is_waiting for keeper in managed)
+            any(keeper.chain.changed or keeper.is_waiting for keeper in managed)
             or any(planner.rules[name] and histories[name].last_count == "blind" for name in self.report.chains)
             or has_shifted(earlier, {name: poll.fresh[name] for name in self.report.chains})
         )
         self._act(poll, permit)
         for keeper in managed:
             chain = self.report.chains[keeper.name]
-            chain.index, chain.index_note = keeper.index, keeper.note
+            chain.index, chain.index_note = keeper.chain.index, keeper.note
         last_commit = self._firewall.memory_of(planner.table).last_commit
         self.report.last_commit = last_commit.time if last_commit else None
         log_conditions(self.report, self._notices)
@@ -143,11 +133,11 @@ class TableWatcher:
 
     def _observe(self, deadline: float, permit: Permit | None) -> Poll:
         self.glance()
-        still, self.stirred = self._clock() - self._changed_at if self.stirred else 0.0, False
+        still = self.glances.take()
         before = read_ip_counts(self._family)
         planner = self._firewall.look(self._family, self._name)
         self.glance()
-        still *= not self.stirred
+        still *= not self.glances.stirred
         if permit and not self._attempts.halted and (change := repairs(self._firewall, planner)).trees:
             reasons = reasons_for(planner, change)
             log_repairs(planner.table, {name: reasons[name] for name in self._commit(planner, change, permit)[1]})
@@ -183,7 +173,7 @@ class TableWatcher:
                 del histories[name]
                 self._keepers.pop(name, None)
         for name in self._keepers.keys() - chains.keys():
-            self._keepers[name].proposal = None
+            self._keepers[name].hold()
         return increases
 
     def _recent_hits(self, planner: TablePlanner) -> dict[str, Hits]:

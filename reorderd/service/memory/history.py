@@ -199,7 +199,7 @@ class ChainHistory:
 
     def reorder(self, order: Sequence[int], series: int | None = None) -> None:
         """Follow a commit of our own."""
-        joined, self.series, self.earlier = set(self.joined), series, None
+        joined, self.series = set(self.joined), series
         self.joined = [at for at, old in enumerate(order) if old in joined]
         if (
             self.own_orders
