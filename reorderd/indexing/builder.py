@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from reorderd.indexing.grouping import Grouper, Place
 from reorderd.indexing.lifting import lift_busy_rules
-from reorderd.indexing.problem import MISSES_WHEN_BUILDING, USUAL_HITS, Problem
+from reorderd.indexing.problem import USUAL_HITS, Problem
 from reorderd.indexing.pruning import within_budget
 from reorderd.indexing.sample import Indices
 from reorderd.indexing.tree import Guard, Level, count_guards, depth_of, hidden_in, rules_in
@@ -105,7 +105,7 @@ class _Builder:
         tree = [*self._front(np.flatnonzero(in_front), depth), *tree, *unreached]
         if not any(problem.exits) and count_guards(tree) * RULES_PER_GUARD <= len(hidden_in(tree)):
             return tree
-        tree, load = problem.arranged(tree, problem.load(tree, *problem.blend(misses=MISSES_WHEN_BUILDING)))
+        tree, load = problem.arranged(tree, problem.load(tree, *problem.blend_for_building()))
         lift_busy_rules(problem, tree, load)
         return within_budget(tree, load, RULES_PER_GUARD)
 

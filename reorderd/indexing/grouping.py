@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from reorderd.indexing.boxes import ANY_PORT, TRANSPORT, UID_BEHIND_PROTOCOL, UIDS, Box, overlap
 from reorderd.indexing.candidates import Candidates, Counts, Tally
 from reorderd.indexing.gathering import Gathering, Kinship
-from reorderd.indexing.problem import MISSES_WHEN_BUILDING, USUAL_HITS, Problem
+from reorderd.indexing.problem import USUAL_HITS, Problem
 from reorderd.indexing.sample import Indices
 from reorderd.indexing.tree import Guard, Level
 from reorderd.ordering.bitsets import bitset
@@ -100,7 +100,7 @@ class Grouper:
         space, boxes, sample = problem.space, problem.boxes, problem.sample
         self._leavers = np.zeros(len(boxes), np.bool_)
         self._leavers[list(problem.leavers)] = True
-        weights = sample.weights(*problem.blend(misses=MISSES_WHEN_BUILDING))
+        weights = sample.weights(*problem.blend_for_building())
         weights /= weights.sum()
         self._sample, self._weights = sample, weights
         self._candidates = Candidates(space, boxes, sample)

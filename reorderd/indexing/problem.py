@@ -23,8 +23,7 @@ from reorderd.rules.meaning.interpret import Meaning
 # and for packets that match nothing.
 USUAL_HITS = 0.4
 _MISSES_AMONG_THE_REST = 0.5
-MISSES_WHEN_BUILDING = 0.15
-"""Among rules that overlap, a miss takes several times the tests of a hit, and would get most of the guards."""
+_MISSES_BESIDE_COUNTERS = 0.15
 _REQUESTS = 1e9  # The algorithms take weights for numbers of requests.
 
 
@@ -93,6 +92,10 @@ class Problem:
         misses *= 1 - hits
         exits = np.array(self.exits) * (hits / (total or 1)) + (1 - hits - misses) / len(self.exits)
         return list((exits * _REQUESTS).tolist()), misses * _REQUESTS
+
+    def blend_for_building(self) -> tuple[list[float], float]:
+        """A miss can take several times the tests of a hit, and would draw most guards away from the counted hits."""
+        return self.blend(misses=_MISSES_BESIDE_COUNTERS) if any(self.exits) else self.blend()
 
     def load(self, tree: Level, exits: Sequence[float], passing: float) -> Load:
         """As the sample predicts it."""

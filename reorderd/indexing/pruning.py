@@ -10,6 +10,7 @@ from reorderd.indexing.cost import Load
 from reorderd.indexing.tree import Guard, Level, only
 
 _NEAR_ENOUGH = 0.05
+_NEXT_TO_NOTHING = 0.01
 
 
 @dataclass(eq=False, slots=True)
@@ -51,18 +52,21 @@ def within_budget(tree: Level, load: Load, rules_per_guard: int) -> Level:
 
     read(tree, root)
     count, hidden = len(guards), sum(map(_rules_in_the_open, guards))
-    queue = [
-        (_worth(item, item.parent or root), at)
-        for at, item in enumerate(guards)
-        if item.guard and not item.guard.is_rest
-    ]
+
+    def price(item: _Item) -> float:
+        """For each guard of the budget that it frees. Rules that come into the open no longer pay for guards."""
+        worth = _worth(item, item.parent or root)
+        freed = 1 - _rules_in_the_open(item) / rules_per_guard if item.parent is root else 1
+        return worth if worth < 0 else worth / max(freed, _NEXT_TO_NOTHING)
+
+    queue = [(price(item), at) for at, item in enumerate(guards) if item.guard and not item.guard.is_rest]
     heapq.heapify(queue)
     gone = set()
     while queue and (count * rules_per_guard > hidden or queue[0][0] < 0):
         expected, at = heapq.heappop(queue)
         item = guards[at]
         parent = item.parent or root
-        if (worth := _worth(item, parent)) > expected + abs(expected) * _NEAR_ENOUGH:
+        if (worth := price(item)) > expected + abs(expected) * _NEAR_ENOUGH:
             heapq.heappush(queue, (worth, at))
             continue
         for each in item.items:
