@@ -5,6 +5,7 @@ packet that the IP stack has counted, and that no rule accounts for, fell throug
 bound, the chain is not committed.
 """
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -69,7 +70,7 @@ class FallThrough:
             guesswork.unbounded *= kept
             if not self._missed_some(planner, chain, history, increases[name], fresh[name]):
                 continue
-            entered = self._most_entered(planner, name, fresh[name].packets)
+            entered = self._most_entered(planner, name, fresh[name])
             if entered is None:
                 guesswork.unbounded += fresh[name].packets * weight
             elif (unseen := entered - fresh[name].packets) > 0:
@@ -90,13 +91,14 @@ class FallThrough:
         surely = self._now.before.since(self._last.after).fewest_through(chain.name)
         return not traffic.sealed and _clearly_more(surely, sum(hits.rules) + hits.policy)
 
-    def _most_entered(self, planner: TablePlanner, name: str, counted: float) -> float | None:
+    def _most_entered(self, planner: TablePlanner, name: str, traffic: ChainTraffic) -> float | None:
         # nat sees only the first packet of a connection.
         if planner.table.name == "nat" or not (self._now.after and self._last.after and self._last.before):
             return None
-        if _clearly_more(counted, self._now.after.since(self._last.before).most_through(name, counted)):
+        counted, dropped = traffic.packets, _most_dropped(planner, name, traffic)
+        if _clearly_more(counted, self._now.after.since(self._last.before).most_through(name, counted, dropped)):
             return None
-        return self._now.after.since(self._last.after).most_through(name, counted)
+        return self._now.after.since(self._last.after).most_through(name, counted, dropped)
 
     def uncounted(self, planner: TablePlanner, recent: Mapping[str, ChainTraffic]) -> dict[str, Uncounted]:
         found = {}
@@ -117,6 +119,14 @@ class FallThrough:
             bounded = guesswork is not None and guesswork.unbounded <= negligible
             found[name] = Uncounted(kind, cause, remedy, bounded)
         return found
+
+
+def _most_dropped(planner: TablePlanner, name: str, traffic: ChainTraffic) -> float:
+    """Nothing here tells what an uncounted policy or a later table drops."""
+    if planner.table.chains[name].policy != "ACCEPT" or planner.table.name != "filter":
+        return math.inf
+    exits = zip(planner.rules[name], traffic.exits, strict=True)
+    return sum(count for rule, count in exits if count and rule.target not in ("ACCEPT", "RETURN"))
 
 
 def _has_a_rule_that_counts_all(planner: TablePlanner, name: str) -> bool:
