@@ -5,6 +5,7 @@ Packets go to 127.0.0.1 alone, whatever the rules name.
 
 import contextlib
 import ctypes
+import json
 import os
 import re
 import socket
@@ -72,6 +73,10 @@ class Daemon:
         children = (int(fields[13]) + int(fields[14])) / os.sysconf("SC_CLK_TCK")
         # As clock_getcpuclockid(3) makes it. The ticks in /proc are too coarse for a few polls.
         return time.clock_gettime(~self._process.pid << 3 | 2) + children
+
+    def seconds_between_polls(self) -> float:
+        """Of a daemon that applies moves."""
+        return json.loads((self.log.parent / "state/apply.json").read_text())["poll_interval"]
 
     def megabytes(self, *, peak: bool = False) -> float:
         """Resident."""

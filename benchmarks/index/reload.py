@@ -5,6 +5,7 @@ The other has a ban in another chain every ten seconds, and later only its chain
 """
 
 import contextlib
+import itertools
 import os
 import random
 import subprocess
@@ -29,7 +30,8 @@ RULES = 27_000
 _BACKENDS = ("nft", "legacy")
 _BANS = "f2b-sshd"
 _LEGACY_RULE_BYTES = 152
-_SETTLING_SECONDS = 50
+_SETTLING_SECONDS = 50  # Every daemon has met a ban by then.
+_SLOW_PACE_SECONDS = 15  # Longer than any wait at the quick pace.
 _MEASURED_SECONDS = 90  # A whole number of polls, at the quick pace and at the settled one.
 _BAN_EVERY_SECONDS = 10
 _AFTERMATH_SECONDS = 20  # Holds the poll after a commit, so that no work escapes by being put off.
@@ -87,7 +89,6 @@ def run(targets: Targets, scratch: Path) -> None:
             pairs.append(_Pair(*daemons[-2:], banning))
         for daemon in daemons:
             _wait_for_index(daemon, daemons)
-        send_for(_SETTLING_SECONDS, daemons)
         _settled(targets, pairs, daemons)
         _reloaded(targets, pairs, daemons, (second, refill), one_off)
         _appended_with_pauses(targets, [pair.now for pair in pairs if not pair.banning], refill)
@@ -108,14 +109,27 @@ def _wait_for_index(daemon: Daemon, daemons: Sequence[Daemon]) -> float:
 
 
 def _settled(targets: Targets, pairs: Sequence[_Pair], daemons: Sequence[Daemon]) -> None:
-    started, began = {daemon: daemon.cpu_seconds() for daemon in daemons}, time.monotonic()
-    for number, due in enumerate(range(_BAN_EVERY_SECONDS, _MEASURED_SECONDS, _BAN_EVERY_SECONDS)):
-        send_for(began + due - time.monotonic(), daemons)
-        for daemon in (daemon for pair in pairs if pair.banning for daemon in (pair.now, pair.then)):
-            daemon.enter()
-            ban = "-w", "-I", _BANS, "-s", f"192.0.2.{number}", "-j", "REJECT"
-            subprocess.run([f"iptables-{daemon.backend}", *ban], check=True)
-    send_for(began + _MEASURED_SECONDS - time.monotonic(), daemons)
+    banning = [daemon for pair in pairs if pair.banning for daemon in (pair.now, pair.then)]
+    numbers = itertools.count()
+
+    def ban_for(seconds: int) -> None:
+        began = time.monotonic()
+        for due in range(_BAN_EVERY_SECONDS, seconds + 1, _BAN_EVERY_SECONDS):
+            ban = "-w", "-I", _BANS, "-s", f"192.0.2.{next(numbers)}", "-j", "REJECT"
+            for daemon in banning:
+                daemon.enter()
+                subprocess.run([f"iptables-{daemon.backend}", *ban], check=True)
+            send_for(began + due - time.monotonic(), daemons)
+
+    ban_for(_SETTLING_SECONDS)
+    # Work that follows a new index must be over, however slow the machine is.
+    unsettled = set(daemons).difference(banning)
+    for _ in range(_PATIENCE_SECONDS // _BAN_EVERY_SECONDS):
+        if not (unsettled := {daemon for daemon in unsettled if daemon.seconds_between_polls() < _SLOW_PACE_SECONDS}):
+            break
+        ban_for(_BAN_EVERY_SECONDS)
+    started = {daemon: daemon.cpu_seconds() for daemon in daemons}
+    ban_for(_MEASURED_SECONDS)
     for pair in pairs:
         now, then = (daemon.cpu_seconds() - started[daemon] for daemon in (pair.now, pair.then))
         name = f"{pair.now.backend}, settled{' beside bans' * pair.banning}"
