@@ -37,7 +37,7 @@ _BAN_EVERY_SECONDS = 10
 _AFTERMATH_SECONDS = 20  # Holds the poll after a commit, so that no work escapes by being put off.
 _PATIENCE_SECONDS = 600
 _PARTS, _PAUSE_SECONDS = 9, 3
-_INDEX_COMMIT = "committed an index"
+_INDEX_COMMIT = " index for "  # Both "an index" and "a new index".
 
 
 class _Pair(NamedTuple):
