@@ -3,6 +3,7 @@
 Packets go to 127.0.0.1 alone, whatever the rules name.
 """
 
+import compileall
 import contextlib
 import ctypes
 import json
@@ -35,6 +36,7 @@ def unpack_release(release: str, scratch: Path) -> Path | None:
         return None
     (tree := scratch / release).mkdir(exist_ok=True)
     subprocess.run(["tar", "-x", "-C", tree], input=archive.stdout, check=True)
+    compileall.compile_dir(tree, quiet=1)  # As the checkout is.
     return tree
 
 

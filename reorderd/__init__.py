@@ -1,4 +1,4 @@
-"""Move busy iptables rules forward without changing what the firewall does.
+"""Reorder and index long iptables chains without changing what the firewall does.
 
 The public names are imported when they are first used, so that a command loads only what it needs.
 """

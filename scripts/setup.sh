@@ -35,6 +35,8 @@ if [ ! -e "$stamp" ] || [ -n "$(find pyproject.toml -newer "$stamp")" ]; then
     .venv/bin/pip install --quiet --use-pep517 --editable ".$extras"
     touch "$stamp"
 fi
+# Where Python may not keep what it compiles, every command that a test or a benchmark starts would compile it all.
+.venv/bin/python -m compileall -qq reorderd || true
 
 if [ "$1" = dev ] && [ "$(cat .venv/peers/list 2>/dev/null)" != "$peers" ] && command -v apt-get >/dev/null; then
     echo "Unpacking $peers into .venv/peers" >&2

@@ -60,7 +60,7 @@ class _Commands(click.Group):
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
 @click.version_option(__version__, prog_name="reorderd")
 def reorderd() -> None:
-    """Move busy iptables rules forward without changing what the firewall does."""
+    """Reorder and index long iptables chains without changing what the firewall does."""
 
 
 def main() -> None:

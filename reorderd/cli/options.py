@@ -30,7 +30,7 @@ _FLAGS: dict[str, tuple[str, dict[str, Any]]] = {
     "preserve_accounting": ("--preserve-accounting", {"is_flag": True, "help": "Never shift hits between rules."}),
     "allow_state_reset": (
         "--allow-state-reset",
-        {"is_flag": True, "help": "Let a legacy commit refill quotas and limits."},
+        {"is_flag": True, "help": "Let a commit refill quotas and limits."},
     ),
     "interval": (
         "--interval",
