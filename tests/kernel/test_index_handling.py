@@ -145,7 +145,9 @@ def test_a_fault_in_one_chains_planning_stops_no_other(host, monkeypatch, cli):
     broken = [f"BROKEN {spec}" for spec in rules.specs[:50]]
     host.restore(dump(*(f"INPUT {spec}" for spec in rules.specs), *broken, chains=["BROKEN"]))
     shaped = Problem.shaped
-    monkeypatch.setattr(Problem, "shaped", lambda it, *rest: shaped(it, *rest) if len(it.rules) > 50 else 1 / 0)
+    monkeypatch.setattr(
+        Problem, "shaped", lambda it, *more, **named: shaped(it, *more, **named) if len(it.rules) > 50 else 1 / 0
+    )
     said = cli("apply", "--index", "*", "--backend", host.name, "--state-dir", host.state_dir, status=4).output
     assert "BROKEN was left alone: planning it failed (ZeroDivisionError" in said
     assert rules.is_indexed()
