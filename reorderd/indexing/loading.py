@@ -15,6 +15,9 @@ from reorderd.rules.guard_names import OLD_SERIES, PREFIX, least_size, series_of
 from reorderd.rules.model import Chain, Table
 from reorderd.rules.rewrite import Rewrite
 
+_GONE = -1
+"""As a handle: lower than any that a later load can have."""
+
 
 @dataclass
 class Sighting:
@@ -51,7 +54,11 @@ def judge_loads(table: Table, survey: Survey, sightings: dict[int, Sighting]) ->
     """`sightings`, by series, is brought up to date."""
     loads = Loads()
     for key in sightings.keys() - survey.series.keys():
-        del sightings[key]
+        # A replay deletes the chains first, and then it helps to know how large the index was.
+        if sightings[key].chain:
+            sightings[key].handle, sightings[key].loading = _GONE, False
+        else:
+            del sightings[key]
     if any(chain.unreadable for chain in table.chains.values()):
         return loads
     for key, series in survey.series.items():
@@ -72,6 +79,7 @@ def judge_loads(table: Table, survey: Survey, sightings: dict[int, Sighting]) ->
                 loads.abandoned |= series.unused
             if not loading:
                 user = series.users[0]
+                _forget_those_gone(sightings, user)
                 sightings[key] = Sighting(user, len(table.chains[user].rules), series.entries, handle)
         if loading:
             sightings.setdefault(key, Sighting("", 0, 0)).loading = True
@@ -81,10 +89,16 @@ def judge_loads(table: Table, survey: Survey, sightings: dict[int, Sighting]) ->
 
 def note_rewrite(sightings: dict[int, Sighting], chain: str, tree: Level, rewrite: Rewrite) -> None:
     """Follow a commit of our own."""
+    _forget_those_gone(sightings, chain)
     sizes: Counter[int] = Counter()
     for guard in guards_in(tree):
         sizes[series_of(guard.name)] += len(rewrite.chains[guard.name])
     sightings |= {series: Sighting(chain, len(tree), size) for series, size in sizes.items()}
+
+
+def _forget_those_gone(sightings: dict[int, Sighting], chain: str) -> None:
+    for key in [key for key, seen in sightings.items() if (seen.chain, seen.handle) == (chain, _GONE)]:
+        del sightings[key]
 
 
 def _was_hit(table: Table, series: Series) -> bool:

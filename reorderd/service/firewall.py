@@ -77,6 +77,10 @@ def backend_last_used(config: Config, state: State) -> Backend:
     return choice.backend
 
 
+def _progress_of_loads(memory: TableState) -> object:
+    return {series: (seen.loading, seen.hidden_entries) for series, seen in memory.sightings.items()}
+
+
 class Firewall:
     def __init__(self, backend: Backend, config: Config, directory: StateDirectory) -> None:
         self.backend, self.config, self.directory = backend, config, directory
@@ -84,7 +88,7 @@ class Firewall:
         self.setbacks: set[tuple[str, str]] = set()
         """The table labels and chains in which somebody has spoilt our order. For the reader to clear."""
         self.has_news = False
-        """Whether the state holds a warning that other commands should find in the file. For the reader to clear."""
+        """Whether the state holds something that other commands should find in the file. For the reader to clear."""
         self._planners: dict[str, TablePlanner] = {}
 
     def reconfigure(self, config: Config) -> None:
@@ -124,7 +128,7 @@ class Firewall:
         """Read a table, and line its history up with it."""
         table = with_signs(self._snapshot_that_fits_the_state(family, name))
         memory = self.memory_of(table)
-        was_loading = any(seen.loading for seen in memory.sightings.values())
+        loads = _progress_of_loads(memory)
         if planner := self._planners.get(table.label):
             planner.follow(table, memory.sightings)
         else:
@@ -138,7 +142,7 @@ class Firewall:
             name: Skip("misplaced", str(each.misplaced[0])) for name, each in memory.chains.items() if each.misplaced
         }
         self.has_news |= held != {name: skip for name, skip in planner.held.items() if skip.kind == "misplaced"}
-        self.has_news |= was_loading != any(seen.loading for seen in memory.sightings.values())
+        self.has_news |= loads != _progress_of_loads(memory)
         planner.hold(held | {name: damaged(how) for name, how in planner.damage.items()})
         return planner
 

@@ -19,7 +19,7 @@ class Handling:
         self.pair, self.rng = pair, rng
         self.numbers = rng.sample(range(1, 1 << 12), 150)
         self.chains = ["INPUT", rng.choice(["LIST", "list"]), "SHORT"]
-        self.done = []
+        self.done, self.deleted_unseen = [], False
 
     def rule(self, target=None, number=None):
         rng, side = self.rng, self.pair.flat
@@ -73,6 +73,8 @@ class Handling:
         if self.pair.daemon and (polls := self.rng.choice([0, 2, 3])):
             self.pair.poll(polls)
             self.pair.assert_alike(probes)
+        else:
+            self.deleted_unseen |= step in (Handling.delete_some, Handling.save_filter_and_restore)
 
     def command(self):
         config = self.pair.config
@@ -83,8 +85,11 @@ class Handling:
     def finish(self):
         self.pair.kill()
         with self.pair.twin as twin:
-            left_alone = restore_table(self.command(), twin.family, "filter").left_alone
-            assert not left_alone, left_alone
+            restored = restore_table(self.command(), twin.family, "filter")
+            if self.deleted_unseen and any("lacks rules" in reason for reason in restored.left_alone.values()):
+                # The replay of an index that lost rules while nobody looked cannot be told from an unfinished one.
+                restored = restore_table(self.command(), twin.family, "filter", force=True)
+            assert not (restored.left_alone or restored.dropped), restored
             assert not [line for line in twin.listing() if "RD-" in line]
         self.pair.assert_alike(self.numbers)
 

@@ -2,6 +2,8 @@
 
 import contextlib
 import random
+from types import SimpleNamespace
+from unittest import mock
 
 import pytest
 
@@ -9,7 +11,7 @@ from reorderd.indexing import emitting
 from reorderd.indexing.loading import Loads
 from reorderd.planning import planner
 from reorderd.rules.guard_names import guard_name
-from reorderd.service import once
+from reorderd.service import firewall, once
 from reorderd.service.firewall import Change
 from reorderd.service.loop import watcher
 from tests.helpers import LONG
@@ -21,7 +23,8 @@ _BATCHES, _SEQUENCES, _STEPS = (20, 25, 8) if LONG else (1, 4, 8)
 
 def run_sequence(host, seed, steps=None, length=_STEPS):
     family = "ipv6" if seed % 3 == 2 else "ipv4"
-    with contextlib.closing(Pair(host.name, family, host.scratch / str(seed), index=INDEXED)) as pair:
+    seeded_names = mock.patch.object(firewall, "os", SimpleNamespace(urandom=random.Random(seed).randbytes))
+    with seeded_names, contextlib.closing(Pair(host.name, family, host.scratch / str(seed), index=INDEXED)) as pair:
         handling = Handling(pair, random.Random(seed))
         try:
             handling.begin()
