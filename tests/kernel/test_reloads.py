@@ -30,7 +30,7 @@ def refilled(host, monkeypatch):
 
 
 def test_a_refill_is_indexed_within_seconds_from_the_tree_that_it_had(refilled):
-    timeline, built = refilled({70: slice(None)}, 73)
+    timeline, built = refilled({70: slice(None)}, 74)
     assert built == [0]
     assert metric(timeline.daemon, "reorderd_commits_total") == 2
 

@@ -100,14 +100,16 @@ class Daemon:
         """Sleep until the next poll, and return when that was due. A changed index or `resume` ends the wait early."""
         interval, now = self.config.interval, time.monotonic()
         due, glance = max(last_due + self._report.interval, now + interval / 10), glance_seconds(self.config)
-        step = glance if any(watcher.has_indexes for watcher in self._watchers) else interval
+        watching = any(watcher.has_indexes for watcher in self._watchers)
+        # Waking up costs as much as the glance, so a daemon that has slowed down does it half as often.
+        step = glance * (2 if self._report.interval > interval else 1) if watching else interval
         while (look := time.monotonic() + step) < due - step / 10:
             self._sleep_until(look)
             rested = [watcher.glance() for watcher in self._watchers]
             if any(rested) or self._supervisor.reload_wanted or self._directory.pause_stamp() != self._pause_stamp:
                 return time.monotonic()
             if any(watcher.glances.stirred for watcher in self._watchers):
-                due = min(due, time.monotonic() + interval)
+                due, step = min(due, time.monotonic() + interval), glance
         self._sleep_until(due)
         return due
 

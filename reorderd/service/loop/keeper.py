@@ -181,8 +181,10 @@ class ChainKeeper:
         then, now = ([rule.spec for rule in each.rules] for each in (self.chain.last_indexed, self.chain.now))
         tree = carried_over(self.chain.last_indexed.tree, then, now)
         plan = poll.indexer.refit(self.name, poll.recent[self.name], tree, (), self._planned.worst_when_built)
-        nearly_the_same = plan and len(set(now).symmetric_difference(then)) < len(now) / 10
-        return replace(plan, known_per_packet=self._planned.per_packet) if plan and nearly_the_same else plan
+        if not plan or len(set(now).symmetric_difference(then)) >= len(now) / 10:
+            return plan
+        self.chain.baseline = self.chain.baseline.renamed()
+        return replace(plan, known_per_packet=self._planned.per_packet)
 
     def _build(self, poll: Poll, refitted: IndexPlan | None = None) -> None:
         started, recent, chain = self._clock(), poll.recent[self.name], self.chain
@@ -213,7 +215,10 @@ class ChainKeeper:
         recent, indexer, chain, tree = poll.recent[self.name], poll.indexer, self.chain, self.chain.now.tree
         if recent.packets < ENOUGH_PACKETS or indexer.refusal(self.name):
             return
-        shares, baseline = chain.counts.shares(), chain.baseline
+        shares = chain.counts.shares()
+        chain.baseline = baseline = (
+            chain.baseline._replace(shares=shares) if chain.baseline.shares == {} else chain.baseline
+        )
         hits_shifted = self._clock() >= self._planned.may_build_at and baseline.hits_have_shifted(recent)
         if hits_shifted and not tree:
             self._build(poll)
@@ -226,7 +231,9 @@ class ChainKeeper:
             rebuilt = indexer.fresh_tree(self.name, problem)[0]
             self._rest_after(started)
         renewed = hits_shifted or not any(baseline.exits)
-        chain.baseline = (Baseline(recent.packets, recent.exits) if renewed else baseline)._replace(shares=shares)
+        chain.baseline = (Baseline(recent.packets, recent.exits) if renewed else baseline)._replace(
+            shares=shares or None
+        )
         reordered = rearranged(problem, tree, recent, chain.counts, poll.planner.config)
         self.life, self._trial = (
             Life(State.ON_TRIAL),

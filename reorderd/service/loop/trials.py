@@ -34,7 +34,11 @@ class Baseline(NamedTuple):
     packets: float = 0.0
     exits: Sequence[float] = ()
     shares: Mapping[str, float] | None = None
-    """Of the packets, for each guard."""
+    """Of the packets, for each guard. Empty if the next ones seen are to stand for them."""
+
+    def renamed(self) -> "Baseline":
+        """For the same tree under new names, whose order already suits the traffic."""
+        return self._replace(shares=self.shares and {})
 
     def carried(self, then: Sequence[Meaning], now: Sequence[Meaning]) -> "Baseline":
         exits = dict(zip(then, self.exits, strict=False))
