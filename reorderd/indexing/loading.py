@@ -6,7 +6,8 @@ with. So the load of an index is unfinished while the last of its chains is shor
 what was seen of the index earlier helps to tell the two apart. In doubt, nothing is touched.
 """
 
-from collections import Counter
+from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from reorderd.indexing.findings import Series, Survey
@@ -27,6 +28,8 @@ class Sighting:
     outer_entries: int
     """In that chain itself."""
     hidden_entries: int
+    last_entries: int
+    """In the chain that is listed last."""
     handle: int = 0
     """The highest among a few of its rules. A later load has higher ones. 0 where that is unknown, as on legacy."""
     loading: bool = False
@@ -80,20 +83,24 @@ def judge_loads(table: Table, survey: Survey, sightings: dict[int, Sighting]) ->
             if not loading:
                 user = series.users[0]
                 _forget_those_gone(sightings, user)
-                sightings[key] = Sighting(user, len(table.chains[user].rules), series.entries, handle)
+                sightings[key] = Sighting(user, len(table.chains[user].rules), series.entries, len(last.rules), handle)
         if loading:
-            sightings.setdefault(key, Sighting("", 0, 0)).loading = True
+            sightings.setdefault(key, Sighting("", 0, 0, 0)).loading = True
     loads.abandoned &= survey.leftovers
     return loads
 
 
-def note_rewrite(sightings: dict[int, Sighting], chain: str, tree: Level, rewrite: Rewrite) -> None:
-    """Follow a commit of our own."""
+def note_rewrite(
+    sightings: dict[int, Sighting], chain: str, tree: Level, rewrite: Rewrite, newest_handle: Callable[[list[str]], int]
+) -> None:
+    """Follow a commit of our own. `newest_handle` asks the kernel about some chains."""
     _forget_those_gone(sightings, chain)
-    sizes: Counter[int] = Counter()
-    for guard in guards_in(tree):
-        sizes[series_of(guard.name)] += len(rewrite.chains[guard.name])
-    sightings |= {series: Sighting(chain, len(tree), size) for series, size in sizes.items()}
+    members: dict[int, list[str]] = defaultdict(list)
+    for name in sorted(guard.name for guard in guards_in(tree)):
+        members[series_of(name)].append(name)
+    for series, names in members.items():
+        sizes = [len(rewrite.chains[name]) for name in names]
+        sightings[series] = Sighting(chain, len(tree), sum(sizes), sizes[-1], newest_handle([chain, names[-1]]))
 
 
 def _forget_those_gone(sightings: dict[int, Sighting], chain: str) -> None:
@@ -131,7 +138,7 @@ def _sign_of_loading(table: Table, key: int, series: Series, seen: Sighting | No
     if not _is_short(chains[-1]) or (series.entries and not series.rules):
         return None
     if seen and seen.loading:
-        loading = not seen.hidden_entries or series.entries < seen.hidden_entries
+        loading = not seen.chain or len(chains[-1].rules) < seen.last_entries
     elif chains[-1].rules:
         loading = False
     elif series.rules:

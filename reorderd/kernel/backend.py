@@ -31,6 +31,9 @@ class Backend(Protocol):
         None if any may have, as at the first call. It is a hint, cheap enough for every second, and never raises.
         """
 
+    def newest_handle(self, table: Table, chains: Collection[str]) -> int:
+        """Among the rules that these chains hold now. 0 where rules have none."""
+
     def audit_in(self, table: Table) -> Audit:
         """What holds the text that iptables prints for a rule of this table against the rule's bytes."""
 

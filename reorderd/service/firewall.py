@@ -6,10 +6,11 @@ import os
 import time
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Literal, NamedTuple
 
 from reorderd.config import Config
-from reorderd.errors import HeldBackError, LockTimeoutError, StateError
+from reorderd.errors import HeldBackError, KernelError, LockTimeoutError, StateError
 from reorderd.indexing.loading import note_rewrite
 from reorderd.indexing.tree import Level, rules_in
 from reorderd.kernel.backend import Backend
@@ -78,7 +79,7 @@ def backend_last_used(config: Config, state: State) -> Backend:
 
 
 def _progress_of_loads(memory: TableState) -> object:
-    return {series: (seen.loading, seen.hidden_entries) for series, seen in memory.sightings.items()}
+    return {series: (seen.loading, seen.last_entries) for series, seen in memory.sightings.items()}
 
 
 class Firewall:
@@ -272,10 +273,15 @@ class Firewall:
             raise
         for name, order in (landed or {}).items():
             memory.chains[name].reorder(order, min(Shape.of(trees[name]).series, default=None))
-            note_rewrite(memory.sightings, name, trees[name], rewrite)
+            note_rewrite(memory.sightings, name, trees[name], rewrite, partial(self._newest_handle, planner.stored))
         record(landed or {}, committing=False)
         self._save_or_warn()
         return landed
+
+    def _newest_handle(self, table: Table, chains: list[str]) -> int:
+        with contextlib.suppress(KernelError):  # The commit stands, and the next look will tell.
+            return self.backend.newest_handle(table, chains)
+        return 0
 
     def _save_or_warn(self) -> None:
         try:

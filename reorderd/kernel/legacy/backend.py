@@ -72,6 +72,10 @@ class LegacyBackend:
         return self._known(family, table).watch.changed_chains(self._lock_users.uses())
 
     @staticmethod
+    def newest_handle(table: Table, chains: Collection[str]) -> int:
+        return 0
+
+    @staticmethod
     def audit_in(table: Table) -> Audit:
         return lambda raw, spec: audit(spec, table, lambda: legacy_conduct(raw, table.family, table.chains))
 

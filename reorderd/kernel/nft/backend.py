@@ -16,6 +16,7 @@ from reorderd.kernel.backend import Reorder
 from reorderd.kernel.netlink import BODY, Netlink
 from reorderd.kernel.nft import messages as nft
 from reorderd.kernel.nft.commit import Commit
+from reorderd.kernel.nft.comparing import live_rules
 from reorderd.kernel.nft.dumps import TornReadError, latest_generation
 from reorderd.kernel.nft.protocol import ChainAddress
 from reorderd.kernel.nft.raws import numbers_in, shape_of
@@ -104,6 +105,11 @@ class NftBackend:
 
     def changed_chains(self, family: Family, table: str) -> frozenset[str] | None:
         return self._known(family, table).watch.changed_chains()
+
+    @staticmethod
+    def newest_handle(table: Table, chains: Collection[str]) -> int:
+        with _connection() as link:
+            return max((rule.handle for rules in live_rules(link, table, chains).values() for rule in rules), default=0)
 
     @staticmethod
     def audit_in(table: Table) -> Audit:

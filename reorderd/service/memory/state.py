@@ -168,8 +168,9 @@ def _decode_chain(data: Any) -> ChainHistory:
 
 
 def _decode_sighting(data: Any) -> Sighting:
-    outer, hidden, handle = _list([data[key] for key in ("outer_entries", "hidden_entries", "handle")], int)
-    return Sighting(_typed(data["chain"], str), outer, hidden, handle, _typed(data["loading"], bool))
+    outer, hidden, last = _list([data[f"{part}_entries"] for part in ("outer", "hidden", "last")], int)
+    handle, loading = _typed(data["handle"], int), _typed(data["loading"], bool)
+    return Sighting(_typed(data["chain"], str), outer, hidden, last, handle, loading)
 
 
 def _typed(value: Any, kind: type[T]) -> T:
