@@ -114,11 +114,14 @@ def _was_hit(table: Table, series: Series) -> bool:
 
 def _judge_unused(table: Table, series: Series, seen: Sighting | None, loads: Loads) -> bool:
     """For chains that nothing leads to. Whether they are being loaded."""
+    user = table.chains.get(seen.chain) if seen else None
+    refilled = seen and user and len(user.rules) > 2 * seen.outer_entries
     if not series.entries:
         # `iptables -F` leaves the same as a replay's first lines, until the chain is refilled beyond any replay.
-        refilled = seen and seen.chain in table.chains and len(table.chains[seen.chain].rules) > 2 * seen.outer_entries
         loads.abandoned.update(series.chains if refilled else ())
         return False
+    if seen and not seen.handle and user and user.name > PREFIX and not refilled:
+        seen = None  # A replay fills this chain last, and without handles that moment looks like its flush.
     last, seen = table.chains[series.chains[-1]], None if seen and seen.touched else seen
     if (seen and series.entries >= seen.hidden_entries) or _was_hit(table, series) or (seen and not _is_short(last)):
         loads.abandoned.update(series.chains)
