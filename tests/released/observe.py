@@ -138,11 +138,12 @@ def on_the_kernel(host, *, indexes=True):
     config.write_text("apply: true\ntop_rules: 3\n" + "index: [LIST]\n" * indexes)
     daemon = host.start("--config", config)
     host.heat(7003, position=1)
-    wait_until(lambda: "reorderd_rule_hit_ratio{" in http("/metrics"), lambda: host.send(7003))
     if indexes:
         wait_until(lambda: re.search(r"reorderd_index_guards{.*} [1-9]", http("/metrics")))
         note("indexed", f"save --state-dir {host.state_dir}")
-    facts.update(_metrics(), map(_route, ("/metrics", "/healthz", "/elsewhere")))
+    # The busy rules' series fades within a few polls, so the scrape that counts must be one that has it.
+    wait_until(lambda: facts.update(_metrics()) or "reorderd_rule_hit_ratio" in str(facts), lambda: host.send(7003))
+    facts.update(map(_route, ("/metrics", "/healthz", "/elsewhere")))
     facts.add(f"route /healthz says {http('/healthz')!r}")
     note("beside a daemon", "apply")
     note("beside a daemon", "pause 1h")
