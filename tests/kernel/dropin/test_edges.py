@@ -1,9 +1,11 @@
 """What random commands seldom or never meet."""
 
+import contextlib
 import json
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -13,7 +15,6 @@ from reorderd.kernel.commands import default_backend
 from reorderd.service.memory.directory import StateDirectory
 from tests.helpers import ROOT, port, wait_until
 from tests.kernel.dropin.running import result_of
-from tests.kernel.host import run
 
 LIST = [f"-s 10.0.{number // 8}.{number % 8}/32 -j ACCEPT" for number in range(64)]
 
@@ -168,13 +169,18 @@ def test_iptables_is_asked_about_few_chains(host, drop_in, indexed, monkeypatch,
     assert 1 <= sum("-C" in words for words in asked) <= 2
 
 
+def has_open(pid, name):
+    with contextlib.suppress(FileNotFoundError):  # A starting process closes files while they are listed.
+        return any(link.readlink().name == name for link in Path(f"/proc/{pid}/fd").iterdir())
+
+
 def test_it_waits_for_a_commit_and_never_calls_that_no_such_rule(host, drop_in, indexed):
     indexed()
     with StateDirectory(host.state_dir).commit_lock():
         assert "commit.lock" in drop_in(f"-w 0 -D INPUT {LIST[9]}", 4)
         drop_in(f"-C INPUT {LIST[9]}")
         waiting = subprocess.Popen(["iptables", "-w", "-D", "INPUT", *LIST[9].split()], env=drop_in.environment)
-        wait_until(lambda: "commit.lock" in run("ls", "-l", f"/proc/{waiting.pid}/fd"))
+        wait_until(lambda: has_open(waiting.pid, "commit.lock"))
         assert LIST[9] in host.save()
     assert waiting.wait(60) == 0
     assert LIST[9] not in host.save()
