@@ -1,5 +1,6 @@
 """The `reorderd` command."""
 
+import atexit
 import gc
 import importlib
 import io
@@ -13,7 +14,7 @@ from reorderd.dropin import TOOLS
 from reorderd.errors import ReorderdError
 from reorderd.text import printable
 
-GC_THRESHOLD = 20_000
+GC_THRESHOLD = 500_000
 """Rules are many small objects without cycles, which the collector would otherwise search again and again."""
 
 # Command name to module. Each is imported when needed, so that planning a file loads no kernel code.
@@ -66,6 +67,7 @@ def reorderd() -> None:
 def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # NumPy's thread pool costs more than it could save.
     gc.set_threshold(GC_THRESHOLD)
+    atexit.register(gc.freeze)  # Or Python would search them once more as it ends.
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")

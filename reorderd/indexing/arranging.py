@@ -43,7 +43,7 @@ class Arranger:
 
     def _level(self, level: Level, reach: float, *, outermost: bool, independent: bool) -> Level:
         stage = stage_of(level)
-        contents = [rules_in([item]) for item in stage]
+        contents = [[item] if isinstance(item, int) else rules_in(item.items) for item in stage]
         parents, independent = ([0] * len(stage), True) if independent else self._dependencies(contents)
         gotos = not outermost or len(stage) < len(level)
         ordered = self._sunk(stage, contents, parents, self._order(stage, contents, list(parents), reach, gotos), reach)

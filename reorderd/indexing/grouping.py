@@ -22,17 +22,17 @@ _SMALLEST_GROUP = 3  # Over two rules, a guard saves one test at best.
 _LEAF = 10  # About what the budget of guards leaves.
 _SLACK = 1.5  # Prefixes seldom divide a level evenly.
 # Gathering is the costly part, and the first few candidates mostly hold the best. A short level gets one try.
-_TRIES, _TRIES_WHEN_STUCK = 5, 30
+_TRIES, _TRIES_WHEN_STUCK = 3, 30
 _SHORT_LEVEL = 100
 # How far a candidate's promise must exceed the best score. A guard that also tests other fields can beat its promise.
 _HOPE, _LATE_HOPE = 0.75, 2
 _RETRY_SHARE = 0.9  # Of its rules. A candidate that fell short is tried again once fewer are left.
-_STALE_SHARE = 0.97  # Of the traffic. Until less is left, the old tally is good enough to rank candidates.
+_STALE_SHARE = 0.6  # Of the traffic. Until less is left, the old tally is good enough to rank candidates.
 # With 1, a guard takes half of a level. A little more suits rules that overlap, which seldom split cleanly.
 # Higher values give wider trees with fewer jumps: no quicker on either back end, and slower for IPv6 on nft.
 _BIAS = 0.9
 _BUSY_SHARE = 0.2  # A rule that takes this much of a level's traffic does as well as a guard could.
-_LEAST_GAIN = 10.0  # Tests saved, of one packet for each rule. Weaker guards would not fit the budget anyway.
+_LEAST_GAIN = 16.0  # Tests saved, of one packet for each rule. Weaker guards would not fit the budget anyway.
 _AMONG_OVERLAPS = 2.5  # Rules that depend on each other need many small guards, which leaves less of the budget.
 _FEW_OVERLAPS = 3  # So few rules can be put ahead of a guard, to make it a goto.
 # A packet that passes a guard in vain may come back, and go down again where other rules reach into the guard.
@@ -56,6 +56,8 @@ class Place(NamedTuple):
     Each guard lies within that one, so that it can take its place.
     """
     independent: bool = False
+    guard: Box | None = None
+    """The test that all packets here have passed."""
 
 
 class _Choice(NamedTuple):
@@ -128,8 +130,9 @@ class Grouper:
             gain = float(reach * (len(choice.rules) * (1 - choice.share) - 1 - JUMP_COST * choice.share))
             if gain < self._least_gain:
                 break
-            inside = packets[self._sample.passes(choice.box, packets)]
-            guards.append(Guard(choice.box, self.group(choice.rules, choice.rules, inside, choice.place), gain=gain))
+            inside = packets.compress(self._sample.passes(choice.box, packets, place.guard))
+            items = self.group(choice.rules, choice.rules, inside, choice.place._replace(guard=choice.box))
+            guards.append(Guard(choice.box, items, gain=gain))
             rules = self._without(rules, choice.rules)
             self._take(level, choice)
         return [*rules.tolist(), *guards]
@@ -140,8 +143,8 @@ class Grouper:
         if self._leavers[choice.rules].any():
             level.leaving_guards.append(choice.box)
         if choice.goto:
-            level.gotos.append((choice.box, float(self._weights[level.packets[choice.passes]].sum())))
-            level.packets = level.packets[~choice.passes]  # It will be a goto, so they do not come back.
+            level.gotos.append((choice.box, float(self._weights.take(level.packets.compress(choice.passes)).sum())))
+            level.packets = level.packets.compress(~choice.passes)  # It will be a goto, so they do not come back.
         else:
             level.packets = self._not_ending_at(level.packets, choice.rules)
 
@@ -203,7 +206,7 @@ class Grouper:
         box = self._guard_around(rules, place)
         if not self._problem.allows(box, group):
             return None
-        passes = self._sample.passes(box, level.packets)
+        passes = self._sample.passes(box, level.packets, level.place.guard)
         # A guard that reaches over an earlier one makes a jump of that, whose packets then come back.
         back = sum(weight for other, weight in level.gotos if overlap(box, other))
         share = min(1.0, float(self._weights.take(level.packets.compress(passes)).sum() + back) / (reach + back))
@@ -219,9 +222,10 @@ class Grouper:
         matched = {dimension} if dimension in UIDS or (dimension in TRANSPORT and high - low < ANY_PORT) else set()
         if dimension in UIDS and self._problem.fragments.uid_guards_need_ports:
             matched.update(TRANSPORT)
-        return place._replace(
+        return Place(
             depth=place.depth - 1,
             gotos=True,
+            leavers=place.leavers,
             matched=place.matched | matched,
             protocol=place.protocol or dimension in (*TRANSPORT, UID_BEHIND_PROTOCOL),
             independent=level.gathering.independent,
@@ -235,7 +239,7 @@ class Grouper:
 
     def _among(self, numbers: Indices, rules: Indices) -> NDArray[np.bool_]:
         self._flags[rules] = True
-        found = self._flags[numbers]
+        found = self._flags.take(numbers)
         self._flags[rules] = False
         return found
 
@@ -243,4 +247,4 @@ class Grouper:
         return rules[~self._among(rules, taken)]
 
     def _not_ending_at(self, packets: Indices, rules: Indices) -> Indices:
-        return packets[~self._among(self._sample.ends_at[packets], rules)]
+        return packets.compress(~self._among(self._sample.ends_at.take(packets), rules))

@@ -50,7 +50,7 @@ class Sample:
         """The number of rules stands for none."""
         self.everyone = np.arange(len(self.ends_at))
         self._values: list[list[int]] = []
-        self.ranks = np.zeros((len(space.bits), len(self.ends_at)), np.intp)
+        self.ranks = np.zeros((len(space.bits), len(self.ends_at)), np.int32)
         """For each dimension and packet, the place of its value among all of them. IPv6 fits an array that way."""
         first_of_rule = np.cumsum(self._copies) - self._copies
         donors = self._shuffled(count, misses)  # Both ports come from one rule, since each carries the protocol.
@@ -123,14 +123,15 @@ class Sample:
         values = self._values[dimension]
         return bisect_left(values, span[0]), bisect_right(values, span[1])
 
-    def passes(self, box: Box, packets: Indices) -> NDArray[np.bool_]:
+    def passes(self, box: Box, packets: Indices, passed: Box | None = None) -> NDArray[np.bool_]:
+        """All the `packets` lie in `passed`, if that is given."""
         passing = None
         for dimension, values in enumerate(self._values):
-            low, high = box[dimension]
-            if values[0] < low or high < values[-1]:
+            low, high = span = box[dimension]
+            if (values[0] < low or high < values[-1]) and not (passed and passed[dimension] == span):
                 start, end = bisect_left(values, low), bisect_right(values, high)
                 # Below the start, the difference wraps round to a huge number.
-                fits = (self.ranks[dimension].take(packets) - start).view(np.uintp) < end - start
+                fits = (self.ranks[dimension].take(packets) - start).view(np.uint32) < end - start
                 passing = fits if passing is None else passing & fits
         return np.ones(len(packets), np.bool_) if passing is None else passing
 
@@ -150,17 +151,17 @@ class Sample:
         place[order] = np.arange(len(order))
         ends, found = place[self.ends_at], []
 
-        def walk(items: Level, packets: Indices, start: int) -> int:
+        def walk(items: Level, packets: Indices, start: int, passed: Box | None) -> int:
             for item in items:
                 if isinstance(item, int):
                     start += 1
                     continue
-                inside = packets[self.passes(item.box, packets)]
-                found.append(inside[ends[inside] >= start])
-                start = walk(item.items, found[-1], start)
+                inside = packets.compress(self.passes(item.box, packets, passed))
+                found.append(inside.compress(ends.take(inside) >= start))
+                start = walk(item.items, found[-1], start, item.box)
             return start
 
-        walk(level, self.everyone, 0)
+        walk(level, self.everyone, 0, None)
         return found
 
 

@@ -7,15 +7,15 @@ from collections.abc import Iterator
 
 from reorderd.kernel.sockets import libc
 
-_GC_THRESHOLD = 500_000
+_THRESHOLD_AT_WORK, _THRESHOLD_AT_REST = 500_000, 20_000
 _HEAVY_SECONDS = 0.3
 
 
 @contextlib.contextmanager
 def tidied_up() -> Iterator[None]:
     """Collect garbage after heavy work instead of during it, and give the memory back to the system."""
-    started, thresholds = time.process_time(), gc.get_threshold()
-    gc.set_threshold(_GC_THRESHOLD)
+    started = time.process_time()
+    gc.set_threshold(_THRESHOLD_AT_WORK)
     try:
         yield
         if time.process_time() - started > _HEAVY_SECONDS:
@@ -23,4 +23,4 @@ def tidied_up() -> Iterator[None]:
         with contextlib.suppress(AttributeError):  # Only glibc has it.
             libc().malloc_trim(0)
     finally:
-        gc.set_threshold(*thresholds)
+        gc.set_threshold(_THRESHOLD_AT_REST)
