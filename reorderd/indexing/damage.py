@@ -4,9 +4,8 @@ from collections.abc import Sequence
 
 from reorderd.indexing.boxes import Space
 from reorderd.indexing.findings import Index
-from reorderd.indexing.problem import Problem
+from reorderd.indexing.fragments import Fragments
 from reorderd.indexing.tree import guards_in, rules_in
-from reorderd.ordering.dag import Dag
 from reorderd.rules.meaning.interpret import Meaning
 from reorderd.rules.model import Table
 
@@ -15,9 +14,10 @@ def damage_to(index: Index, rules: Sequence[Meaning], table: Table) -> str | Non
     if index.skipping:
         return index.skipping
     space = Space(table.family)
-    problem = Problem(space, rules, Dag([]), lambda *_: [], (), after_reassembly=table.name != "raw")
-    for guard in guards_in(index.tree):
-        if space.tests_protocol(guard.box) and not problem.drops_no_more(guard.box, rules_in(guard.items)):
+    guards = [guard for guard in guards_in(index.tree) if space.tests_protocol(guard.box)]
+    fragments = Fragments(space, rules, [space.box_of(rule) for rule in rules if guards], table.name != "raw")
+    for guard in guards:
+        if not fragments.drops_no_more(guard.box, rules_in(guard.items)):
             test = space.test_of(guard.box).text
             return f"since a deletion, the guard `{test}` drops fragments that its rules do not"
     return None

@@ -61,15 +61,11 @@ class Problem:
     def fragments(self) -> Fragments:
         return Fragments(self.space, self.rules, self.boxes, self.after_reassembly)
 
-    def drops_no_more(self, guard: Box, rules: Sequence[int]) -> bool:
-        """Whether the guard drops only fragments that are dropped without it too. `rules` stand behind it."""
-        return self.fragments.drops_no_more(guard, rules)
-
     def allows(self, guard: Box, rules: Sequence[int]) -> bool:
         """For a guard that holds the rules' boxes."""
         if self.space.tests_uid_range(guard) and not uid_ranges_are_true():
             return False
-        return self.drops_no_more(guard, rules) and self.fragments.drops_no_fewer(guard, rules)
+        return self.fragments.drops_no_more(guard, rules) and self.fragments.drops_no_fewer(guard, rules)
 
     def is_sound(self, tree: Level) -> bool:
         """False where somebody has deleted a rule that the tree relies on, or a hidden rule must now be visible."""

@@ -4,6 +4,8 @@ from collections.abc import Collection
 from dataclasses import replace
 
 from reorderd.kernel.backend import Backend, Reorder
+from reorderd.rules.check.additions import check_fitted
+from reorderd.rules.check.verify import refuse
 from reorderd.rules.guard_names import is_guard_name
 from reorderd.rules.meaning.interpret import Context, interpret
 from reorderd.rules.model import Rule, Table
@@ -66,9 +68,10 @@ def _rewrite_beside_additions(backend: Backend, planned: Table, rewrite: Rewrite
         for name, count in ahead.items():
             every = [Kept(name, position) for position in range(len(chains[name].rules))]
             entries[name] = [*every[:count], *entries[name], *every[count + len(planned.chains[name].rules) :]]
-        if backend.rewrite(
-            replace(planned, chains=chains), replace(rewrite, chains=entries), set(map(shifted, stateful))
-        ):
+        table, fitted = replace(planned, chains=chains), replace(rewrite, chains=entries)
+        if violation := check_fitted(planned, rewrite, table, fitted):
+            raise refuse(violation)
+        if backend.rewrite(table, fitted, set(map(shifted, stateful))):
             return True
     return False
 
