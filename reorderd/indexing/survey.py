@@ -8,6 +8,7 @@ from reorderd.indexing.boxes import Box, Space, holds, overlap
 from reorderd.indexing.findings import Index, Place, Series, Survey
 from reorderd.indexing.recognition import guard_box, takes_every_packet
 from reorderd.indexing.tree import KERNEL_LIMIT, Guard, Level
+from reorderd.ordering.positions import position
 from reorderd.rules.guard_names import PREFIX, is_guard_name, series_of, was_named_for
 from reorderd.rules.meaning.extensions import CALLS, Flow
 from reorderd.rules.meaning.fields import IN_INTERFACE, OUT_INTERFACE
@@ -249,7 +250,7 @@ def _numbered(items: list[_Item], index: Index, dissolved: set[str]) -> Level:
             item.guard.items = _numbered(item.items, index, dissolved)
             level.append(item.guard)
         else:
-            level.append(len(index.places))
+            level.append(position(len(index.places)))
             index.origins.append(item[0])
             index.places.append(item[1])
     return level

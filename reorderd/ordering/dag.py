@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 
 from reorderd.ordering.bitsets import members
+from reorderd.ordering.positions import positions
 
 
 class Dag:
@@ -13,7 +14,7 @@ class Dag:
 
     def __init__(self, parents: list[int], order: Sequence[int] | None = None) -> None:
         self.parents = parents
-        self.order = list(range(len(parents)) if order is None else order)
+        self.order = positions(len(parents)) if order is None else list(order)
         self._ancestors: list[int] | None = None
 
     @property

@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 
 from reorderd.ordering.moves import longest_rising
+from reorderd.ordering.positions import positions
 from reorderd.service.memory.runs import start_of_run
 
 
@@ -48,7 +49,7 @@ def original_ranks(old_ranks: Sequence[int], matches: Sequence[int], keeping: se
     everything that it now stands behind.
     """
     if not keeping:
-        return list(range(len(matches)))
+        return positions(len(matches))
     keys = []
     latest = -1
     for position, at in enumerate(matches):
@@ -57,7 +58,7 @@ def original_ranks(old_ranks: Sequence[int], matches: Sequence[int], keeping: se
             keys.append((old_ranks[at], -1))
         else:
             keys.append((latest, position))
-    rank = {key: place for place, key in enumerate(sorted(keys))}
+    rank = dict(zip(sorted(keys), positions(len(keys)), strict=True))
     return [rank[key] for key in keys]
 
 
