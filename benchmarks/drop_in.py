@@ -19,7 +19,7 @@ from reorderd.demo.crowd import Crowd
 from reorderd.demo.namespace import enter_new_namespace
 from reorderd.dropin.directory import make_drop_ins
 
-_BANS, _ROUNDS, _CHURN_SECONDS, _TURN_SECONDS = 10_000, 25, 90, 0.025
+_BANS, _ROUNDS, _CHURN_SECONDS, _TURN_SECONDS = 10_000, 25, 90, 0.2
 _BACKENDS = ("legacy", "nft")
 _CHAIN, _REJECT = "f2b-sshd", "-j REJECT --reject-with icmp-port-unreachable"
 _CALL = "-A INPUT -p udp -m multiport --dports 5999"
@@ -148,7 +148,6 @@ def _packets(
     turns = []
     while writer.is_alive():
         turns.append([1 / crowds[firewall].send_for(_TURN_SECONDS) for firewall in (sets, indexed)])
-        time.sleep(0.2)
     for crowd in crowds.values():
         if len(done) < _CHURN_SECONDS or [crowd.gets_through(ip_address(each)) for each in done[-1]] != [False, True]:
             raise RuntimeError("the bans do not filter as they should")

@@ -18,8 +18,8 @@ from reorderd.rules.model import Family
 
 _BACKENDS = ("legacy", "nft")
 _SOURCES = 4096
-_ROUNDS = 40
-_TURN_SECONDS = 0.025
+_ROUNDS = 15
+_TURN_SECONDS = 0.2  # Every source comes round several times, so that the caches hold what a lasting flood would touch.
 _EMPTY, _FLAT, _INDEX, _IPSET, _NFT_SET = "empty chain", "flat list", "index", "ipset hash:net", "nft interval set"
 
 _Steps = list[tuple[str, str]]

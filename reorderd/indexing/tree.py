@@ -54,10 +54,10 @@ def rules_in(level: Level) -> list[int]:
 
 def guards_in(level: Level) -> Iterator[Guard]:
     """Each guard before those behind it."""
-    for item in level:
-        if isinstance(item, Guard):
-            yield item
-            yield from guards_in(item.items)
+    waiting = [item for item in reversed(level) if not isinstance(item, int)]
+    while waiting:
+        yield (guard := waiting.pop())
+        waiting += [item for item in reversed(guard.items) if not isinstance(item, int)]
 
 
 def count_guards(level: Level) -> int:
