@@ -32,7 +32,7 @@ _STALE_SHARE = 0.6  # Of the traffic. Until less is left, the old tally is good 
 # Higher values give wider trees with fewer jumps: no quicker on either back end, and slower for IPv6 on nft.
 _BIAS = 0.9
 _BUSY_SHARE = 0.2  # A rule that takes this much of a level's traffic does as well as a guard could.
-_LEAST_GAIN = 16.0  # Tests saved, of one packet for each rule. Weaker guards would not fit the budget anyway.
+_LEAST_GAIN = 10.0  # Tests saved, of one packet for each rule. Weaker guards would not fit the budget anyway.
 _AMONG_OVERLAPS = 2.5  # Rules that depend on each other need many small guards, which leaves less of the budget.
 _FEW_OVERLAPS = 3  # So few rules can be put ahead of a guard, to make it a goto.
 # A packet that passes a guard in vain may come back, and go down again where other rules reach into the guard.
