@@ -23,8 +23,7 @@ class ShapeMaker(ListMaker):
         return "" if self.shape == "uids" else super().interface()
 
     def rare(self):
-        """No string for a packet that starts here, since it could match the number that the kernel gives it."""
-        return f"-m length --length {self.rng.choice(random_rules.LENGTHS)}" if self.shape == "uids" else super().rare()
+        return self.payload() if self.shape == "uids" else super().rare()
 
     def _multiport(self):
         rng, protocol, side = self.rng, self.rng.choice(self.protocols), "s" if self.variant == 0 else "d"

@@ -38,10 +38,12 @@ class LocalLab(Lab):
             set_uid(own)
 
     def fates(self, packets):
-        """A packet is (uid, frame). Its bytes are left out of its fate, since the kernel numbers it."""
+        """A packet is (uid, frame). Its bytes are left out of its fate, since the kernel numbers its own replies."""
         fates = []
         for uid, frame in packets:
             packet = frame[_ETHERNET:]
+            if self._v4 and not any(packet[4:6]):  # The kernel would pick a random id, which a `string` may match.
+                packet = packet[:4] + b"\xab\xcd" + packet[6:]
             destination = socket.inet_ntop(self._family, packet[16:20] if self._v4 else packet[24:40])
             with contextlib.suppress(PermissionError):
                 self._senders[uid].sendto(packet, (destination, 0))
