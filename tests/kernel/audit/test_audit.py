@@ -167,8 +167,17 @@ def test_a_legacy_protocol_that_the_kernel_does_not_test(legacy):
     rule.entry.ipv6.flags = 0
     iptc.Chain(table, "INPUT").insert_rule(rule)
     table.commit()
+    table.refresh()
+    is_tested = iptc.Chain(table, "INPUT").rules[0].entry.ipv6.flags
     table.close()
-    hot_rule_stays_behind(legacy, lambda: legacy.send(5020, 1))
+    if not is_tested:
+        hot_rule_stays_behind(legacy, lambda: legacy.send(5020, 1))
+        return
+    # Linux 7.3 sets the flag itself, which makes the text true.
+    assert legacy.send(5020, 1) == 1
+    legacy.reorderd("apply")
+    assert legacy.send(5020, 1) == 1
+    assert legacy.specs() == [port(5020), "-p tcp -j DROP"]
 
 
 def test_a_range_from_port_0_is_passed(host):
