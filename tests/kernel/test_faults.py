@@ -143,7 +143,8 @@ def test_sigterm_ends_it_even_while_a_binary_hangs(host, monkeypatch):
     config.write_text("command_timeout: 600\n")
     daemon = host.start("--apply", "--config", config)
     host.heat(7019)
-    write(f"echo $$ > {started}; exec sleep 60")
+    # More than a pipe holds, so the daemon is reading by then, and no longer starting the child.
+    write(f"head -c 2000000 /dev/zero; echo $$ > {started}; exec sleep 60")
     host.iptables("-A INPUT -p tcp -j DROP")
     child = wait_until(lambda: started.exists() and started.read_text().strip())
     daemon.send_signal(signal.SIGTERM)
