@@ -8,17 +8,13 @@ from reorderd.dropin.session import Session
 from reorderd.errors import HeldBackError
 
 
-def _is_flat(order: Order) -> bool:
-    return not order.tree.guards and order.ranks == sorted(order.ranks)
-
-
 def on_the_flat_chain(session: Session, command: Command, root: str) -> Outcome:
     """Put the chain back, and run the command as it is. A number then means what it says, whoever prepends a rule."""
     real, table = session.real, command.table
     order = session.order(table, read_tree(real, table, root))
-    if not _is_flat(order):
+    if not order.is_flat:
         session.thorough().put_back(table, order.tree)
-        if not _is_flat(session.order(table, read_tree(real, table, root))):
+        if not session.order(table, read_tree(real, table, root)).is_flat:
             raise HeldBackError(f"{root} could not be put back into your order; `reorderd restore` tells why")
     outcome = real.run(command.words)
     if not outcome.status:

@@ -33,6 +33,11 @@ class Order:
         return cls(tree, tree.places, tree.specs, list(range(len(tree.specs))))
 
     @property
+    def is_flat(self) -> bool:
+        """Neither indexed nor reordered."""
+        return not self.tree.guards and self.ranks == sorted(self.ranks)
+
+    @property
     def places(self) -> list[Place]:
         """In the administrator's order."""
         return [self.live[at] for at in sorted(range(len(self.ranks)), key=self.ranks.__getitem__)]

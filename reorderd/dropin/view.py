@@ -24,7 +24,7 @@ class View:
         stale = [spec for specs in self.unused.values() for spec in specs if called_by(spec) in self.orders]
         if stale or (self.unused and self._root is None):
             return False
-        return all(not order.tree.guards and order.ranks == sorted(order.ranks) for order in self.orders.values())
+        return all(order.is_flat for order in self.orders.values())
 
     def carry_over_to(self, chains: Chains) -> None:
         """Follow a later printout. Those who add rules take no lock."""

@@ -7,7 +7,6 @@ from reorderd.kernel.netlink import attribute, plain_request
 from reorderd.kernel.nft import protocol as nft
 from reorderd.kernel.nft.expressions import compat_attribute
 
-NFNL_SUBSYS_NFTABLES = 10
 NLM_F_ECHO, NLM_F_DUMP, NLM_F_EXCL, NLM_F_CREATE, NLM_F_APPEND = 0x8, 0x300, 0x200, 0x400, 0x800
 _NOT_RECURSIVE = 0x100
 GENERATION_REQUEST = plain_request(nft.GET_GENERATION, socket.AF_UNSPEC)
@@ -74,10 +73,10 @@ def rule_content(family: int, expressions: bytes, userdata: bytes = b"") -> byte
 def batch_opening(expected_generation: int) -> bytes:
     """The kernel waits for the writers' mutex, and answers ERESTART unless the generation is the expected one."""
     expected = attribute(nft.GENERATION_ID, expected_generation.to_bytes(4))
-    return plain_request(nft.BATCH_BEGIN, socket.AF_UNSPEC, expected, resource=NFNL_SUBSYS_NFTABLES)
+    return plain_request(nft.BATCH_BEGIN, socket.AF_UNSPEC, expected, resource=nft.SUBSYSTEM)
 
 
 def batch(requests: Iterable[bytes], expected_generation: int) -> bytes:
     """One transaction."""
-    end = plain_request(nft.BATCH_END, socket.AF_UNSPEC, resource=NFNL_SUBSYS_NFTABLES)
+    end = plain_request(nft.BATCH_END, socket.AF_UNSPEC, resource=nft.SUBSYSTEM)
     return b"".join([batch_opening(expected_generation), *requests, end])

@@ -6,12 +6,12 @@ import select
 import time
 from pathlib import Path
 
-from reorderd.kernel.netlink import Netlink, message_attributes, message_family, string
+from reorderd.kernel.netlink import NETLINK_NETFILTER, Netlink, message_attributes, message_family, string
 from reorderd.kernel.nft import protocol as nft
 from reorderd.kernel.nft.dumps import generation, latest_generation
 from reorderd.rules.model import Table
 
-_NETLINK_NETFILTER, _NFTABLES_GROUP = 12, 7
+_NFTABLES_GROUP = 7
 PATIENCE_SECONDS = 2.0
 _CHAIN_ATTRIBUTE = {
     nft.NEW_RULE: nft.RULE_CHAIN,
@@ -108,7 +108,7 @@ def _netfilter_sockets() -> set[int]:
     except OSError:
         return set()
     # Neither the kernel's own socket nor a listener, such as `nft monitor`, is a command.
-    return {int(row[-1]) for row in rows if int(row[1]) == _NETLINK_NETFILTER and row[2] != "0" and not int(row[3], 16)}
+    return {int(row[-1]) for row in rows if int(row[1]) == NETLINK_NETFILTER and row[2] != "0" and not int(row[3], 16)}
 
 
 def _own_inodes() -> set[int]:
