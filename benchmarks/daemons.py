@@ -5,7 +5,6 @@ Packets go to 127.0.0.1 alone, whatever the rules name.
 
 import compileall
 import contextlib
-import ctypes
 import json
 import os
 import re
@@ -16,7 +15,7 @@ import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from reorderd.demo.namespace import enter_new_namespace
+from benchmarks.namespace import Namespace
 
 THIS_TREE = Path(__file__).parent.parent
 _PACKETS_PER_SECOND = 200
@@ -40,14 +39,13 @@ def unpack_release(release: str, scratch: Path) -> Path | None:
     return tree
 
 
-class Daemon:
+class Daemon(Namespace):
     def __init__(
         self, stack: contextlib.ExitStack, home: Path, tree: Path, backend: str, dump: Path, flags: Sequence[str]
     ) -> None:
         home.mkdir(parents=True)
-        enter_new_namespace(home)
-        self.backend, self._lock = backend, os.environ["XTABLES_LOCKFILE"]
-        self._namespace = stack.enter_context(open("/proc/thread-self/ns/net"))  # noqa: SIM115
+        super().__init__(stack, home)
+        self.backend = backend
         subprocess.run([f"iptables-{backend}-restore", "-c", dump], check=True)
         self._socket = stack.enter_context(socket.socket(socket.AF_INET, socket.SOCK_DGRAM))
         self._socket.bind(_DESTINATION)  # Never read. It is there so that no ICMP reply is sent.
@@ -58,12 +56,6 @@ class Daemon:
             self._process = subprocess.Popen([*command, *flags], cwd=tree, env=environment, stdout=log, stderr=log)
         stack.callback(self._process.wait)
         stack.callback(self._process.kill)
-
-    def enter(self) -> None:
-        """Move this thread to the daemon's firewall."""
-        if ctypes.CDLL(None, use_errno=True).setns(self._namespace.fileno(), 0):
-            raise OSError(ctypes.get_errno(), "cannot enter a daemon's namespace")
-        os.environ["XTABLES_LOCKFILE"] = self._lock
 
     def send(self) -> None:
         with contextlib.suppress(PermissionError):  # The rules may drop it on its way out.

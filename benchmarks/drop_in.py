@@ -1,7 +1,6 @@
 """The drop-in beside the real iptables on the flat list, and fail2ban's indexed chain beside its ipset action."""
 
 import contextlib
-import ctypes
 import os
 import random
 import subprocess
@@ -14,9 +13,9 @@ from pathlib import Path
 from statistics import median
 
 from benchmarks.measuring import Targets, report, usage_of
+from benchmarks.namespace import Namespace
 from reorderd.demo import blocklist
 from reorderd.demo.crowd import Crowd
-from reorderd.demo.namespace import enter_new_namespace
 from reorderd.dropin.directory import make_drop_ins
 
 _BANS, _ROUNDS, _CHURN_SECONDS, _TURN_SECONDS = 10_000, 25, 90, 0.2
@@ -25,23 +24,18 @@ _CHAIN, _REJECT = "f2b-sshd", "-j REJECT --reject-with icmp-port-unreachable"
 _CALL = "-A INPUT -p udp -m multiport --dports 5999"
 
 
-class _Firewall:
+class _Firewall(Namespace):
     """A namespace with these rules, as fail2ban's stock actions write them."""
 
     def __init__(
         self, stack: contextlib.ExitStack, scratch: Path, backend: str, rules: list[str], before: str = ""
     ) -> None:
         self.home = Path(tempfile.mkdtemp(dir=scratch))
-        enter_new_namespace(scratch)
-        self._namespace = stack.enter_context(open("/proc/thread-self/ns/net"))  # noqa: SIM115
+        super().__init__(stack, scratch)
         if before:
             subprocess.run(["ipset", "restore"], input=before, text=True, check=True)
         dump = "\n".join(["*filter", *rules, "COMMIT", ""])
         subprocess.run([f"iptables-{backend}-restore"], input=dump, text=True, check=True)
-
-    def enter(self) -> None:
-        if ctypes.CDLL(None).setns(self._namespace.fileno(), 0):
-            raise RuntimeError("cannot enter a namespace")
 
 
 def run(targets: Targets, scratch: Path) -> None:

@@ -5,7 +5,6 @@ nf_tables then validates the table, and older kernels walk a chain once for ever
 """
 
 import contextlib
-import ctypes
 import subprocess
 import sys
 import tempfile
@@ -14,7 +13,7 @@ from pathlib import Path
 from statistics import median
 
 from benchmarks.measuring import Targets
-from reorderd.demo.namespace import enter_new_namespace
+from benchmarks.namespace import Namespace
 
 _SCRIPTS = Path(__file__).parent.parent / "scripts"
 _LISTED, _CALLERS, _ROUNDS = 10_000, (4, 8, 16), 11
@@ -37,17 +36,15 @@ def _write(scratch: Path) -> None:
         (scratch / f"{behind}.indexed").write_text(indexed)
 
 
-class _Firewall:
+class _Firewall(Namespace):
     """In a namespace of its own, since older kernels validate every table that a namespace has."""
 
     def __init__(self, path: Path, stack: contextlib.ExitStack) -> None:
-        enter_new_namespace(Path(stack.enter_context(tempfile.TemporaryDirectory())))
-        self._namespace = stack.enter_context(Path("/proc/thread-self/ns/net").open())  # noqa: SIM115
+        super().__init__(stack, Path(stack.enter_context(tempfile.TemporaryDirectory())))
         subprocess.run(["iptables-nft-restore", path], check=True)
 
     def seconds(self, *arguments: str) -> float:
-        if ctypes.CDLL(None).setns(self._namespace.fileno(), 0):
-            raise OSError("cannot enter the namespace")
+        self.enter()
         started = time.perf_counter()
         subprocess.run(["iptables-nft", *arguments], check=True)
         return time.perf_counter() - started
