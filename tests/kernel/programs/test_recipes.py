@@ -74,9 +74,7 @@ def test_fail2ban(host, serviced):
 def test_accounting(host, machine):
     load(host, "ACCOUNTING", [f"-{side} {sender}" for sender in SENDERS for side in "sd"])
     assert all(gets_in(SENDERS[9]) for _ in range(3))
-    assert re.findall(r"(?m)^ *([1-9]\d*) +\d+ .* (127\S+)", follow(machine, "Per-host accounting")) == [
-        ("3", SENDERS[9])
-    ]
+    assert re.findall(r"(127\S+)/32 -c ([1-9]\d*) ", follow(machine, "Per-host accounting")) == [(SENDERS[9], "3")]
     assert len(host.specs("ACCOUNTING")) < 20
     assert not re.search(r"(?m)^\[[1-9].* 127\.2\S+/32 *$", host.save())
 
