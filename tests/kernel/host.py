@@ -85,6 +85,10 @@ class Host:
     def specs(self, chain="INPUT"):
         return [spec for spec, _, _ in self.counted(chain)]
 
+    def check_prints_the_rule(self):
+        """Whether `-C` does so without `-v`."""
+        return "v1.8.7 (nf_tables)" in self.iptables("--version")
+
     def backend(self):
         return choose_backend(self.config()).backend
 

@@ -51,7 +51,7 @@ KINDS = {
     "multiport": r"ports \S+ -[jg] RD-",
     "shared port": r"-A RD-.*port .*-m (string|u32)",
     "uids": r"--uid-owner \S+ -[jg] RD-",
-    "accounting": r"-A RD-\S+ -[sd] \S+$",
+    "accounting": r"-A RD-\S+ -[sd] \S+ ?$",  # iptables-nft 1.8.7 ends it with a space.
 }
 _runs = itertools.count()
 

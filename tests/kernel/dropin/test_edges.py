@@ -33,11 +33,16 @@ def flat(drop_in, chain="INPUT"):
     return [line.removeprefix(f"-A {chain} ") for line in drop_in(f"-S {chain}").splitlines()[1:]]
 
 
-def test_a_listing_that_zeroes_covers_every_hidden_counter(host, drop_in, cli):
+@pytest.mark.parametrize("listing", ["-nvxL INPUT", "-v -S INPUT"])
+def test_a_listing_that_zeroes_covers_every_hidden_counter(host, drop_in, cli, listing):
     host.load(*((number, f"INPUT -s 127.2.0.{number}") for number in range(1, 65)))
-    expected = host.iptables("-nvxL INPUT")
+    expected = host.iptables(listing)
     cli("apply", "--config", drop_in.config, "--index", "INPUT")
-    assert drop_in("-nvxL INPUT -Z") == f"{expected}Zeroing chain `INPUT'\n"
+    if listing.startswith("-n") and "v1.8.11" in host.iptables("--version"):  # It refuses -n beside -Z.
+        assert "Illegal option `--numeric'" in drop_in(f"{listing} -Z", 2)
+        assert drop_in(listing) == expected
+        return
+    assert drop_in(f"{listing} -Z") == f"{expected}Zeroing chain `INPUT'\n"
     assert ":RD-" in host.save()
     assert {line.split()[0] for line in host.save().splitlines() if " -A " in line} == {"[0:0]"}
 
@@ -149,11 +154,14 @@ def test_a_line_break_in_a_comment_stays_in_its_rule(host, drop_in, indexed):
 
 def test_names_and_short_addresses_find_hidden_rules(host, drop_in, indexed):
     specs = [f"-s 127.0.{number // 8}.{number % 8} -p tcp --dport 22 -j ACCEPT" for number in range(64)]
+    specs[1] = specs[1].replace("127.0.0.1", "localhost")  # Two rules, where /etc/hosts also gives ::1 that name.
     indexed(specs)
-    for source in ("localhost", "127", "0x7f.0.01.2/0x20", "127.0.3.1/255.255.255.255"):
+    is_named_once = len(flat(drop_in)) == len(specs)
+    for source in ("127", "0x7f.0.01.2/0x20", "127.0.3.1/255.255.255.255", "localhost"):
+        assert ":RD-" in host.save()
         drop_in(f"-D INPUT -s {source} -p 6 -m tcp --destination-port ssh -j ACCEPT")
     assert len(flat(drop_in)) == 60
-    assert ":RD-" in host.save()
+    assert (":RD-" in host.save()) == is_named_once  # Deleting one address twice puts the chain back.
 
 
 @pytest.mark.parametrize(
@@ -209,7 +217,7 @@ def test_commands_that_need_no_help_start_no_python(host, drop_in):
         "-w 5 -t filter -A X -j DROP",
         "-I X 1 -s 10.0.0.1",
         "-s 10.0.0.2 -I X -j DROP",
-        "-C X -j DROP",
+        *([] if host.check_prints_the_rule() else ["-C X -j DROP"]),  # What iptables prints must come from Python.
         "-P INPUT ACCEPT",
     ):
         assert drop_in.through_the_directory(line.split()) == (0, "", "")
@@ -248,6 +256,7 @@ def test_a_check_imports_none_of_the_slow_modules(host, drop_in, indexed):
     indexed()
     script = "import sys; from reorderd.dropin.main import run; print(run('iptables', sys.argv[1:]), *sys.modules)"
     command = [sys.executable, "-S", "-c", script, "-C", "INPUT", *LIST[9].split()]
-    status, *modules = result_of(command, drop_in.environment | {"PYTHONPATH": str(ROOT)}).output.split()
+    lines = result_of(command, drop_in.environment | {"PYTHONPATH": str(ROOT)}).output.splitlines()
+    status, *modules = lines[host.check_prints_the_rule()].split()
     assert status == "0"
     assert not {"re", "typing", "json", "pathlib"}.intersection(modules)
