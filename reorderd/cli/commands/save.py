@@ -1,4 +1,3 @@
-import re
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -101,9 +100,4 @@ def _warn(warning: str) -> None:
 
 def _without_counters(text: str) -> str:
     dump = parse(text, "the output", "ipv4") if text.count("\nCOMMIT\n") < 2 else parse(text, "the output")
-    lines = [re.sub(r"\[\d+:\d+\]$", "[0:0]", line) if line.startswith(":") else line for line in dump.lines]
-    for table in dump.tables:
-        for name, chain in table.chains.items():
-            for line, spec in zip(dump.rule_lines.get((table.label, name), ()), chain.specs, strict=True):
-                lines[line] = f"{dump.command_at(line, name)} {spec}".rstrip(" ")
-    return "".join(f"{line}\n" for line in lines)
+    return dump.text_without_counters()

@@ -1,19 +1,23 @@
 """Addresses as people write them for iptables, and as iptables loads them."""
 
+import contextlib
 import re
+from ipaddress import IPv6Address
 from itertools import islice, product
 
+from reorderd.rules.meaning.arguments import dotted_address
 from reorderd.rules.meaning.syntax import Syntax
+from reorderd.rules.meaning.words import split_words
+
+MASK_WITH_GAP = "iptables-nft 1.8.7 loads its mask only up to the first zero byte, and other versions load all of it"
 
 _BYTE = r"(?:0|[1-9][0-9]*)"
 _MAY_BE_ODD = re.compile(
     r" -(?:[sd]|-(?:src|dst|so[a-z]*|des[a-z]*))[ =]"
     rf'(?:"|[^ ]*,|(?!{_BYTE}(?:\.{_BYTE}){{3}}(?![^ /]))[0-9][0-9a-fA-FxX.]*(?![^ /]))'
 )
-# C's numbers: hexadecimal, octal or decimal.
-_NUMBER = re.compile(r"0[xX]([0-9a-fA-F]+)|(0[0-7]*)|([1-9][0-9]*)")
+_MAY_HAVE_MASK = re.compile(r"/\w*[.:]")
 _ITEM = re.compile(r"[\w.:/-]+", re.ASCII)
-_LONGEST_NUMERIC = 19  # iptables cuts off the rest.
 
 
 def loaded_forms(words: list[str], most: int) -> list[list[str]]:
@@ -37,11 +41,27 @@ def loaded_forms(words: list[str], most: int) -> list[list[str]]:
     return forms
 
 
+def has_mask_with_gap(spec: str) -> bool:
+    """Tell whether a mask goes on after its leading full bytes and a zero byte, as 255.0.0.255 and ::ffff do.
+
+    Such a mask is exact in the kernel and in a dump, but a file written by hand does not say who will load it.
+    """
+    if not _MAY_HAVE_MASK.search(spec):
+        return False
+    for clause in Syntax(split_words(spec)).header.clauses:
+        if clause.option.name in ("source", "destination"):
+            mask = clause.argument.partition("/")[2]
+            with contextlib.suppress(ValueError):
+                rest = (IPv6Address(mask).packed if ":" in mask else dotted_address(mask)).lstrip(b"\xff")
+                if rest.startswith(b"\0") and any(rest):
+                    return True
+    return False
+
+
 def _in_full(item: str) -> str:
-    """iptables fills a short address up with zeros at the end, unlike inet_aton. `0/0` belongs to both families."""
+    """Write an IPv4 address as four decimal numbers. A name stays, and so does `0/0`, which suits both families."""
     address, slash, mask = item.partition("/")
-    parts = [_NUMBER.fullmatch(part) for part in address.split(".")]
-    numbers = [int(part[0], (16, 8, 10)[(part.lastindex or 0) - 1]) for part in parts if part and len(part[0]) < 20]
-    if mask == "0" or len(address) > _LONGEST_NUMERIC or not len(numbers) == len(parts) <= 4 or max(numbers) > 255:
+    try:
+        return item if mask == "0" else ".".join(map(str, dotted_address(address))) + slash + mask
+    except ValueError:
         return item
-    return ".".join(map(str, [*numbers, 0, 0, 0][:4])) + slash + mask

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from reorderd.errors import InputError
 from reorderd.rules.dumps import foreign_formats
-from reorderd.rules.dumps.addresses import loaded_forms
+from reorderd.rules.dumps.addresses import MASK_WITH_GAP, has_mask_with_gap, loaded_forms
 from reorderd.rules.dumps.draft import Draft, Entry, UnclearEditError
 from reorderd.rules.dumps.foreign_formats import IF_IT_STOPPED, MAKE_A_DUMP, load_it_apart
 from reorderd.rules.dumps.misprints import printer_named_in
@@ -192,6 +192,9 @@ class _Reader:
         for table, known, rule_lines in self._tables:
             table.family = family = known or family
             table.printers = frozenset(self._printers)
+            if not table.printers:
+                specs = (rule.spec for chain in table.chains.values() for rule in chain.rules)
+                table.pins = {**table.pins, **dict.fromkeys(filter(has_mask_with_gap, specs), MASK_WITH_GAP)}
             if any(other.label == table.label for other in self._file.tables):
                 raise InputError(f"{self._source} holds the {table.label} table twice; keep one dump to a file")
             self._file.tables.append(table)

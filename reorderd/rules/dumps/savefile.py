@@ -1,5 +1,6 @@
 """A dump as it was read, ready to be written again in another order."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
@@ -59,6 +60,15 @@ class SaveFile:
     def command_at(self, line: int, chain: str) -> str:
         """How a rule's line starts, without its counters."""
         return inserting_command(self.lines[line]) or f"-A {chain}"
+
+    def text_without_counters(self) -> str:
+        """Write the file as iptables-save would without -c."""
+        lines = [re.sub(r"\[\d+:\d+\]$", "[0:0]", line) if line.startswith(":") else line for line in self.lines]
+        for table in self.tables:
+            for name, chain in table.chains.items():
+                for line, spec in zip(self.rule_lines.get((table.label, name), ()), chain.specs, strict=True):
+                    lines[line] = f"{self.command_at(line, name)} {spec}".rstrip(" ")
+        return replace(self, lines=lines).render({})
 
     def text_of(self, family: Family) -> str:
         """Only that family's tables, each with the comments ahead of it."""

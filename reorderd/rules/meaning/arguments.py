@@ -1,11 +1,17 @@
 """Turning the arguments of an option into the values that it accepts.
 
 Each reader raises ValueError or KeyError unless it is sure. The option then counts as no evidence.
+
+iptables has no single way to read a number, so each reader follows the C function that its extension calls. For
+example, `--dport 053` is port 43 for tcp and port 53 for udp. A spelling is no evidence if iptables refuses it, or if
+its value depends on the version (1.8.7 to 1.8.11), the back end or the C library. The one exception is a mask
+with a gap, which only a file can leave in doubt: see `dumps.addresses`.
 """
 
 import re
 import socket
 from collections.abc import Callable, Mapping
+from functools import partial
 
 from reorderd.rules.meaning import fields
 from reorderd.rules.meaning.fields import Field
@@ -18,6 +24,10 @@ Reader = Callable[[Family, str], Test]
 """Takes the option's arguments, joined by spaces."""
 
 _NUMBER = re.compile(r"(0[xX][0-9a-fA-F]+)|(0[0-7]*)|[1-9][0-9]*")
+_DECIMAL = re.compile(r"[0-9]+")
+_LONGEST_DOTTED = 19  # xtables_numeric_to_ipaddr cuts off the rest.
+_LAST_PORT = 65535
+_LAST_OWNER = 2**32 - 2
 _MAC = re.compile(r"[0-9a-fA-F]{1,2}(:[0-9a-fA-F]{1,2}){5}")
 
 # For machines without /etc/services.
@@ -61,7 +71,7 @@ _DSCP_CLASSES = {
 
 
 def number(text: str, largest: int) -> int:
-    """As iptables reads it: 0x10 is hexadecimal and 010 is octal."""
+    """Read a number as xtables_strtoui does, which most options use: 0x10 is hexadecimal and 010 is octal."""
     found = _NUMBER.fullmatch(text)
     if not found:
         raise ValueError(text)
@@ -71,8 +81,16 @@ def number(text: str, largest: int) -> int:
     return value
 
 
-def _span(text: str, separator: str, largest: int, read: Callable[[str, int], int] = number) -> Range:
-    low, found, high = text.partition(separator)
+def decimal(text: str, largest: int) -> int:
+    """Read a port as getaddrinfo does: 010 is ten. Above 65535, glibc wraps around and musl refuses."""
+    if not _DECIMAL.fullmatch(text) or int(text) > largest:
+        raise ValueError(text)
+    return int(text)
+
+
+def _span(text: str, largest: int, read: Callable[[str, int], int] = number) -> Range:
+    """Read `low:high`, of which either end may be left out, or a single number."""
+    low, found, high = text.partition(":")
     if not found:
         return (read(low, largest),) * 2
     span = read(low, largest) if low else 0, read(high, largest) if high else largest
@@ -81,10 +99,20 @@ def _span(text: str, separator: str, largest: int, read: Callable[[str, int], in
     return span
 
 
+def dotted_address(text: str) -> bytes:
+    """Read an IPv4 address as xtables_numeric_to_ipaddr does. Unlike with inet_aton, 10.1 is 10.1.0.0."""
+    parts = text.split(".")
+    if len(parts) > 4 or len(text) > _LONGEST_DOTTED:
+        raise ValueError(text)
+    return bytes(number(part, 255) for part in parts).ljust(4, b"\0")
+
+
 def _address(family: Family, text: str) -> int:
     try:
         return int.from_bytes(socket.inet_pton(socket.AF_INET if family == "ipv4" else socket.AF_INET6, text))
     except OSError as error:
+        if family == "ipv4":
+            return int.from_bytes(dotted_address(text))
         raise ValueError(text) from error
 
 
@@ -92,7 +120,7 @@ def network(family: Family, text: str, largest: int) -> Values:
     address, slash, length = text.partition("/")
     if not slash:
         mask = largest
-    elif "." in length or ":" in length:
+    elif length.count(".") == 3 or ":" in length:  # A mask is never filled up with zeros.
         mask = _address(family, length)
     else:
         mask = largest ^ largest >> number(length, largest.bit_length())
@@ -114,8 +142,8 @@ def networks(side: Mapping[str, Field]) -> Reader:
 
 def address_range(side: Mapping[str, Field]) -> Reader:
     def read(family: Family, text: str) -> Test:
-        low, _, high = text.partition("-")
-        return side[family], of_ranges([(_address(family, low), _address(family, high or low))])
+        low, dash, high = text.partition("-")
+        return side[family], of_ranges([(_address(family, low), _address(family, high if dash else low))])
 
     return read
 
@@ -155,9 +183,12 @@ def protocol_number(text: str) -> int:
     if name[:1].isdigit():
         return number(name, 255)
     try:
-        return socket.getprotobyname(name)
+        found = socket.getprotobyname(name)
     except OSError as error:
         raise ValueError(text) from error
+    if found > 255:  # /etc/protocols has 262 for mptcp. No packet has that on legacy, and nft cuts it down to tcp.
+        raise ValueError(text)
+    return found
 
 
 def protocol(_: Family, text: str) -> Test:
@@ -169,9 +200,7 @@ def fragment(_: Family, __: str) -> Test:
     return fields.FRAGMENT, of_numbers([1])
 
 
-def _port(text: str, largest: int) -> int:
-    if text[:1].isdigit():
-        return number(text, largest)
+def _service(text: str) -> int:
     if text in _SERVICES:
         return _SERVICES[text]
     found = set()
@@ -185,8 +214,25 @@ def _port(text: str, largest: int) -> int:
     return found.pop()
 
 
-def ports(field: Field) -> Reader:
-    return lambda _, text: (field, of_ranges(_span(part, ":", 65535, _port) for part in text.split(",")))
+def _port(text: str, largest: int, read: Callable[[str, int], int] = number) -> int:
+    return read(text, largest) if text[:1].isdigit() else _service(text)
+
+
+def port_range(field: Field, read: Callable[[str, int], int]) -> Reader:
+    """Make the reader of `--sport` or `--dport`. `read` is `number` or `decimal`, whichever the extension uses."""
+    return lambda _, text: (field, of_ranges([_span(text, _LAST_PORT, partial(_port, read=read))]))
+
+
+def port_list(field: Field) -> Reader:
+    """Make a reader for multiport. It reads 010 as octal for every protocol, and a range needs both of its ends."""
+
+    def read(_: Family, text: str) -> Test:
+        items = text.split(",")
+        if any(item.startswith(":") or item.endswith(":") for item in items):
+            raise ValueError(text)
+        return field, of_ranges(_span(item, _LAST_PORT, _port) for item in items)
+
+    return read
 
 
 def _flag_bits(text: str) -> int:
@@ -245,7 +291,7 @@ def packet_type(_: Family, text: str) -> Test:
 
 
 def length(_: Family, text: str) -> Test:
-    return fields.LENGTH, of_ranges([_span(text, ":", 65535)])
+    return fields.LENGTH, of_ranges([_span(text, 65535)])
 
 
 def exactly(field: Field) -> Reader:
@@ -266,4 +312,9 @@ def ttl_above(_: Family, text: str) -> Test:
 
 def owner(field: Field) -> Reader:
     """Names other than root depend on the machine that loads the file, so they are no evidence."""
-    return lambda _, text: (field, of_ranges([_span("0" if text == "root" else text, "-", 2**32 - 1)]))
+
+    def read(_: Family, text: str) -> Test:
+        ends = [number(end, _LAST_OWNER) for end in re.split("[-:]", "0" if text == "root" else text, maxsplit=1)]
+        return field, of_ranges([(ends[0], ends[-1])])
+
+    return read

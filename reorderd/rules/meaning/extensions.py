@@ -3,7 +3,7 @@
 An extension or an option that is not listed here may do anything: see `meaning`.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from enum import Enum
 from typing import NamedTuple
@@ -85,8 +85,16 @@ HEADER = _match(
     ("fragment|fragments|f", read.fragment),
 )
 
-_SOURCE_PORTS, _DESTINATION_PORTS = read.ports(fields.SOURCE_PORT), read.ports(fields.DESTINATION_PORT)
-_PORTS = (("sport|source-port=", _SOURCE_PORTS), ("dport|destination-port=", _DESTINATION_PORTS))
+
+def _ports(read_number: Callable[[str, int], int]) -> tuple[tuple[str, read.Reader], ...]:
+    return (
+        ("sport|source-port=", read.port_range(fields.SOURCE_PORT, read_number)),
+        ("dport|destination-port=", read.port_range(fields.DESTINATION_PORT, read_number)),
+    )
+
+
+# tcp and sctp call xtables_parse_port. udp and dccp declare XTTYPE_PORTRC, which goes to getaddrinfo.
+_PORTS, _DECIMAL_PORTS = _ports(read.number), _ports(read.decimal)
 _ADDRESSES = (*fields.SOURCE.values(), *fields.DESTINATION.values())
 _MARK_OPERATIONS = "set-xmark= set-mark= and-mark= or-mark= xor-mark="
 _RANDOM = "random random-fully"
@@ -114,7 +122,7 @@ MATCHES: dict[str, Extension] = {
         ("ctstate=", read.states),
     ),
     "cpu": _match("cpu="),
-    "dccp": _match("dccp-types= dccp-option=", *_PORTS),
+    "dccp": _match("dccp-types= dccp-option=", *_DECIMAL_PORTS),
     "devgroup": _match("src-group= dst-group="),
     "dscp": _match("", ("dscp=", read.exactly(fields.DSCP)), ("dscp-class=", read.dscp_class)),
     "dst": _match("dst-len= dst-opts="),
@@ -148,9 +156,9 @@ MATCHES: dict[str, Extension] = {
     "mh": _match("mh-type="),
     "multiport": _match(
         "",
-        ("sports|source-ports=", _SOURCE_PORTS),
-        ("dports|destination-ports=", _DESTINATION_PORTS),
-        ("ports=", _DESTINATION_PORTS),  # Either port; `meaning` adds the source side.
+        ("sports|source-ports=", read.port_list(fields.SOURCE_PORT)),
+        ("dports|destination-ports=", read.port_list(fields.DESTINATION_PORT)),
+        ("ports=", read.port_list(fields.DESTINATION_PORT)),  # Either port; `meaning` adds the source side.
     ),
     "nfacct": _match("nfacct-name=", state=State.SHARED),
     "osf": Extension(_options("genre= ttl=", acting="log=")),
@@ -208,8 +216,8 @@ MATCHES: dict[str, Extension] = {
         ("ttl-gt=", read.ttl_above),
     ),
     "u32": _match("u32="),
-    "udp": _match("", *_PORTS),
-    "udplite": _match("", *_PORTS),
+    "udp": _match("", *_DECIMAL_PORTS),
+    "udplite": _match("", *_DECIMAL_PORTS),
 }
 
 TARGETS: dict[str, Extension] = {

@@ -59,7 +59,8 @@ class Syntax:
         words = self._words
         negated = words[self._at] == "!" and self._at + 1 < len(words)
         index = self._at + negated
-        word, equals, attached = words[index].partition("=")
+        # Only a long option takes its argument after "=". To getopt, `-i=eth0` names the interface "=eth0".
+        word, equals, attached = words[index].partition("=") if words[index][:2] == "--" else (words[index], "", "")
         found = self._find(word)
         if found is None:
             self.unknown = words[index]

@@ -55,7 +55,7 @@ FIELDS = [
     ("-m ttl --ttl-lt 5", "-m ttl --ttl-gt 4", "-m ttl --ttl-eq 4"),
     ("-m owner --uid-owner 100-200", "-m owner --uid-owner 0", "-m owner --uid-owner backup"),
     ("-m owner --gid-owner 4", "-m owner --gid-owner 5", "-m owner --gid-owner 5 --suppl-groups"),
-    ("-m owner ! --uid-owner 0-4294967295", "-m owner --uid-owner 1", "-m owner ! --uid-owner 1"),
+    ("-m owner ! --uid-owner 0-4294967294", "-m owner --uid-owner 1", "-m owner ! --uid-owner 1"),
 ]
 FIELDS_V6 = [
     ("-s 2001:db8::/64", "-s 2001:db8:0:1::/64", "-s 2001:db8::1"),
