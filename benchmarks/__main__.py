@@ -68,7 +68,7 @@ def main() -> int:
             started = time.monotonic()
             sections[name]()
             print(f"  ({name} took {time.monotonic() - started:.0f} s)", flush=True)
-    print(f"\n{targets.met} targets met, {targets.missed} missed")
+    print(f"\n{targets.met} targets met, {targets.open} open, {targets.missed} missed")
     return int(targets.missed > 0)
 
 

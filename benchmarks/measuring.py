@@ -32,16 +32,27 @@ def report(what: str, value: float) -> None:
 
 
 class Targets:
+    """Prints each figure beside its target, and counts the outcomes.
+
+    A miss fails the run, unless `open_because` gives the measured cause of a target that is known to be out of reach.
+    """
+
     def __init__(self) -> None:
-        self.met = self.missed = 0
+        self.met = self.open = self.missed = 0
 
-    def at_most(self, what: str, value: float, limit: float) -> None:
-        self._note(what, value, f"at most {limit:g}", value <= limit)
+    def at_most(self, what: str, value: float, limit: float, *, open_because: str = "") -> None:
+        self._note(f"{what}: {value:.4g} (target: at most {limit:g})", value <= limit, open_because)
 
-    def at_least(self, what: str, value: float, limit: float) -> None:
-        self._note(what, value, f"at least {limit:g}", value >= limit)
+    def at_least(self, what: str, value: float, limit: float, *, open_because: str = "") -> None:
+        self._note(f"{what}: {value:.4g} (target: at least {limit:g})", value >= limit, open_because)
 
-    def _note(self, what: str, value: float, target: str, met: bool) -> None:
-        self.met += met
-        self.missed += not met
-        print(f"  {'ok    ' if met else 'MISSED'} {what}: {value:.4g} (target: {target})", flush=True)
+    def _note(self, result: str, met: bool, open_because: str) -> None:
+        if met:
+            self.met += 1
+            print(f"  ok     {result}", flush=True)
+        elif open_because:
+            self.open += 1
+            print(f"  OPEN   {result}\n         cause: {open_because}", flush=True)
+        else:
+            self.missed += 1
+            print(f"  MISSED {result}", flush=True)
