@@ -33,6 +33,7 @@ class Series:
     entries: int = 0
     rules: int = 0
     """Those of the entries that are no guards."""
+    digest: str = ""
 
 
 @dataclass
@@ -43,6 +44,8 @@ class Survey:
     """The chains that have a guard's name but cannot be put back, and why."""
     causes: dict[str, str] = field(default_factory=dict)
     """Those of them in which the alteration lies."""
+    altered_index_of: dict[str, str] = field(default_factory=dict)
+    """For each of the `causes` that is in use, the user's chain that leads to it."""
     leftovers: set[str] = field(default_factory=set)
     """Guard chains that nothing leads to, as after a flush."""
     entangled: set[str] = field(default_factory=set)

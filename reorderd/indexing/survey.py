@@ -4,8 +4,10 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
+from reorderd.indexing.alterations import Alterations
 from reorderd.indexing.boxes import Box, Space, holds, overlap
 from reorderd.indexing.findings import Index, Place, Series, Survey
+from reorderd.indexing.loading import digest_of
 from reorderd.indexing.recognition import guard_box, takes_every_packet
 from reorderd.indexing.tree import KERNEL_LIMIT, Guard, Level
 from reorderd.ordering.positions import position
@@ -52,6 +54,7 @@ class _Reader:
         self._altered: dict[str, str] = {}
         self._tails: Counter[str] = Counter()
         self._root = ""
+        self._messages = Alterations(table, self._root)
         self._skipping: dict[str, str] = {}
 
     def _guards_in(self, chain: Chain) -> list[str]:
@@ -78,7 +81,7 @@ class _Reader:
         # Such a rule sets its state up when it is loaded, even where no packet gets to it.
         acting = {name for name in survey.leftovers if any(rule.load_order_matters for rule in self._rules(name))}
         for name in acting:
-            self._give_up(name, "nothing leads to it, but it holds a rule that is not understood or names shared state")
+            self._give_up(name, self._messages.unused_with_state(name))
         acting |= self._below(acting) - self._reached
         survey.leftovers -= acting
         survey.entangled = self._leading_to(self._reached, survey.leftovers)
@@ -88,7 +91,7 @@ class _Reader:
                 survey.unreadable[name] = f"a part of its index cannot be read: {unreadable[min(blind)]}"
                 accounted |= own
                 continue
-            self._root = name
+            self._root, self._messages = name, Alterations(self._table, name)
             items = self._outermost(name, 0)
             if any(isinstance(item, _Node) for item in items):
                 index = survey.indexes[name] = Index([], [], [], self._skipping.get(name))
@@ -96,6 +99,9 @@ class _Reader:
         for name in sorted(self._reached - accounted | acting):
             survey.altered[name] = self._altered.get(name, "it belongs to an altered part of an index")
         survey.causes = {name: reason for name, reason in self._altered.items() if name in survey.altered}
+        survey.altered_index_of = {
+            name: root for root in self._roots if survey.causes for name in self._below([root]) & survey.causes.keys()
+        }
         survey.hidden = self._named - survey.altered.keys()
         survey.series = self._series()
         return survey
@@ -109,6 +115,8 @@ class _Reader:
             series.rules += entries - len(self._calls[name])
             if name not in self._reached:
                 series.unused.add(name)
+        for series in found.values():
+            series.digest = digest_of(self._table, series.chains)
         for name in self._roots:
             for key in set(map(series_of, self._below([name]))):
                 found[key].users.append(name)
@@ -128,9 +136,21 @@ class _Reader:
     def _is_guard(self, rule: Meaning) -> bool:
         return rule.target in self._named and rule.flow in CALLS
 
-    def _give_up(self, chain: str, reason: str, rule: Meaning | None = None) -> _AlteredError:
-        self._altered.setdefault(chain, reason + (f": {shorten(rule.spec, 80)}" if rule else ""))
+    def _give_up(self, chain: str, reason: str) -> _AlteredError:
+        self._altered.setdefault(chain, reason)
         return _AlteredError()
+
+    def _give_up_for_a_second_caller(self, chain: str) -> _AlteredError:
+        """Blame the last rule that leads to it, and if possible one that is outside this index."""
+        inside = self._below([self._root])
+        callers = [
+            (name, rule.spec)
+            for name in (*inside, self._root, *(name for name in self._roots if name != self._root))
+            if chain in self._calls[name]
+            for rule in self._table.chains[name].rules
+            if chain in rule.spec
+        ]
+        return self._give_up(chain, self._messages.second_caller(*callers[-1]))
 
     def _outermost(self, chain: str, depth: int) -> list[_Item]:
         """A user's chain, or a rest."""
@@ -155,15 +175,18 @@ class _Reader:
         for at, rule in enumerate(rules[:end]):
             if self._is_guard(rule) and rule.flow is Flow.GOTO:
                 later = rules[at + 1 : end]
-                self._require_nothing_skipped(rule.target, rule, later if depth else filter(self._is_guard, later))
+                self._require_nothing_skipped(
+                    rule.target, chain, rule, later if depth else filter(self._is_guard, later)
+                )
                 skipped = skipped or self._skipped_by(rule, later)
                 items[at] = self._node(rule, depth, rest)
-        if self._references[rest] != self._tails[rest] + 1 or not was_named_for(rest, "") or depth >= KERNEL_LIMIT:
-            raise self._give_up(rest, "another rule leads to it")
+        if not was_named_for(rest, ""):
+            raise self._give_up(rest, self._messages.edited_guard(rules[end].spec))
+        self._require_one_way_in(rest, depth, tails=self._tails[rest])
         node = _Node(Guard(self._space.everything, [], True, True, rest), self._outermost(rest, depth + 1))
         if rules[end + 1 :] and not self._is_sealed(node):
             if depth:
-                raise self._give_up(rest, f"its last rule is gone, so what was appended to {chain} is skipped")
+                raise self._give_up(rest, self._messages.missing_catch_all(chain))
             rule_text = shorten(rules[end + 1].spec, 80)
             self._skipping[chain] = f"its last rule was deleted, so packets skip what was appended: {rule_text}"
         elif skipped:
@@ -188,13 +211,12 @@ class _Reader:
     def _node(self, rule: Meaning, depth: int, tail: str | None) -> _Node:
         chain, box = rule.target, guard_box(rule, self._space)
         if box is None or box == self._space.everything:
-            raise self._give_up(chain, "the rule that leads to it is not its guard", rule)
-        if self._references[chain] > 1 or depth >= KERNEL_LIMIT:
-            raise self._give_up(chain, "another rule leads to it")
+            raise self._give_up(chain, self._messages.edited_guard(rule.spec))
+        self._require_one_way_in(chain, depth)
         rules = self._rules(chain)
         if tail is not None:
             if not rules or rules.pop().spec != f"-g {tail}":
-                raise self._give_up(chain, f"it no longer ends in `-g {tail}`")
+                raise self._give_up(chain, self._messages.missing_goto(tail))
             self._tails[tail] += 1
         self._require_movable(chain, rules)
         boxes = [self._space.box_of(rule, unstable=()) for rule in rules]
@@ -210,7 +232,9 @@ class _Reader:
         if self._is_guard(rule) and holds(box, own):
             if rule.flow is Flow.GOTO:
                 later = range(origin.position + 1, len(rules))
-                self._require_nothing_skipped(chain, rule, [rules[at] for at in later if overlap(own, boxes[at])])
+                self._require_nothing_skipped(
+                    chain, chain, rule, [rules[at] for at in later if overlap(own, boxes[at])]
+                )
                 if tail is not None:
                     return self._node(rule, depth, tail)
             if node := self._try(rule, depth):
@@ -218,28 +242,33 @@ class _Reader:
             if rule.flow is Flow.GOTO and own == self._space.box_of(rule) and own == guard_box(rule, self._space):
                 place = NewGuard(self._space.test_of(own), rule.target, goto=False)
         if not holds(box, self._space.box_of(rule) if rule.writes else own):
-            raise self._give_up(
-                chain, "it holds a rule that its guard does not cover, and moving that would widen it", rule
-            )
+            guard, overlaps = self._space.test_of(box).text, overlap(box, own)
+            raise self._give_up(chain, self._messages.uncovered_rule(chain, rule.spec, guard, overlaps=overlaps))
         if tail is None and place is origin and rule.flow in (Flow.RETURN, Flow.GOTO):
-            raise self._give_up(chain, "it holds a rule that would mean something else in the indexed chain", rule)
+            raise self._give_up(chain, self._messages.return_or_goto(chain, rule.spec))
         return origin, place
+
+    def _require_one_way_in(self, chain: str, depth: int, tails: int = 0) -> None:
+        if self._references[chain] != 1 + tails:
+            raise self._give_up_for_a_second_caller(chain)
+        if depth >= KERNEL_LIMIT:
+            raise self._give_up(chain, self._messages.too_deep())
 
     def _require_movable(self, chain: str, rules: list[Meaning]) -> None:
         if rule := next((rule for rule in rules if rule.load_order_matters), None):
-            raise self._give_up(chain, "it holds a rule that is not understood, or that names shared state", rule)
+            raise self._give_up(chain, self._messages.immovable_rule(chain, rule.spec))
         # iptables refuses such a rule only by the name of its own chain, and then loads none of the table.
         refused = _REFUSED_IN.get(self._root)
         if rule := next((rule for rule in rules if refused and refused in rule.region), None):
-            raise self._give_up(chain, f"it holds an interface test that {self._root} cannot hold", rule)
+            raise self._give_up(chain, self._messages.impossible_interface(chain, rule.spec))
 
     def _skipped_by(self, guard: Meaning, later: Iterable[Meaning]) -> Meaning | None:
         box = self._space.box_of(guard, unstable=())
         return next((rule for rule in later if overlap(box, self._space.box_of(rule, unstable=()))), None)
 
-    def _require_nothing_skipped(self, blamed: str, guard: Meaning, later: Iterable[Meaning]) -> None:
+    def _require_nothing_skipped(self, blamed: str, holder: str, guard: Meaning, later: Iterable[Meaning]) -> None:
         if rule := self._skipped_by(guard, later):
-            raise self._give_up(blamed, "a goto skips a rule that somebody has put behind it", rule)
+            raise self._give_up(blamed, self._messages.skipped_rule(holder, rule.spec))
 
 
 def _numbered(items: list[_Item], index: Index, dissolved: set[str]) -> Level:

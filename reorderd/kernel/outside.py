@@ -9,6 +9,8 @@ import re
 import socket
 import struct
 from collections.abc import Iterable, Iterator
+from functools import cache
+from pathlib import Path
 from typing import Literal, NamedTuple
 
 from reorderd.kernel.sockets import ask
@@ -45,6 +47,14 @@ def _name_of(number: Number) -> object:
             return ask(link, socket.IPPROTO_IP, _SO_IP_SET, request, len(request), skip=8).partition(b"\0")[0]
     except OSError:
         return None
+
+
+@cache
+def boot_id() -> str:
+    try:
+        return Path("/proc/sys/kernel/random/boot_id").read_text().strip()
+    except OSError:
+        return ""
 
 
 def file_stamps() -> list[object]:

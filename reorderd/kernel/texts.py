@@ -168,7 +168,7 @@ class RuleTexts:
 
     def table_of(self, chains: Iterable[Chain], finished: Container[str] = ()) -> Table:
         """Give the rules their texts. Every chain is known by now, marked unreadable, or `finished` already."""
-        table = Table(self._family, self._table, {chain.name: chain for chain in chains})
+        table = Table(self._family, self._table, {chain.name: chain for chain in chains}, backend=self._backend)
         known, live, any_unreadable = self._known, 0, False
         for name, chain in table.chains.items():
             live += len(chain.rules)

@@ -13,8 +13,9 @@ from reorderd.config import Config
 from reorderd.errors import ReorderdError
 from reorderd.indexing.damage import damage_to
 from reorderd.indexing.findings import Survey
-from reorderd.indexing.loading import Loads, Sighting, judge_loads
+from reorderd.indexing.loading import GRACE_SECONDS, Loads, cut_off_rules
 from reorderd.indexing.survey import survey_of
+from reorderd.indexing.tree import hidden_in
 from reorderd.ordering.dag import Dag
 from reorderd.ordering.moves import overtakers, positions_in
 from reorderd.ordering.replay import replay
@@ -28,13 +29,13 @@ from reorderd.rules.guard_names import PREFIX
 from reorderd.rules.meaning.interpret import Context, Interpreter, Meaning
 from reorderd.rules.model import Table
 from reorderd.rules.programs.owners import context_of
-from reorderd.text import matches_any
+from reorderd.text import counted, matches_any, shorten
 
 MAX_CHAIN_RULES = 200_000  # The DAG's memory grows with the square of this.
-_UNTIL_WHOLE = "Unless it is still being loaded, a guard was deleted or the load broke off: load the rules again"
 TROUBLE_KINDS = ("altered", "damaged", "incomplete", "misplaced", "failed")
 """Somebody should look at these."""
-SKIP_KINDS = ("excluded", "owned", "unreadable", "too_long", *TROUBLE_KINDS)
+FAULT_KINDS = ("altered", "damaged", "incomplete", "misplaced")
+SKIP_KINDS = ("excluded", "owned", "unreadable", "too_long", "emptied", *TROUBLE_KINDS)
 
 log = logging.getLogger(__name__)
 
@@ -45,8 +46,38 @@ class Skip(NamedTuple):
     reason: str
 
 
-def damaged(how: str) -> Skip:
-    return Skip("damaged", f"its index does not act as the flat chain would: {how}. `reorderd restore` mends that")
+class Fault(NamedTuple):
+    """A reason why packets may get other verdicts than the administrator's own chain would give them."""
+
+    chain: str
+    """The user's chain."""
+    kind: str
+    """One of FAULT_KINDS."""
+    reason: str
+
+
+def damaged(how: str, command: str = "reorderd restore") -> Skip:
+    return Skip("damaged", f"its index does not act as the flat chain would: {how}. `{command}` mends that")
+
+
+def _cut_off(rules: Sequence[str]) -> Skip:
+    return Skip(
+        "incomplete",
+        f"its index is not whole: a guard is missing, so no packet gets to {counted(len(rules), 'rule')} behind it, "
+        f"such as `{shorten(rules[0], 80)}`. Unless a script is still loading them, add the guard again or reload "
+        "your rules. To give those rules up, run `reorderd restore --force`",
+    )
+
+
+def _not_whole(sign: str, *, hides_rules: bool) -> Skip:
+    waiting = f"so reorderd leaves it alone until it has stood unchanged for {GRACE_SECONDS // 60} minutes"
+    if not hides_rules:
+        return Skip("emptied", f"its index holds no rules. A script may be about to fill it, {waiting}")
+    return Skip(
+        "incomplete",
+        f"its index is not whole: {sign}. The rules that are there act as usual. A script may still be loading it, "
+        f"{waiting}. To remove it now, run `reorderd restore --force`",
+    )
 
 
 class Move(NamedTuple):
@@ -114,17 +145,9 @@ class TablePlanner:
     `stored` is the table as it was read. `table` and all else show it flat, with any index taken out.
     """
 
-    def __init__(
-        self,
-        table: Table,
-        config: Config,
-        *,
-        anchor_stateful: bool = False,
-        sightings: dict[int, Sighting] | None = None,
-    ) -> None:
+    def __init__(self, table: Table, config: Config, *, anchor_stateful: bool = False) -> None:
         self.config = config
         self.anchor_stateful = anchor_stateful
-        self._sightings = {} if sightings is None else sightings
         self.nonce = ""
         """For a live commit: what makes the names of a new index unlike any others."""
         self.joined: Mapping[str, Sequence[int]] = {}
@@ -141,14 +164,11 @@ class TablePlanner:
         self.stored = table
         self._interpret(table)
 
-    def follow(self, table: Table, sightings: dict[int, Sighting] | None = None) -> None:
+    def follow(self, table: Table) -> None:
         """Take on a newer snapshot of the same table. If only counters have changed, `rules` stays the same object."""
-        self._sightings = self._sightings if sightings is None else sightings
         changed = _changed_chains(self.stored, table)
         if changed == []:
             self.stored, self.table = table, self.survey.flat(table)
-            earlier, self.loads = self.loads, judge_loads(table, self.survey, self._sightings)
-            self._skipped = self._skipped if self.loads.incomplete == earlier.incomplete else None
             return
         self._interpret(table, apart=changed is not None and self._are_apart_from_indexes(changed, table))
         self._interpreter.keep_only(self.rules.values())
@@ -173,7 +193,8 @@ class TablePlanner:
         self.rules: dict[str, list[Meaning]] = {
             name: [self._interpreter(rule.spec) for rule in chain.rules] for name, chain in table.chains.items()
         }
-        self.loads = judge_loads(stored, self.survey, self._sightings)
+        self.cut_off = cut_off_rules(stored, table, self.survey)
+        """The rules of each indexed chain that a missing guard keeps packets from."""
         self.damage = {
             name: reason
             for name, index in self.survey.indexes.items()
@@ -182,10 +203,11 @@ class TablePlanner:
         """How each damaged index acts unlike its flat chain."""
         self._failed = {name: fault for name, fault in self._failed.items() if fault[0] == self.rules.get(name)}
 
-    def hold(self, chains: Mapping[str, Skip]) -> None:
+    def hold(self, chains: Mapping[str, Skip], loads: Loads) -> None:
         """Leave these chains alone too, for reasons that the table does not show."""
-        if chains != self.held:
-            self.held, self._skipped = chains, None
+        if chains != self.held or loads.incomplete != self.loads.incomplete:
+            self._skipped = None
+        self.held, self.loads = chains, loads
 
     @contextlib.contextmanager
     def containing_faults(self, name: str) -> Iterator[None]:
@@ -220,13 +242,28 @@ class TablePlanner:
 
     def skip(self, name: str) -> Skip | None:
         """Why the chain is left alone, if it is."""
+        if name in self.cut_off:
+            return _cut_off(self.cut_off[name])
         if sign := self.loads.incomplete.get(name):
-            return Skip("incomplete", f"its index is not whole: {sign}. {_UNTIL_WHOLE}")
+            index = self.survey.indexes.get(name)
+            return _not_whole(sign, hides_rules=index is None or bool(hidden_in(index.tree)))
         if reason := self.survey.altered.get(name):
             return Skip("altered", reason)
         if name in self.damage and self.survey.indexes[name].skipping:
             return damaged(self.damage[name])
         return self.held.get(name) or self.exclusion(name) or self._failed.get(name, (None, None))[1]
+
+    def faults(self) -> list[Fault]:
+        """Return all that makes packets miss a rule, or meet it elsewhere than the administrator meant."""
+        found = [
+            Fault(root, "altered", f"somebody has changed its guard chain {name}: {self.survey.causes[name]}")
+            for name, root in self.survey.altered_index_of.items()
+        ]
+        found += [Fault(name, *_cut_off(rules)) for name, rules in self.cut_off.items()]
+        for name, how in self.damage.items():
+            force = " --force" * (name in self.loads.incomplete)
+            found.append(Fault(name, *damaged(how, f"reorderd restore{force}")))
+        return found + [Fault(name, *skip) for name, skip in self.held.items() if skip.kind == "misplaced"]
 
     def exclusion(self, name: str) -> Skip | None:
         """Why the chain is not for us to write, whatever its state."""

@@ -61,6 +61,10 @@ class Table:
     """What shows outside the table that other programs are at work."""
     pins: Mapping[str, str] = field(default_factory=dict, compare=False)
     """In a file, the rules that nothing may pass because of the way that they are loaded, and why."""
+    backend: str | None = field(default=None, compare=False)
+    """The back end that holds a live table."""
+    instance: str = field(default="", compare=False)
+    """Names one life of a live table. It changes at a reboot, and on nft whenever the handles start again."""
 
     @property
     def has_rules(self) -> bool:

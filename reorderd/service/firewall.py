@@ -4,6 +4,7 @@ import contextlib
 import logging
 import os
 import time
+from collections import Counter, defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -11,8 +12,8 @@ from typing import Literal, NamedTuple
 
 from reorderd.config import Config
 from reorderd.errors import HeldBackError, KernelError, LockTimeoutError, StateError
-from reorderd.indexing.loading import note_rewrite
-from reorderd.indexing.tree import Level, rules_in
+from reorderd.indexing.loading import Sighting, digest_of, judge_loads, sighting_of_index
+from reorderd.indexing.tree import Level, guards_in, rules_in
 from reorderd.kernel.backend import Backend
 from reorderd.kernel.detect import choose_backend
 from reorderd.kernel.errors import BatchTooLargeError
@@ -78,8 +79,16 @@ def backend_last_used(config: Config, state: State) -> Backend:
     return choice.backend
 
 
-def _progress_of_loads(memory: TableState) -> object:
-    return {series: (seen.loading, seen.last_entries) for series, seen in memory.sightings.items()}
+def _waiting(sightings: Mapping[int, Sighting]) -> dict[int, Sighting]:
+    return {series: seen for series, seen in sightings.items() if seen.waiting_since is not None}
+
+
+def _holds_recorded_rules(planner: TablePlanner, memory: TableState, chain: str, series: int) -> bool:
+    history = memory.chains.get(chain)
+    history = history and (history.earlier or history)
+    if history is None or history.series != series:
+        return False
+    return not Counter(history.specs) - Counter(planner.table.chains[chain].specs)
 
 
 class Firewall:
@@ -129,32 +138,34 @@ class Firewall:
         """Read a table, and line its history up with it."""
         table = with_signs(self._snapshot_that_fits_the_state(family, name))
         memory = self.memory_of(table)
-        loads = _progress_of_loads(memory)
         if planner := self._planners.get(table.label):
-            planner.follow(table, memory.sightings)
+            planner.follow(table)
         else:
             anchor = not self.backend.replaces_whole_table
-            planner = TablePlanner(table, self.config, anchor_stateful=anchor, sightings=memory.sightings)
+            planner = TablePlanner(table, self.config, anchor_stateful=anchor)
             self._planners[table.label] = planner
-        self._follow(planner, memory.chains)
+        on_record = partial(_holds_recorded_rules, planner, memory)
+        loads = judge_loads(table, planner.survey, memory.sightings, planner.cut_off, on_record, time.monotonic())
+        self.has_news |= _waiting(loads.sightings) != _waiting(memory.sightings)
+        memory.sightings = loads.sightings
+        self._follow(planner, memory.chains, loads.incomplete)
         planner.nonce = os.urandom(16).hex()
         planner.joined = {name: history.joined for name, history in memory.chains.items()}
         held = {
             name: Skip("misplaced", str(each.misplaced[0])) for name, each in memory.chains.items() if each.misplaced
         }
         self.has_news |= held != {name: skip for name, skip in planner.held.items() if skip.kind == "misplaced"}
-        self.has_news |= loads != _progress_of_loads(memory)
-        planner.hold(held | {name: damaged(how) for name, how in planner.damage.items()})
+        planner.hold(held | {name: damaged(how) for name, how in planner.damage.items()}, loads)
         return planner
 
     def changed_chains(self, family: Family, name: str) -> frozenset[str] | None:
         names, memory = self.backend.changed_chains(family, name), self.state.tables.get(f"{family} {name}")
         if memory and self.backend.replaces_whole_table:  # On nft, the handles tell.
             for series in memory.sightings.keys() & map(series_of, filter(is_guard_name, names or ())):
-                memory.sightings[series].touched = True
+                memory.sightings[series] = replace(memory.sightings[series], digest="")
         return names
 
-    def _follow(self, planner: TablePlanner, histories: dict[str, ChainHistory]) -> None:
+    def _follow(self, planner: TablePlanner, histories: dict[str, ChainHistory], incomplete: Collection[str]) -> None:
         chains = planner.table.chains
         for old in [name for name, history in histories.items() if name not in chains and history.own_orders]:
             for new in (name for name, chain in chains.items() if len(chain.rules) == len(histories[old].specs)):
@@ -168,7 +179,7 @@ class Firewall:
             if history.specs and not chain.rules and not index:
                 history.misplaced = []
                 continue
-            shape = Shape.of(index.tree) if index and name not in planner.loads.incomplete else FLAT
+            shape = Shape.of(index.tree) if index and name not in incomplete else FLAT
             if history.follow(chain, planner.rules[name], shape):
                 self.setbacks.add((planner.table.label, name))
 
@@ -273,15 +284,22 @@ class Firewall:
             raise
         for name, order in (landed or {}).items():
             memory.chains[name].reorder(order, min(Shape.of(trees[name]).series, default=None))
-            note_rewrite(memory.sightings, name, trees[name], rewrite, partial(self._newest_handle, planner.stored))
+            memory.sightings |= self._sightings_after(planner.stored, rewrite, name, trees[name])
         record(landed or {}, committing=False)
         self._save_or_warn()
         return landed
 
-    def _newest_handle(self, table: Table, chains: list[str]) -> int:
-        with contextlib.suppress(KernelError):  # The commit stands, and the next look will tell.
-            return self.backend.newest_handle(table, chains)
-        return 0
+    def _sightings_after(self, stored: Table, rewrite: Rewrite, chain: str, tree: Level) -> dict[int, Sighting]:
+        """Describe the index that a commit has just given the chain."""
+        members, sightings = defaultdict(list), {}
+        for name in sorted(guard.name for guard in guards_in(tree)):
+            members[series_of(name)].append(name)
+        for series, names in members.items():
+            table, handle = rewrite.applied_to(stored), 0
+            with contextlib.suppress(KernelError):  # The commit stands, and the next look will tell.
+                handle = self.backend.newest_handle(table, [chain, names[-1]])
+            sightings[series] = sighting_of_index(table, chain, names, digest_of(table, names), handle)
+        return sightings
 
     def _save_or_warn(self) -> None:
         try:

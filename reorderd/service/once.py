@@ -32,6 +32,8 @@ class Restored(NamedTuple):
     """A move that had changed the policy was undone."""
     damage: str | None = None
     """How the index had come to act unlike the flat chain."""
+    lost_a_copy: bool = False
+    """See `ChainHistory.lost_a_copy`."""
 
 
 class RestoredTable(NamedTuple):
@@ -71,7 +73,7 @@ def plan_live_table(firewall: Firewall, planner: TablePlanner, progress: Progres
 
 def change_of(plan: TablePlan) -> Change:
     trees = {index.name: index.tree for index in plan.indexes if index.changes}
-    return Change({name: flat(order) for name, order in plan.orders.items()} | trees, plan.planner.loads.abandoned)
+    return Change({name: flat(order) for name, order in plan.orders.items()} | trees, plan.planner.loads.expired)
 
 
 def repair_table(firewall: Firewall, planner: TablePlanner) -> None:
@@ -150,7 +152,7 @@ def restore_table(
             raise KernelError(f"cannot read {planner.table.label} {chain}: {survey.unreadable[chain]}")
         orders = {chain: list(range(len(planner.rules[chain]))) for chain in survey.indexes}
         orders |= original_orders(firewall, planner)
-        loading = {} if force else planner.loads.incomplete
+        loading = {} if force else _incomplete(planner)
         orders = {chain: order for chain, order in orders.items() if wanted(chain) and chain not in loading}
         for chain, order in orders.items():
             if (position := Indexer(planner).state_at_stake(chain, lasting=True)) is not None:
@@ -158,7 +160,8 @@ def restore_table(
             obstacle = obstacle_to_original(firewall, planner, chain, order)
             guards = count_guards(survey.indexes[chain].tree) if chain in survey.indexes else 0
             remembered, damage = bool(not order or histories[chain].own_orders), planner.damage.get(chain)
-            results[chain] = Restored(chain, len(fewest_moves(order)), obstacle, guards, remembered, damage=damage)
+            moves, lost_a_copy = len(fewest_moves(order)), histories[chain].lost_a_copy
+            results[chain] = Restored(chain, moves, obstacle, guards, remembered, False, damage, lost_a_copy)
         trees = {
             chain: flat(order) for chain, order in orders.items() if chain in survey.indexes or order != sorted(order)
         }
@@ -183,9 +186,16 @@ def restore_table(
     return RestoredTable(list(results.values()), len(removed), dropped, left_alone, misplaced)
 
 
+def _incomplete(planner: TablePlanner) -> dict[str, str]:
+    return {name: skip.reason for name, skip in planner.skipped.items() if skip.kind == "incomplete"}
+
+
 def _left_alone(planner: TablePlanner, force: bool) -> dict[str, str]:
-    loads, advice = planner.loads, "Somebody may still be loading it. If not, load the rules again, or use --force"
-    if force or not (loads.incomplete or loads.half_filled):
-        return {name: f"{cause}. Mend that and restore again" for name, cause in planner.survey.causes.items()}
-    signs = loads.incomplete or {min(loads.half_filled): "nothing leads to it yet"}
-    return {name: f"the index is not whole: {sign}. {advice}" for name, sign in signs.items()}
+    if not force and (incomplete := _incomplete(planner)):
+        return incomplete
+    if not force and planner.loads.half_filled:
+        return {
+            min(planner.loads.half_filled): "its index is not whole, and nothing leads to it yet. A script may still "
+            "be loading it. To remove it now, run `reorderd restore --force`"
+        }
+    return {name: f"{cause}. Then restore again" for name, cause in planner.survey.causes.items()}

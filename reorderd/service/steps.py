@@ -1,21 +1,30 @@
 """Committing a change: at once, or in steps where the kernel cannot take a change of index in one batch."""
 
+import logging
+from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping
 from graphlib import TopologicalSorter
 
 from reorderd.indexing.boxes import Space
+from reorderd.indexing.loading import rules_only_in
 from reorderd.indexing.steps import putting_together, taking_apart
-from reorderd.indexing.tree import Level, flat, renumbered, rules_in
+from reorderd.indexing.tree import Level, count_guards, flat, renumbered, rules_in
 from reorderd.kernel.errors import BatchTooLargeError
 from reorderd.ordering.moves import positions_in
 from reorderd.planning.planner import TablePlanner
 from reorderd.service.firewall import Change, Firewall, Landed, Purpose
+from reorderd.service.memory.removed_rules import keep_removed_rules
+from reorderd.text import counted
 
 _BYTES_BESIDE_A_RULE = 600  # Its two messages, and as much again for the guards that a step renews.
+
+log = logging.getLogger(__name__)
 
 
 def commit(firewall: Firewall, planner: TablePlanner, change: Change) -> Landed | None:
     """None if another writer came first. Any steps made until then have left the policy as it was."""
+    change = change._replace(leftovers=_with_replaced_chains(planner, change))
+    _keep_a_copy_of_removed_rules(firewall, planner, change)
     try:
         return firewall.commit(planner, change)
     except BatchTooLargeError as error:
@@ -23,6 +32,31 @@ def commit(firewall: Firewall, planner: TablePlanner, change: Change) -> Landed 
         steps = _Steps(firewall, planner, max(1, error.limit // (largest + _BYTES_BESIDE_A_RULE)), change.purpose)
     done = steps.remove(change.leftovers) and all(steps.reach(name, tree) for name, tree in change.trees.items())
     return {name: rules_in(tree) for name, tree in change.trees.items()} if done else None
+
+
+def _with_replaced_chains(planner: TablePlanner, change: Change) -> set[str]:
+    """A refilled chain's former guard chains go in the commit that gives it a new index."""
+    replaced = (planner.loads.replaceable.get(name, ()) for name, tree in change.trees.items() if count_guards(tree))
+    return planner.survey.leftovers.intersection(set(change.leftovers).union(*replaced))
+
+
+def _keep_a_copy_of_removed_rules(firewall: Firewall, planner: TablePlanner, change: Change) -> None:
+    """Save the rules of the unused guard chains, but for those that their own chain holds now."""
+    table, loads = planner.table, planner.loads
+    lost: dict[str, list[str]] = defaultdict(list)
+    for key, series in planner.survey.series.items():
+        if going := series.unused.intersection(change.leftovers):
+            owner = series.users[0] if series.users else loads.sightings[key].chain
+            standing = table.chains[owner].specs if owner in table.chains else []
+            replaced = owner in change.trees and going <= loads.replaceable.get(owner, set())
+            cause = "restore" if change.purpose == "restore" else "refill" if replaced else "unused"
+            lost[cause] += rules_only_in(planner.stored, going, standing)
+    for cause, specs in lost.items():
+        if specs:
+            path = keep_removed_rules(str(firewall.directory.path), table.family, table.name, specs, cause)
+            message = "%s: the unused guard chains that are about to go hold %s that no packet reaches. A copy is in %s"
+            level = logging.INFO if cause == "refill" else logging.WARNING
+            log.log(level, message, table.label, counted(len(specs), "rule"), path)
 
 
 class _Steps:

@@ -4,12 +4,19 @@ import contextlib
 import random
 import re
 import socket
+from unittest import mock
 
+from reorderd.indexing import loading
 from reorderd.rules.guard_names import is_guard_name
 from tests.helpers import dump
 from tests.kernel.host import run
 
 PORT = 7777
+
+
+def quarter_of_an_hour_later():
+    """Within this context, guard chains that are waiting have waited long enough."""
+    return mock.patch.object(loading, "GRACE_SECONDS", 0)
 
 
 class AddressList:

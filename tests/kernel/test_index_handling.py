@@ -1,5 +1,6 @@
 """Indexes that are half loaded, emptied or damaged, and rules that join them."""
 
+import contextlib
 import json
 
 import pytest
@@ -9,7 +10,7 @@ from reorderd.rules.guard_names import is_old_name
 from reorderd.service.reporting.status import status_of
 from tests.helpers import dump
 from tests.kernel.host import metric, run
-from tests.kernel.lists import AddressList
+from tests.kernel.lists import AddressList, quarter_of_an_hour_later
 
 
 def add(host, lines):
@@ -84,13 +85,16 @@ def test_the_rules_behind_a_deleted_guard_are_reported_and_kept_until_forced(hos
 
 @pytest.mark.parametrize("by", ["daemon", "apply"])
 @pytest.mark.parametrize("count", [40, 120])
-def test_an_index_without_rules_is_removed(host, by, count):
+def test_an_index_without_rules_is_removed(host, cli, by, count):
     rules = AddressList(host, count=count)
     rules.load("LIST")
     host.reorderd("apply", "--index", "LIST")
     delete_everywhere(host, ("DROP", "ACCEPT"))
     assert "goes, because it has no rules" in host.reorderd("plan", "--index", "LIST", "--html", host.scratch / "page")
-    host.daemon(index=("LIST",)) if by == "daemon" else host.reorderd("apply", "--index", "LIST")
+    # Legacy has no handles to show that this is the emptied index, and not a copy that a script is about to fill.
+    with quarter_of_an_hour_later() if host.name == "legacy" else contextlib.nullcontext():
+        flags = ("--index", "LIST", "--backend", host.name, "--state-dir", host.state_dir)
+        host.daemon(index=("LIST",)) if by == "daemon" else cli("apply", *flags)
     assert (host.specs("LIST"), rules.guard_chains()) == ([], [])
 
 
@@ -195,7 +199,8 @@ def test_the_guard_chains_of_a_chain_that_was_deleted_in_mid_change_go(host):
     host.iptables("-A LIST -j LOG")
     daemon.poll()
     add(host, ["-F INPUT", "-F LIST", "-X LIST"])
-    settle(daemon)
+    with quarter_of_an_hour_later():
+        settle(daemon)
     assert not rules.guard_chains()
 
 

@@ -8,7 +8,7 @@ import pytest
 
 from tests.helpers import dump
 from tests.kernel.host import metric, run
-from tests.kernel.lists import AddressList
+from tests.kernel.lists import AddressList, quarter_of_an_hour_later
 
 
 class Indexed:
@@ -101,6 +101,9 @@ def test_after_a_flush_the_guard_chains_go(indexed):
     indexed.host.iptables("-F LIST")
     assert all(indexed.rules.send(number) for number in indexed.rules.listed)
     indexed.settle()
+    assert indexed.rules.guard_chains()
+    with quarter_of_an_hour_later():
+        indexed.settle()
     assert not indexed.rules.guard_chains()
 
 

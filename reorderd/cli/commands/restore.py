@@ -11,6 +11,7 @@ from reorderd.kernel.detect import choose_backend
 from reorderd.rules.model import FAMILIES, TABLE_NAMES
 from reorderd.service.firewall import Firewall, backend_last_used, become_writer
 from reorderd.service.memory.directory import WRITER, StateDirectory
+from reorderd.service.memory.history import LOST_A_COPY
 from reorderd.service.once import RestoredTable, restore_table
 from reorderd.service.repairs import mended
 from reorderd.service.reporting.logs import set_up_logging
@@ -61,14 +62,18 @@ def restore(force: bool, **flags: Any) -> None:
 
 
 def _outcome(table: RestoredTable) -> Iterator[str]:
-    for chain, moves, obstacle, guards, remembered, undone, damage in table.chains:
+    for chain, moves, obstacle, guards, remembered, undone, damage, lost_a_copy in table.chains:
         order = "as near the original order as is safe" if obstacle else "original order"
+        if lost_a_copy:
+            order = "a safe order"
         if guards and not remembered:
             order = "a safe order, since the original is not recorded"
         removed = f"removed the index of {counted(guards, 'guard')}; " if guards else ""
         yield f"{chain}: {removed}{order} ({counted(moves, 'move')})"
         if obstacle:
             yield f"{chain}: {obstacle}"
+        if lost_a_copy:
+            yield f"{chain}: {LOST_A_COPY}"
         if damage:
             yield f"{chain}: WARNING: {mended(damage)}"
         if undone:

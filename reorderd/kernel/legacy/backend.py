@@ -20,6 +20,7 @@ from reorderd.kernel.legacy.rewrite import commit_orders, commit_rewrite
 from reorderd.kernel.legacy.settled import SettledTable
 from reorderd.kernel.legacy.watch import Watch
 from reorderd.kernel.locks import xtables_lock
+from reorderd.kernel.outside import boot_id
 from reorderd.kernel.texts import Audit, Printout, RuleTexts
 from reorderd.rules.model import FAMILIES, Chain, Family, Table
 from reorderd.rules.rewrite import Kept, Rewrite
@@ -65,6 +66,7 @@ class LegacyBackend:
         if (later := self._with_texts(name, entries, changed, known)) is not entries:
             entries, unchanged = later, {}
         table = known.texts.table_of(entries.chains.values(), unchanged)
+        table.instance = boot_id()
         known.settled = SettledTable(entries.layout, table)
         return table
 

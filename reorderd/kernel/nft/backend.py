@@ -24,6 +24,7 @@ from reorderd.kernel.nft.rewrite import commit_rewrite
 from reorderd.kernel.nft.settled import SettledTable
 from reorderd.kernel.nft.watch import Watch
 from reorderd.kernel.nft.writers import ChangeLog, Courtesy
+from reorderd.kernel.outside import boot_id
 from reorderd.kernel.texts import Audit, Printout, RuleTexts
 from reorderd.rules.model import FAMILIES, TABLE_NAMES, Chain, Family, Rule, Table
 from reorderd.rules.rewrite import Kept, Rewrite
@@ -94,10 +95,11 @@ class NftBackend:
             known.forget_stale()
             if known.settled and (table := known.settled.recount(link)):
                 return table
-            known.settled = None
+            known.settled, handle = None, nft.table_handle(link, Table(family, name))
             table = self._read_table(link, Table(family, name), known)
             if known.forget_stale():
                 table = self._read_table(link, Table(family, name), known)
+        table.instance = f"{boot_id()} table {handle}"
         if table.generation is not None and not any(chain.unreadable for chain in table.chains.values()):
             known.settled = SettledTable(table)
         known.first_rules = known.first_rules or [rule.raw for chain in table.chains.values() for rule in chain.rules]

@@ -4,7 +4,7 @@ import struct
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-from reorderd.kernel.netlink import Netlink, attributes, message_attributes, string
+from reorderd.kernel.netlink import Netlink, attribute, attributes, message_attributes, plain_request, string
 from reorderd.kernel.nft import dumps
 from reorderd.kernel.nft import protocol as nft
 from reorderd.kernel.nft.encoding import ChainRequests
@@ -40,6 +40,16 @@ def read_chains(link: Netlink, family: Family) -> Iterator[tuple[str, Chain]]:
     """Every table's chains, without their rules. The list is proven whole, or else TornReadError is raised."""
     for found in dumps.whole_chain_list(link, nft.PROTOCOL_FAMILY[family]):
         yield string(found[nft.TABLE]), chain_from(found)
+
+
+def table_handle(link: Netlink, table: Table) -> int:
+    """Return the table's handle, or 0 if there is no such table. One that is deleted and made again gets another."""
+    family, name, _ = ChainAddress.of(table, "")
+    try:
+        reply = link.request(plain_request(nft.GET_TABLE, family, attribute(nft.TABLE, name)))
+    except FileNotFoundError:
+        return 0
+    return int.from_bytes(message_attributes(reply[0]).get(nft.TABLE_HANDLE, b""))
 
 
 def fetch_chain(link: Netlink, address: ChainAddress) -> Chain:

@@ -17,7 +17,7 @@ from reorderd.rules.model import Chain, Rule, Table
 class SettledTable:
     def __init__(self, table: Table) -> None:
         """`table` is a proven snapshot of one generation, with no unreadable chain."""
-        self._table = Table(table.family, table.name, generation=table.generation)
+        self._table = replace(table, chains={})
         self._rules = {name: chain.rules for name, chain in table.chains.items()}
         self._built_in = [name for name, chain in table.chains.items() if chain.policy]
         self._behind_guards: set[str] | None = None

@@ -205,9 +205,7 @@ class TableWatcher:
         return name in self.report.uncounted and not self.report.uncounted[name].bounded
 
     def _act(self, poll: Poll, permit: Permit | None) -> None:
-        planner, leftovers = poll.planner, poll.planner.loads.abandoned
-        if any(keeper.life.state is State.CHANGING for keeper in self._keepers.values()):
-            leftovers = set()  # They can go with the new index.
+        planner, leftovers = poll.planner, poll.planner.loads.expired
         # The spacing is for following the traffic. A changed list is answered at once, unless the user has set it.
         answers = planner.config.min_commit_interval is None and any(
             proposal.sure_saving() == math.inf for proposal in self._proposals().values() if proposal.plan.index

@@ -17,6 +17,10 @@ from reorderd.text import encode
 
 POLLS_TO_WAIT = 360
 """For a chain or its rules to come back."""
+LOST_A_COPY = (
+    "somebody deleted one of several identical rules, and reorderd cannot tell which. The copy that is left may stand "
+    "where another one stood. Packets get the same verdicts as they did before this command"
+)
 _OWN_ORDERS_KEPT = 200
 _POLLS_TO_RETURN = 10
 _FORGOTTEN_HITS = 0.01
@@ -56,6 +60,8 @@ class ChainHistory:
     joined: list[int] = field(default_factory=list)
     """The positions of the rules that came into the indexed chain on their own."""
     misplaced: list[Misplaced] = field(default_factory=list)
+    lost_a_copy: bool = False
+    """One of several identical rules has gone, and nothing shows which. So `original` may misplace the others."""
 
     def __post_init__(self) -> None:
         self._counters: list[int | None] = [None] * len(self.specs)
@@ -118,6 +124,7 @@ class ChainHistory:
         keeping = undisplaced(matches) if outside and _digest(specs) not in self.own_orders else set(survivors)
         if 2 * len(keeping) < len(survivors):  # Loaded anew: the few that seem to have stayed did so by chance.
             keeping = set()
+        self.lost_a_copy |= self._has_lost_an_unknown_copy(specs, handles, matches)
         ranks, self.original = self.original, original_ranks(self.original, matches, keeping)
         if outside and (then := [ranks[matches[at]] for at in self._by_rank(matches)]) != sorted(then):
             self.own_orders = []  # They were made of an order that the administrator has given up.
@@ -125,7 +132,7 @@ class ChainHistory:
         self.interposed |= reordered or is_any_interposed(self.original, matches, keeping)
         self.interposed &= self.original != sorted(self.original)
         if outside and self.original == sorted(self.original):
-            self.misplaced = []
+            self.misplaced, self.lost_a_copy = [], False
 
         # A rule that was added anew, or may be mistaken for its twin, has a counter that proves nothing.
         copies = Counter(specs) | Counter(self.specs) if not outside and not all(handles) else Counter()
@@ -145,6 +152,15 @@ class ChainHistory:
         ]
         self.specs, self._handles = specs, handles
         return setback
+
+    def _has_lost_an_unknown_copy(self, specs: list[str], handles: list[int], matches: list[int]) -> bool:
+        if self.original == sorted(self.original):
+            return False
+        gone = {self.specs[at] for at in set(range(len(self.specs))).difference(matches)}
+        return any(
+            spec in gone and not 0 < handle == self._handles[at]
+            for at, spec, handle in zip(matches, specs, handles, strict=True)
+        )
 
     def _by_rank(self, matches: list[int]) -> list[int]:
         return sorted((at for at, old in enumerate(matches) if old >= 0), key=self.original.__getitem__)
@@ -211,6 +227,7 @@ class ChainHistory:
         self.specs = [self.specs[old] for old in order]
         self.original = [self.original[old] for old in order]
         self.interposed &= self.original != sorted(self.original)
+        self.lost_a_copy &= self.original != sorted(self.original)
         self.hits = [self.hits[old] for old in order]
         self._counters = [self._counters[old] for old in order]
         self._handles = [0] * len(order)

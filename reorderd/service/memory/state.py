@@ -110,7 +110,7 @@ def _encode_chain(chain: ChainHistory) -> dict[str, Any]:
         "own_orders": chain.own_orders,
         "committing": chain.committing,
     }
-    where_set = {"interposed": chain.interposed, "joined": chain.joined, "misplaced": chain.misplaced}
+    where_set = {key: getattr(chain, key) for key in ("interposed", "joined", "misplaced", "lost_a_copy")}
     series = {} if chain.series is None else {"series": chain.series}
     return always | series | {key: value for key, value in where_set.items() if value}
 
@@ -121,7 +121,7 @@ def _encode(state: State) -> dict[str, Any]:
         chains = {name: _encode_chain(chain.earlier or chain) for name, chain in table.chains.items()}
         tables[label] = {"last_commit": table.last_commit and asdict(table.last_commit), "chains": chains}
         if table.sightings:
-            tables[label]["indexes"] = {series: asdict(seen) for series, seen in table.sightings.items()}
+            tables[label]["guard_chains"] = {series: asdict(seen) for series, seen in table.sightings.items()}
     # The lowest version that can be read safely: an earlier release passes over the fields that it does not know.
     version = 1 + any("interposed" in chain for table in tables.values() for chain in table["chains"].values())
     return {"version": version, "backend": state.backend, "tables": tables}
@@ -145,7 +145,9 @@ def _decode(data: Any, path: Path) -> State:
         last = table["last_commit"]
         if last is not None:
             last = CommitRecord(_amount(last["time"]), _list(last["chains"], str), _typed(last["moves"], int))
-        sightings = {int(key): _decode_sighting(seen) for key, seen in _typed(table.get("indexes", {}), dict).items()}
+        # Release 0.3.0 kept its own notes under "indexes". The next look at the table replaces them.
+        series = _typed(table.get("guard_chains", {}), dict)
+        sightings = {int(key): _decode_sighting(seen) for key, seen in series.items()}
         state.tables[label] = TableState(chains, last, sightings)
     return state
 
@@ -159,6 +161,7 @@ def _decode_chain(data: Any) -> ChainHistory:
     interposed = _typed(data.get("interposed", False), bool)
     history = ChainHistory(specs, original, hits, _amount(data["policy_hits"]), own_orders, committing, interposed)
     history.series = _typed(data["series"], int) if "series" in data else None
+    history.lost_a_copy = _typed(data.get("lost_a_copy", False), bool)
     history.joined = _list(data.get("joined", []), int)
     if not all(0 <= at < len(specs) for at in history.joined):
         raise ValueError("a chain's lists do not fit together")
@@ -168,9 +171,11 @@ def _decode_chain(data: Any) -> ChainHistory:
 
 
 def _decode_sighting(data: Any) -> Sighting:
-    outer, hidden, last = _list([data[f"{part}_entries"] for part in ("outer", "hidden", "last")], int)
-    handle, loading = _typed(data["handle"], int), _typed(data["loading"], bool)
-    return Sighting(_typed(data["chain"], str), outer, hidden, last, handle, loading)
+    seen = Sighting(**_typed(data, dict))
+    _list([seen.instance, seen.digest, seen.chain], str)
+    _list([seen.handle, seen.entries_in_sight, seen.last_entries or 0, seen.unlinked], int)
+    _amount(seen.waiting_since or 0)
+    return seen
 
 
 def _typed(value: Any, kind: type[T]) -> T:

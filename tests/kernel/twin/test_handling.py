@@ -7,9 +7,7 @@ from unittest import mock
 
 import pytest
 
-from reorderd.indexing import emitting
-from reorderd.indexing.loading import Loads
-from reorderd.planning import planner
+from reorderd.indexing import emitting, loading
 from reorderd.rules.guard_names import guard_name
 from reorderd.service import firewall, once
 from reorderd.service.firewall import Change
@@ -47,7 +45,7 @@ def names_from_the_test_alone(monkeypatch):
 
 
 def every_unused_chain_goes(monkeypatch):
-    monkeypatch.setattr(planner, "judge_loads", lambda _, survey, __: Loads(abandoned=survey.leftovers))
+    monkeypatch.setattr(loading, "GRACE_SECONDS", 0)
 
 
 def nothing_is_mended(monkeypatch):
