@@ -1,4 +1,4 @@
-"""Building a chain's tree: grouping its rules, ordering the levels, lifting busy rules, and pruning the guards."""
+"""Building a chain's tree: grouping its rules, ordering the levels, and pruning the guards."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from functools import reduce
@@ -8,7 +8,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from reorderd.indexing.grouping import Grouper, Place
-from reorderd.indexing.lifting import lift_busy_rules
 from reorderd.indexing.problem import USUAL_HITS, Problem
 from reorderd.indexing.pruning import within_budget
 from reorderd.indexing.sample import Indices
@@ -106,7 +105,6 @@ class _Builder:
         if not any(problem.exits) and count_guards(tree) * RULES_PER_GUARD <= len(hidden_in(tree)):
             return tree
         tree, load = problem.arranged(tree, problem.load(tree, *problem.blend_for_building()))
-        lift_busy_rules(problem, tree, load)
         return within_budget(tree, load, RULES_PER_GUARD)
 
     def _front(self, rules: Indices, depth: int) -> Level:
