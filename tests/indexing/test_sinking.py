@@ -1,0 +1,50 @@
+"""A rule that stands beside a guard which covers it moves behind that guard, where that saves tests."""
+
+import pytest
+
+from reorderd.indexing import arranging
+from reorderd.indexing.boxes import Space
+from reorderd.indexing.problem import Problem
+from reorderd.indexing.tree import Guard, hidden_in
+from reorderd.ordering.dag import Dag
+from reorderd.ordering.replay import replay
+from tests.helpers import dump, meanings
+from tests.indexing.chains import indexed
+from tests.indexing.test_properties import violations
+
+
+def shaped(first_rule, hits=0, **settings):
+    """The hidden rules of a chain that starts with `first_rule`, ahead of a guard on 10.0.0.0/24 over 12 others."""
+    others = [f"-s 10.0.{subnet}.{host}/32 -j DROP" for subnet in range(4) for host in range(12)]
+    space, rules = Space("ipv4"), meanings([first_rule, *others])
+    problem = Problem(space, rules, Dag([0] * len(rules)), replay, [hits] + [1] * len(others), **settings)
+    boxes = (space.box_of(rule) for rule in meanings(f"-s 10.0.{subnet}.0/24" for subnet in range(4)))
+    guards = [Guard(box, list(range(1 + 12 * at, 13 + 12 * at))) for at, box in enumerate(boxes)]
+    return hidden_in(problem.shaped([0, *guards], new=True))
+
+
+def test_a_rule_that_a_guard_covers_moves_behind_it():
+    assert 0 in shaped("-s 10.0.0.99/32 -j DROP", hits=20)
+
+
+@pytest.mark.parametrize(
+    ("rule", "settings"),
+    [
+        ("-s 10.0.9.99/32 -j DROP", {}),
+        ("-s 10.0.0.0/23 -j DROP", {}),
+        ("-s 10.0.0.99/32 -j RETURN", {}),
+        ("-s 10.0.0.99/32 -j DROP", {"visible": {0: "it is pinned"}}),
+    ],
+)
+def test_a_rule_that_no_guard_may_hide_stays(rule, settings):
+    assert 0 not in shaped(rule, hits=20, **settings)
+
+
+def test_a_plan_is_cheaper_for_it(monkeypatch):
+    rules = [(1 if host else 1000, f"INPUT -s 10.{net}.0.{host}/32 -j DROP") for net in range(4) for host in range(12)]
+    plan, output = indexed(dump(*rules))
+    assert violations(dump(*rules), output) == []
+    monkeypatch.setattr(arranging, "with_rules_sunk", lambda level, *_: level)
+    without = indexed(dump(*rules))[0].indexes[0][1].after
+    assert plan.indexes[0][1].after.hidden > without.hidden
+    assert plan.indexes[0][1].after.per_miss < without.per_miss
