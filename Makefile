@@ -1,7 +1,7 @@
 PYTHON := .venv/bin/python
 ISOLATED := scripts/isolated.sh
 
-.PHONY: demo deb test test-long test-matrix test-versions test-service test-kernels test-vagrant lint bench fuzz
+.PHONY: demo deb test test-long test-matrix test-versions test-service test-kernels test-vagrant lint coverage bench fuzz
 
 demo: ## Watch the daemon speed up a firewall in a private namespace.
 	@scripts/setup.sh run
@@ -41,6 +41,11 @@ lint:
 	$(PYTHON) -m ruff check .
 	$(PYTHON) -m ruff format --check .
 	$(PYTHON) -m mypy
+
+coverage: ## The tests, and the lines that they do not reach. Processes that a test starts are not followed.
+	@scripts/setup.sh dev
+	$(PYTHON) -m pip install --quiet pytest-cov
+	$(ISOLATED) $(PYTHON) -m pytest -n 2 --cov=reorderd --cov-branch --cov-report=term-missing:skip-covered $(ARGS)
 
 bench: ## RULESETS=folder adds your own dumps.
 	@scripts/setup.sh run

@@ -10,7 +10,7 @@ from reorderd.config import PARSERS, Config, parse_config
 from reorderd.rules.meaning.extensions import MATCHES, TARGETS, State
 from tests.helpers import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 FOLDERS = (".ci", "benchmarks", "debian", "deploy", "docs", "reorderd", "scripts", "systemd", "tests", "vagrant")
 MADE_BY_A_BUILD = ("dist/", ".venv/")
 # A relative path that starts with a name, unlike 10.0.0.0/8, or a source file by itself.
