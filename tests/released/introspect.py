@@ -1,6 +1,6 @@
 """Prints, a fact to a line, the flags, config values and signatures of whichever reorderd is on the path.
 
-Usage: introspect.py CONFIG. It is a script, so that one process never holds two releases.
+Usage: introspect.py CONFIG... It is a script, so that one process never holds two releases.
 """
 
 import dataclasses
@@ -20,6 +20,7 @@ CALLABLES = [
     *("ordering:Insert", "ordering:Delete", "ordering:Optimum", "ordering:offline_optimum"),
     *("rules.reader:parse", "rules.reader:read_file", "rules.owners:context_of", "rules.verify:check_tables"),
     *("config:load_config", "planning.plan:make_plan"),
+    *("planning.plan:Plan.verify", "rules.verify:Violation"),
 ]
 
 
@@ -36,8 +37,8 @@ def flags():
                 yield from (f"flag {name} {flag} {choice}" for choice in getattr(option.type, "choices", ()))
 
 
-def config_values(path):
-    for kind, config in (("default", Config()), ("given", load_config(path))):
+def config_values(paths):
+    for kind, config in zip(("default", "given", "given later"), (Config(), *map(load_config, paths)), strict=False):
         for field in dataclasses.fields(config):
             yield f"config {field.name}, {kind}: {getattr(config, field.name)}"
 
@@ -54,4 +55,4 @@ def signatures():
 
 
 if __name__ == "__main__":
-    print(*flags(), *config_values(Path(sys.argv[1])), *signatures(), sep="\n")
+    print(*flags(), *config_values(map(Path, sys.argv[1:])), *signatures(), sep="\n")

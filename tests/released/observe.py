@@ -4,6 +4,7 @@
 """
 
 import json
+import os
 import re
 import signal
 import subprocess
@@ -18,7 +19,7 @@ from tests.helpers import dump, port, wait_until
 from tests.kernel.host import http, run
 
 HERE = Path(__file__).parent
-FIRST, SECOND = RELEASES = HERE / "e8691a5", HERE / "d7b17dd"
+FIRST, SECOND, THIRD = RELEASES = HERE / "e8691a5", HERE / "d7b17dd", HERE / "a767226"
 NAMED_LABEL_VALUES = ("order", "reason", "result", "mode", "family", "table", "algorithm")
 
 # A blocker, a busy rule far down, and another manager's chain.
@@ -30,7 +31,7 @@ RULES = [
     (2, "FORWARD -j DOCKER"),
     *((1, f"DOCKER {port(number)}") for number in (5000, 5001)),
 ]
-# For what only the second release has. A short chain gets no index, and another rule stays out of it.
+# For what came with the second release. A short chain gets no index, and another rule stays out of it.
 LIST = ["LIST -m length --length 7 -j DROP", *(f"LIST -s 198.51.100.{number}/32 -j DROP" for number in range(1, 61))]
 LIST += [(9, "OUTPUT -j LIST")]
 REQUESTS = {"nodes": ["a", "x", "b"], "dependencies": {"b": ["a"]}, "requests": ["b", {"insert": "c"}, {"delete": "x"}]}
@@ -60,6 +61,18 @@ INDEX_COMMANDS = [
     "save list.new --counters --family ipv4 --output list.flat",
     "save missing.rules",
 ]
+# For the drop-in, which came with the third release. LIST is indexed when they run.
+DROP_IN_COMMANDS = [
+    "iptables -C LIST -s 198.51.100.7 -j DROP",
+    "iptables -D LIST -s 198.51.100.7 -j DROP",
+    "iptables -D LIST -s 198.51.100.107 -j DROP",
+    "iptables -S LIST",
+    "iptables --no-such-flag",
+    "ip6tables -nL",
+    "iptables-save -c",
+    "ip6tables-save",
+    "drop-ins",
+]
 
 
 def json_fields(value, path):
@@ -75,20 +88,23 @@ def json_fields(value, path):
         yield f"json {path} is a {({bool: 'boolean', str: 'string'}).get(type(value), 'number')}"
 
 
-def outcome(situation, command):
-    done = subprocess.run(list(map(str, command)), capture_output=True, text=True, timeout=120)
+def outcome(situation, command, **environment):
+    words = list(map(str, command))
+    done = subprocess.run(words, capture_output=True, text=True, timeout=120, env=os.environ | environment)
     assert "Traceback" not in done.stderr, done.stderr
     yield f"exit {situation}: {done.returncode}"
     if "--json" in command:
         yield from json_fields(json.loads(done.stdout), f"{situation}: ")
 
 
-def interface():
-    return set(run(sys.executable, HERE / "introspect.py", HERE / "every-key.yaml").splitlines())
+def interface(release=THIRD):
+    configs = [HERE / "every-key.yaml", *[HERE / "later-keys.yaml"] * (release == THIRD)]
+    return set(run(sys.executable, HERE / "introspect.py", *configs).splitlines())
 
 
-def on_files(*, indexes=True):
+def on_files(release=THIRD):
     """Writes to the working directory."""
+    indexes = release != FIRST
     rules = [*RULES, (1, "INPUT -p tcp -m homemade --depth 3 -j DROP")]
     for name, text in {
         "fw.rules": dump(*rules, chains=["DOCKER"]),
@@ -124,8 +140,17 @@ def _metrics():
                 yield f"metric {sample.name} has {label}={sample.labels[label]}"
 
 
-def on_the_kernel(host, *, indexes=True):
-    facts = set()
+def _through_the_drop_in(host):
+    config = host.scratch / "drop-in.yaml"
+    config.write_text(f"backend: {host.name}\nstate_dir: {host.state_dir}\n")
+    for line in DROP_IN_COMMANDS:
+        words = [*line.split(), *[host.scratch / "bin"] * (line == "drop-ins")]
+        yield from outcome(line, [sys.executable, "-m", "reorderd", *words], REORDERD_CONFIG=str(config))
+    yield from (f"drop-ins writes {path.name}" for path in (host.scratch / "bin").iterdir())
+
+
+def on_the_kernel(host, release=THIRD):
+    facts, indexes = set(), release != FIRST
 
     def note(situation, line):
         facts.update(outcome(f"{line.partition(' --state-dir')[0]} ({situation})", host.command(*line.split())))
@@ -148,6 +173,8 @@ def on_the_kernel(host, *, indexes=True):
     note("beside a daemon", "apply")
     note("beside a daemon", "pause 1h")
     note("paused", "status --json")
+    if release == THIRD:
+        facts.update(_through_the_drop_in(host))
     note("paused", "resume")
     note("beside a daemon", "restore")
     daemon.send_signal(signal.SIGTERM)

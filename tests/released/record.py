@@ -3,11 +3,13 @@
 mkdir /tmp/d7b17dd && git archive d7b17dd | tar -C /tmp/d7b17dd -x
 scripts/isolated.sh .venv/bin/python -m tests.released.record /tmp/d7b17dd PYTHON_3_13
 
-Run it with Python 3.11. The other Python needs NumPy, click and PyYAML, and e8691a5 needs none.
+Run it with Python 3.11. The other Python needs NumPy, click and PyYAML, and only d7b17dd needs it: its guard names
+depend on the version of Python.
 """
 
 import contextlib
 import os
+import shlex
 import shutil
 import signal
 import sys
@@ -78,6 +80,8 @@ def record_indexed_state(host, target):
         host.restore(dump(*FILTER, "FORWARD -j LIST", *listed, chains=["web", "LIST"]))
     host.reorderd("apply", "--index", "LIST")
     host.iptables(ADDED_LATER.replace("-A INPUT", "-I INPUT 2"))
+    if target.parent == observe.THIRD:  # It keeps track of the rules that join an index.
+        host.iptables("-I LIST -s 127.2.0.251 -j RETURN")
     keep_what_it_leaves(host, host.start("--apply", "--index", "LIST"), target)
     host.reorderd("restore")
     save_both_families(host, target, "original")
@@ -86,9 +90,18 @@ def record_indexed_state(host, target):
 def record_shapes(target, newer_python):
     target.mkdir()
     for name in shapes.SHAPES:
-        python = newer_python if name.endswith("3.13") else sys.executable
+        if not (python := newer_python if name.endswith("3.13") else sys.executable):
+            continue
         command = ["plan", "-", "--config", "/dev/null", "--index", "LIST", "--output", target / f"{name}.rules"]
         run(python, "-m", "reorderd", *command, stdin=shapes.flat_text(name))
+
+
+def record_drop_ins(release, target):
+    """Keep the scripts as they were written, but for the two paths of the installation."""
+    run(sys.executable, "-m", "reorderd", "drop-ins", target)
+    for script in target.iterdir():
+        text = script.read_text().replace(shlex.quote(sys.executable), "@PYTHON@")
+        script.write_text(text.replace(shlex.quote(str(release)), "@HOME@"))
 
 
 def main(release, newer_python=None):
@@ -105,15 +118,17 @@ def main(release, newer_python=None):
     shutil.copy(release / "deploy/reorderd.yaml", target)
     with new_host("nft"):
         assert run(sys.executable, "-c", "import reorderd; print(reorderd.__file__)").startswith(str(release))
-        write_facts("interface", observe.interface())
-        write_facts("files", observe.on_files(indexes=indexes))
+        write_facts("interface", observe.interface(target))
+        write_facts("files", observe.on_files(target))
         if indexes:
             record_shapes(target / "indexes", newer_python)
+        if target == observe.THIRD:
+            record_drop_ins(release, target / "drop-ins")
     for backend in ("legacy", "nft"):
         with new_host(backend) as host:
             (record_indexed_state if indexes else record_state)(host, target / backend)
         with new_host(backend) as host:
-            write_facts(f"{backend}/live", observe.on_the_kernel(host, indexes=indexes))
+            write_facts(f"{backend}/live", observe.on_the_kernel(host, target))
 
 
 if __name__ == "__main__":

@@ -1,10 +1,10 @@
-"""Flat rules from which release d7b17dd builds each shape of index, and what shows that shape in its output."""
+"""Flat rules from which the releases build each shape of index, and what shows that shape in their output."""
 
 import re
 
 from tests.helpers import dump
 
-_GUARD = r"-[jg] RD-\w{17}$"
+_GUARD = r"-[jg] RD-\w+$"
 _HOSTS = [(number // 8, number * 37 % 250 + 1) for number in range(48)]
 _V4 = [f"-s 127.2.{network * 16}.{host}/32" for network, host in _HOSTS]
 _MAPPED = [f"-s ::ffff:192.0.{network * 16}.{host}/128 -j DROP" for network, host in _HOSTS]

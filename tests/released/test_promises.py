@@ -2,6 +2,7 @@
 
 import doctest
 import json
+import pkgutil
 import re
 import shutil
 
@@ -17,7 +18,7 @@ FAMILIES = ("ipv6", "ipv4")
 
 def lost(name, facts):
     recorded = [(release / f"{name}.txt").read_text().splitlines() for release in RELEASES]
-    assert len(recorded[1]) > len(recorded[0]) > 100
+    assert len(recorded[2]) > len(recorded[1]) > len(recorded[0]) > 100
     return sorted(set().union(*recorded) - facts)
 
 
@@ -44,6 +45,12 @@ def test_its_api_examples_run(release):
     result = doctest.DocTestRunner().run(doctest.DocTestParser().get_doctest(text, {}, "released", None, 0))
     assert result.attempted > 15
     assert not result.failed
+
+
+def test_the_import_paths_in_its_manual_remain():
+    table = (observe.THIRD / "python-api.md").read_text().partition("## The longer import paths")[2]
+    rows = [re.findall(r"`(.*?)`", row) for row in table.splitlines() if "`" in row]
+    assert len([pkgutil.resolve_name(f"{module}:{name}") for module, *names in rows for name in names]) == 19
 
 
 def test_its_example_config_still_shows_the_defaults(release, tmp_path):
@@ -110,6 +117,7 @@ def test_its_pause_holds_and_the_way_back_outlasts_a_new_daemons_commits(upgrade
 
 
 @pytest.mark.parametrize("backend", ["legacy", "nft"])
-def test_the_second_release_left_a_live_index_and_a_state_file_of_version_2(backend):
-    assert json.loads((observe.SECOND / backend / "state/state.json").read_text())["version"] == 2
-    assert all(" RD-" in (observe.SECOND / backend / f"reordered.{family}").read_text() for family in FAMILIES)
+@pytest.mark.parametrize("later", RELEASES[1:], ids=lambda release: release.name)
+def test_the_later_releases_left_a_live_index_and_a_state_file_of_version_2(later, backend):
+    assert json.loads((later / backend / "state/state.json").read_text())["version"] == 2
+    assert all(" RD-" in (later / backend / f"reordered.{family}").read_text() for family in FAMILIES)
