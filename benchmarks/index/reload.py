@@ -19,7 +19,7 @@ from benchmarks.daemons import THIS_TREE, Daemon, send_for, unpack_release
 from benchmarks.measuring import Targets, report, usage_of
 from reorderd.demo import blocklist
 from reorderd.demo.namespace import enter_new_namespace
-from reorderd.kernel.legacy.blob import Lookout
+from reorderd.kernel.legacy.blob import TableProbe
 from reorderd.kernel.netlink import Netlink, message_attributes
 from reorderd.kernel.nft.encoding import ChainRequests
 from reorderd.kernel.nft.protocol import CHAIN_USE, ChainAddress
@@ -64,7 +64,7 @@ def is_indexed(daemon: Daemon) -> bool:
     """By the length of INPUT, which the kernel gives without a lock and at once."""
     daemon.enter()
     if daemon.backend == "legacy":
-        starts = {name: at for at, name in Lookout("ipv4").outline("filter")[0].items()}
+        starts = {name: at for at, name in TableProbe("ipv4").outline("filter")[0].items()}
         length = (starts["FORWARD"] - starts["INPUT"]) // _LEGACY_RULE_BYTES
     else:
         with Netlink() as link:

@@ -13,7 +13,7 @@ from reorderd.config import Config
 from reorderd.errors import InputError, KernelError
 from reorderd.kernel.backend import Backend
 from reorderd.kernel.detect import choose_backend
-from reorderd.kernel.signs import with_signs
+from reorderd.kernel.manager_detection import with_detected_managers
 from reorderd.ordering.sidney import Progress
 from reorderd.planning.hints import index_hints
 from reorderd.planning.plan import Plan, TablePlan, require_included_chains, selected, unknown_chain
@@ -74,7 +74,7 @@ def load(path: str | None, config: Config) -> Source:
         file = read_file(path)
         return Source(
             source_name(path),
-            [held_back(with_signs(table, live=False)) for table in file.tables],
+            [held_back(with_detected_managers(table, live=False)) for table in file.tables],
             file,
             notes=file.notes,
         )
@@ -82,7 +82,11 @@ def load(path: str | None, config: Config) -> Source:
     return live_source(
         backend,
         note,
-        [with_signs(backend.snapshot(family, name)) for family in config.families for name in config.tables],
+        [
+            with_detected_managers(backend.snapshot(family, name))
+            for family in config.families
+            for name in config.tables
+        ],
     )
 
 

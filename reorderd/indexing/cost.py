@@ -4,8 +4,8 @@ from collections.abc import Mapping, Sequence
 from itertools import accumulate
 from typing import NamedTuple
 
-from reorderd.indexing.boxes import overlap
-from reorderd.indexing.tree import Guard, Level, rest_of, stage_of
+from reorderd.indexing.guards.boxes import overlap
+from reorderd.indexing.tree import Guard, Level, continuation_of, stage_of
 
 
 class Load(NamedTuple):
@@ -25,12 +25,12 @@ def evaluations(level: Level, load: Load) -> float:
 def _walk(level: Level, load: Load, reach: float, *, has_tail: bool) -> tuple[float, float]:
     """The tests made, and the packets that no rule took."""
     tests = gone_by_goto = 0.0
-    tails = has_tail or rest_of(level) is not None
+    tails = has_tail or continuation_of(level) is not None
     for item in level:
         tests += reach
         if isinstance(item, int):
             reach = max(0.0, reach - load.exits[item])
-        elif item.is_rest:
+        elif item.is_continuation:
             more, left = _walk(item.items, load, reach + gone_by_goto, has_tail=False)
             return tests + more, left
         elif entering := min(reach, load.entering[item]):
@@ -43,8 +43,8 @@ def _walk(level: Level, load: Load, reach: float, *, has_tail: bool) -> tuple[fl
 
 def worst_case(level: Level, *, has_tail: bool = False) -> int:
     """No packet is tested against more. It holds whatever the rules match, and whatever they rewrite."""
-    stage, rest = stage_of(level), rest_of(level)
-    tails = has_tail or rest is not None
+    stage, continuation = stage_of(level), continuation_of(level)
+    tails = has_tail or continuation is not None
     worst = 0
     returning: list[tuple[Guard, int]] = []
     for position, item in enumerate(stage, 1):
@@ -55,7 +55,7 @@ def worst_case(level: Level, *, has_tail: bool = False) -> int:
             else:
                 returning.append((item, inside))
     worst = max(worst, len(stage) + _most_at_once(returning) + tails)
-    return worst + (worst_case(rest.items) if rest else 0)
+    return worst + (worst_case(continuation.items) if continuation else 0)
 
 
 def _most_at_once(guards: Sequence[tuple[Guard, int]], last: Guard | None = None) -> int:

@@ -3,9 +3,9 @@
 from collections.abc import Collection
 from itertools import count
 
-from reorderd.indexing.boxes import Space
-from reorderd.indexing.findings import Index
-from reorderd.indexing.tree import Guard, Level, guards_in, rest_of
+from reorderd.indexing.finding.findings import Index
+from reorderd.indexing.guards.boxes import Space
+from reorderd.indexing.tree import Guard, Level, continuation_of, guards_in
 from reorderd.rules.guard_names import guard_name, is_old_name
 from reorderd.rules.model import Table
 from reorderd.rules.rewrite import Kept, NewGuard, Rewrite
@@ -33,9 +33,9 @@ def name_guards(tree: Level, present: Level, space: Space, taken: Collection[str
     def name(guard: Guard) -> int:
         """Returns its rank. A rest is listed first, and every other chain ahead of the one that leads to it."""
         rank = 1 + max([name(item) for item in guard.items if isinstance(item, Guard)], default=0)
-        rank *= not guard.is_rest
+        rank *= not guard.is_continuation
         if not guard.name or (guard.name in standing and _contents(guard) != _contents(standing[guard.name])):
-            test, size = space.test_of(guard.box).text, len(guard.items) - bool(rest_of(guard.items))
+            test, size = space.test_of(guard.box).text, len(guard.items) - bool(continuation_of(guard.items))
             own_seed = seed if is_old_name(guard.name) else guard.name or seed
             names = (guard_name(own_seed, test, f"{guard.name}{n}", size=size, rank=rank) for n in count())
             guard.name = next(name for name in names if name not in taken and name not in used)
@@ -68,10 +68,10 @@ def rewrite_to(tree: Level, table: Table, chain: str, present: Index) -> Rewrite
     def fill(name: str, level: Level, tail: Guard | None) -> None:
         chains[name] = [present.places[item] if isinstance(item, int) else entry(name, item) for item in level]
         chains[name] += [entry(name, tail)] if tail else []
-        inner_tail = rest_of(level) or tail
+        inner_tail = continuation_of(level) or tail
         for guard in level:
             if isinstance(guard, Guard):
-                fill(guard.name, guard.items, inner_tail if guard.goto and not guard.is_rest else None)
+                fill(guard.name, guard.items, inner_tail if guard.goto and not guard.is_continuation else None)
 
     fill(chain, tree, None)
     # A file that is replayed line by line must fill its chains in the same order as `iptables -S`.

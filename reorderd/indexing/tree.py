@@ -15,7 +15,7 @@ no packet gets through. Only a chain with a tail can hold a leaver.
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
-from reorderd.indexing.boxes import Box, overlap
+from reorderd.indexing.guards.boxes import Box, overlap
 
 KERNEL_LIMIT = 15
 """The chains that nf_tables allows below a built-in one."""
@@ -26,7 +26,7 @@ class Guard:
     box: Box
     items: "Level"
     goto: bool = False
-    is_rest: bool = False
+    is_continuation: bool = False
     name: str = ""
     """Of its chain. Empty until that is made."""
     gain: float = 0.0
@@ -73,15 +73,15 @@ def hidden_in(level: Level) -> list[int]:
     return rules_in([item for item in level if isinstance(item, Guard)])
 
 
-def rest_of(level: Level) -> Guard | None:
-    return next((item for item in reversed(level) if isinstance(item, Guard) and item.is_rest), None)
+def continuation_of(level: Level) -> Guard | None:
+    return next((item for item in reversed(level) if isinstance(item, Guard) and item.is_continuation), None)
 
 
 def depth_of(level: Level, below_tail: int = 0) -> int:
     """The most guard chains on one path, as nf_tables counts them: gotos included."""
-    if rest := rest_of(level):
-        below_tail = 1 + depth_of(rest.items)
-    guards = (item for item in level if isinstance(item, Guard) and not item.is_rest)
+    if continuation := continuation_of(level):
+        below_tail = 1 + depth_of(continuation.items)
+    guards = (item for item in level if isinstance(item, Guard) and not item.is_continuation)
     return max([below_tail, *(1 + depth_of(guard.items, below_tail * guard.goto) for guard in guards)])
 
 
@@ -111,8 +111,8 @@ def box_of(item: int | Guard, boxes: Sequence[Box]) -> Box:
 
 def stage_of(level: Level) -> Level:
     """The items ahead of the rest, or all if there is none."""
-    rest = rest_of(level)
-    return level[: level.index(rest)] if rest else level
+    continuation = continuation_of(level)
+    return level[: level.index(continuation)] if continuation else level
 
 
 def need_not_return(stage: Level, position: int, boxes: Sequence[Box]) -> bool:
@@ -126,5 +126,7 @@ def choose_gotos(level: Level, boxes: Sequence[Box], *, outermost: bool = True) 
     allowed = not outermost or len(stage) < len(level)
     for position, item in enumerate(level):
         if isinstance(item, Guard):
-            item.goto = item.is_rest or (allowed and position < len(stage) and need_not_return(stage, position, boxes))
-            choose_gotos(item.items, boxes, outermost=item.is_rest)
+            item.goto = item.is_continuation or (
+                allowed and position < len(stage) and need_not_return(stage, position, boxes)
+            )
+            choose_gotos(item.items, boxes, outermost=item.is_continuation)

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 from reorderd.errors import InputError, KernelError
 from reorderd.kernel.commands import run, save_command
-from reorderd.kernel.likeness import Likenesses, Shape
-from reorderd.kernel.outside import Number, file_stamps, names_of
+from reorderd.kernel.name_lookups import Number, file_stamps, names_of
+from reorderd.kernel.text_templates import Shape, TextTemplates
 from reorderd.rules.dumps.reader import parse
 from reorderd.rules.model import OPAQUE_PREFIX, Chain, Family, Rule, Table
 
@@ -45,7 +45,7 @@ class RuleTexts:
         """As it was last seen. Snapshots share its text and bytes."""
         self._numbers_in: Callable[[bytes], list[Number]] = lambda raw: numbers_in(raw, family)
         self._shape_of: Callable[[bytes], Shape] = lambda raw: shape_of(raw, family)
-        self._likenesses = Likenesses(family, self._shape_of)
+        self._templates = TextTemplates(family, self._shape_of)
         self._names: dict[Number, object] = {}
         """What each number in the known bytes stood for when they were printed."""
         self._files = file_stamps()
@@ -63,7 +63,7 @@ class RuleTexts:
         known, expected, self._expected = self._known, self._expected, {}
         for chain in chains:
             for raw in (rule.raw for rule in chain.rules if rule.raw not in known):
-                spec = expected.get(raw) or self._likenesses.guess(raw)
+                spec = expected.get(raw) or self._templates.guess(raw)
                 if not spec or audit(raw, spec) != Audited(spec, complete=True):
                     break  # The chain must be printed anyway.
                 known[raw] = Rule(spec, 0, 0, raw)
@@ -77,7 +77,7 @@ class RuleTexts:
             return False
         if (files := file_stamps()) != self._files:
             self._known, self._files = {}, files
-            self._likenesses = Likenesses(self._family, self._shape_of)
+            self._templates = TextTemplates(self._family, self._shape_of)
         stale = {number for number, name in names_of(self._names).items() if name != self._names[number]}
         self._known = {raw: rule for raw, rule in self._known.items() if stale.isdisjoint(self._numbers_in(raw))}
         self._names = {number: name for number, name in self._names.items() if number not in stale}
@@ -155,7 +155,7 @@ class RuleTexts:
                 found = self._awaiting.get(pair) or audit(*pair)
                 if found.complete:
                     known[raw] = Rule(found.spec, 0, 0, raw)
-                    self._likenesses.learn(raw, found.spec)
+                    self._templates.learn(raw, found.spec)
                 elif raw not in known or found.spec != known[raw].spec:
                     new[raw] = self._awaiting[pair] = found
         if new:

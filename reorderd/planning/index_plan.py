@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from functools import cached_property
 
+from reorderd.indexing.building.problem import Problem
 from reorderd.indexing.cost import worst_case
-from reorderd.indexing.problem import Problem
 from reorderd.indexing.tree import Level, count_guards, depth_of, guards_in, hidden_in, shape_of
 from reorderd.planning.traffic import ChainTraffic
 from reorderd.rules.guard_names import is_old_name

@@ -5,13 +5,14 @@ import math
 import time
 from collections.abc import Collection, Iterable, Sequence
 
-from reorderd.indexing.boxes import Space
-from reorderd.indexing.builder import RULES_PER_GUARD, best_tree
+from reorderd.indexing.building.builder import RULES_PER_GUARD, best_tree
+from reorderd.indexing.building.nft_validation import allowed_walk, walked
+from reorderd.indexing.building.problem import Problem
+from reorderd.indexing.building.refitting import refitted
 from reorderd.indexing.cost import worst_case
 from reorderd.indexing.emitting import flat_index, name_guards, rewrite_to
-from reorderd.indexing.findings import Index
-from reorderd.indexing.problem import Problem
-from reorderd.indexing.refitting import refitted
+from reorderd.indexing.finding.findings import Index
+from reorderd.indexing.guards.boxes import Space
 from reorderd.indexing.tree import (
     KERNEL_LIMIT,
     Level,
@@ -23,7 +24,6 @@ from reorderd.indexing.tree import (
     only,
     rules_in,
 )
-from reorderd.indexing.validation import allowed_walk, walked
 from reorderd.ordering.dag import Dag
 from reorderd.planning.depths import ROOM, Depths
 from reorderd.planning.index_plan import IndexPlan, has_old_names
@@ -31,7 +31,7 @@ from reorderd.planning.planner import TablePlanner
 from reorderd.planning.resets import OVERRIDE
 from reorderd.planning.traffic import ChainTraffic
 from reorderd.planning.visibility import kept_out, why_chain_is_kept, why_visible
-from reorderd.rules.meaning.extensions import State
+from reorderd.rules.meaning.extensions import RuleState
 from reorderd.rules.rewrite import Kept, NewGuard, Rewrite
 from reorderd.text import encode, matches_any, shorten
 
@@ -154,7 +154,7 @@ class Indexer:
             return None
         for position in hidden_in(self.present(chain).tree):
             stateful = planner.rules[chain][position].stateful
-            if any(not lasting or part.extension.state is State.BUDGET for part in stateful):
+            if any(not lasting or part.extension.state is RuleState.BUDGET for part in stateful):
                 return position
         return None
 

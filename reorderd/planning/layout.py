@@ -14,7 +14,7 @@ STAYS = (Flow.CONTINUE, Flow.UNKNOWN)
 
 
 class ChainLayout(NamedTuple):
-    seal: int | None
+    catch_all: int | None
     """The first rule that takes every packet left."""
     can_return: bool
     calls: list[tuple[int, str]]

@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 from reorderd.config import Config
 from reorderd.errors import ReorderdError
-from reorderd.indexing.damage import damage_to
-from reorderd.indexing.findings import Survey
-from reorderd.indexing.loading import GRACE_SECONDS, Loads, cut_off_rules
-from reorderd.indexing.survey import survey_of
+from reorderd.indexing.finding.damage import damage_to
+from reorderd.indexing.finding.findings import Survey
+from reorderd.indexing.finding.partial_loads import GRACE_SECONDS, Loads, cut_off_rules
+from reorderd.indexing.finding.survey import survey_of
 from reorderd.indexing.tree import hidden_in
 from reorderd.ordering.dag import Dag
 from reorderd.ordering.moves import overtakers, positions_in

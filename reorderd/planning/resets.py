@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from reorderd.rules.meaning.extensions import LOGGING_TARGETS, Flow, State
+from reorderd.rules.meaning.extensions import LOGGING_TARGETS, Flow, RuleState
 from reorderd.rules.meaning.interpret import Meaning
 from reorderd.rules.meaning.syntax import Part
 from reorderd.rules.model import Table
@@ -34,9 +34,9 @@ def reset_risk(table: Table, rules: Mapping[str, Sequence[Meaning]]) -> ResetRis
                 )
             for part in rule.stateful:
                 refill = f"a legacy commit would refill the {part.name} of {name} rule {number}"
-                if part.extension.state is State.BUDGET:
+                if part.extension.state is RuleState.BUDGET:
                     return ResetRisk(f"{refill} ({OVERRIDE})")
-                if part.extension.state is State.RATE and not _only_logs(rule, name, rules):
+                if part.extension.state is RuleState.RATE and not _only_logs(rule, name, rules):
                     spacing = _seconds_to_fill(part) / _TOLERATED_EXCESS
                     if spacing > risk.spacing:
                         reason = f"{refill}, so commits are at least {spacing:,.6g} s apart ({OVERRIDE})"

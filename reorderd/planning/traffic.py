@@ -44,7 +44,7 @@ class ChainTraffic:
     """What a called chain's counts were multiplied by, because they cover more packets than were sent to it."""
     returning: float = 0.0
     """The packets that go back to the caller, or to the policy."""
-    sealed: bool = False
+    has_catch_all: bool = False
     """Whether some rule takes every packet that is left."""
 
     def evaluations(self, order: Sequence[int] | None = None) -> float:
@@ -76,19 +76,21 @@ class _Walk:
     """One chain's counts, made to agree with each other. The chains that it calls have been walked."""
 
     def __init__(
-        self, rules: Sequence[Meaning], seal: int | None, counts: Sequence[float], called: Mapping[str, _Outcome]
+        self, rules: Sequence[Meaning], catch_all: int | None, counts: Sequence[float], called: Mapping[str, _Outcome]
     ) -> None:
-        self.exits, self.seal = list(counts), seal
-        self.returned = self.passing = self._seal_back = 0.0
+        self.exits, self.catch_all = list(counts), catch_all
+        self.returned = self.passing = self._catch_all_back = 0.0
         self._witnesses: list[tuple[int, float, float]] = []
         """Of each rule whose hits may go on: its position, its hits, and the most that can have left there."""
         verdict = Flow.VERDICT
-        for at in compress(range(len(rules) if seal is None else seal), counts):
+        for at in compress(range(len(rules) if catch_all is None else catch_all), counts):
             if rules[at].flow is not verdict:
                 self._visit(at, rules[at], called.get(rules[at].target, _UNSEEN))
-        if seal is not None:
-            self._visit(seal, rules[seal], called.get(rules[seal].target, _UNSEEN))
-            self.exits[seal + 1 :] = [0.0] * (len(rules) - seal - 1)  # Any hits there are from before it was added.
+        if catch_all is not None:
+            self._visit(catch_all, rules[catch_all], called.get(rules[catch_all].target, _UNSEEN))
+            self.exits[catch_all + 1 :] = [0.0] * (
+                len(rules) - catch_all - 1
+            )  # Any hits there are from before it was added.
 
     def _visit(self, at: int, rule: Meaning, called: _Outcome) -> None:
         count = self.exits[at]
@@ -102,16 +104,16 @@ class _Walk:
         else:
             back = called.back if rule.flow is Flow.GOTO else float(rule.flow is Flow.RETURN)
             self.returned += count * back
-            if at == self.seal:
-                self._seal_back = back
+            if at == self.catch_all:
+                self._catch_all_back = back
 
     def add_unseen(self, packets: float) -> None:
         """Packets that no rule is known to have taken go as far as a packet can."""
-        if self.seal is None:
+        if self.catch_all is None:
             self.passing += packets
         else:
-            self.exits[self.seal] += packets
-            self.returned += packets * self._seal_back
+            self.exits[self.catch_all] += packets
+            self.returned += packets * self._catch_all_back
 
     def heed_witnesses(self, *, end_is_counted: bool) -> float:
         """Each hit proves that a packet got that far. Returns the packets that cannot have left at any rule."""
@@ -137,25 +139,27 @@ class _Walk:
         return proven
 
     def traffic(self, packets: float, arriving: float, doubt: Doubt | None) -> ChainTraffic:
-        returning, sealed = self.returned + self.passing, self.seal is not None
-        return ChainTraffic(self.exits, self.passing, packets, arriving, doubt, returning=returning, sealed=sealed)
+        returning, has_catch_all = self.returned + self.passing, self.catch_all is not None
+        return ChainTraffic(
+            self.exits, self.passing, packets, arriving, doubt, returning=returning, has_catch_all=has_catch_all
+        )
 
     def outcome(self, packets: float, sent: float) -> _Outcome:
-        sealed = self.seal is not None
-        back = (self.returned + self.passing) / packets if packets else self._seal_back if sealed else 1.0
+        has_catch_all = self.catch_all is not None
+        back = (self.returned + self.passing) / packets if packets else self._catch_all_back if has_catch_all else 1.0
         unsure = sum(max(0.0, most - self.exits[at]) for at, _, most in self._witnesses)
         kept = max(packets, sent) * (1 - back) + unsure
         return _Outcome(min(back, 1.0), kept)
 
 
 def _built_in(walk: _Walk, chain: Chain, policy: float) -> ChainTraffic:
-    if walk.seal is None:
+    if walk.catch_all is None:
         walk.passing = max(0.0, policy - walk.returned)
-    sealed = walk.seal is not None
-    proven = walk.heed_witnesses(end_is_counted=sealed or policy > 0)
+    has_catch_all = walk.catch_all is not None
+    proven = walk.heed_witnesses(end_is_counted=has_catch_all or policy > 0)
     packets = sum(walk.exits) + walk.passing
     doubt: Doubt | None = None
-    if chain.rules and not sealed:
+    if chain.rules and not has_catch_all:
         if chain.counts_policy is False:
             doubt = "missing"
         elif packets and not policy:
@@ -167,14 +171,14 @@ def _built_in(walk: _Walk, chain: Chain, policy: float) -> ChainTraffic:
 
 def _called(walk: _Walk, sent: float) -> ChainTraffic:
     counted = sum(walk.exits)
-    if walk.seal is None or not counted:
+    if walk.catch_all is None or not counted:
         walk.add_unseen(max(0.0, sent - counted))
     walk.heed_witnesses(end_is_counted=True)
     packets = sum(walk.exits) + walk.passing
     doubt: Doubt | None = None
     if _exceeds(packets, sent):
         doubt = "older"
-    elif walk.seal is not None and _exceeds(sent, packets if counted else 0.0):
+    elif walk.catch_all is not None and _exceeds(sent, packets if counted else 0.0):
         doubt = "younger"
     return walk.traffic(packets, 0.0 if sent else packets, doubt)
 
@@ -196,8 +200,8 @@ def estimate_traffic(
             sent[target] += hits[name].rules[at]
     outcomes: dict[str, _Outcome] = {}
     traffic = {}
-    for name, (seal, _, _) in layout.items():
-        walk = _Walk(rules[name], seal, hits[name].rules, outcomes)
+    for name, (catch_all, _, _) in layout.items():
+        walk = _Walk(rules[name], catch_all, hits[name].rules, outcomes)
         if table.chains[name].policy is None:
             traffic[name] = _called(walk, sent[name])
         else:
@@ -207,9 +211,9 @@ def estimate_traffic(
     for name, own in reversed(list(traffic.items())):
         if sent[name] and table.chains[name].policy is None:
             traffic[name] = own = _scaled(own, fitted[name])
-        seal, _, calls = layout[name]
+        catch_all, _, calls = layout[name]
         for at, target in calls:
-            if seal is None or at <= seal:
+            if catch_all is None or at <= catch_all:
                 fitted[target] += hits[name].rules[at] * own.scale
     return traffic
 

@@ -2,10 +2,10 @@
 
 from collections import defaultdict
 
-from reorderd.indexing.builder import MANY_LEAVERS
-from reorderd.indexing.obstacles import obstacles
-from reorderd.indexing.problem import Problem
-from reorderd.indexing.recognition import names_its_family
+from reorderd.indexing.building.builder import MANY_RETURNS_OR_GOTOS
+from reorderd.indexing.building.obstacles import obstacles
+from reorderd.indexing.building.problem import Problem
+from reorderd.indexing.guards.recognition import names_its_family
 from reorderd.indexing.tree import Level, guards_in
 from reorderd.planning.planner import Skip, TablePlanner
 from reorderd.rules.meaning import fields
@@ -61,14 +61,14 @@ def why_visible(planner: TablePlanner, chain: str, rule: Meaning) -> str | None:
 
 
 def why_leavers_stay(problem: Problem, chain: str) -> str:
-    if problem.seal is None:
+    if problem.catch_all is None:
         return (
             f"RETURN or goto; ending the chain with `-A {chain} -j RETURN` would let the index take such rules, "
             "but any rule appended after that would be dead, so its writers must then insert with -I"
         )
-    if problem.seal in problem.visible:
+    if problem.catch_all in problem.visible:
         return "RETURN or goto, and the chain's last rule must stay visible"
-    if len(problem.leavers) < MANY_LEAVERS:
+    if len(problem.returns_or_gotos) < MANY_RETURNS_OR_GOTOS:
         return "RETURN or goto, and too few to be worth hiding the rest of the chain"
     return "RETURN or goto that other rules hold in place, or that too few share a test with"
 
@@ -104,18 +104,20 @@ def _by_reason(problem: Problem, level: Level, chain: str, *, on_top: bool) -> d
         has_test = problem.boxes[rule] != problem.space.everything
         if rule in problem.visible:
             reason = problem.visible[rule]
-        elif problem.seal is not None and rule > problem.seal:
+        elif problem.catch_all is not None and rule > problem.catch_all:
             reason = "stands behind a rule that takes every packet"
         elif on_top and has_test and problem.exits[rule] > busy:
             reason = "busy, so cheapest on top"
-        elif on_top and has_test and rule in problem.leavers:
+        elif on_top and has_test and rule in problem.returns_or_gotos:
             reason = leavers_reason
         else:
             reason = hindered.get(rule) or _why_no_guard_helps(problem, rule)
         reasons[reason].append(rule)
     # What follows a semicolon is a step to take, which a few rules are not worth.
     largest_first = sorted(reasons.items(), key=lambda entry: -len(entry[1]))
-    return {why if len(rules) >= MANY_LEAVERS else why.partition("; ")[0]: rules for why, rules in largest_first}
+    return {
+        why if len(rules) >= MANY_RETURNS_OR_GOTOS else why.partition("; ")[0]: rules for why, rules in largest_first
+    }
 
 
 def kept_out(problem: Problem, tree: Level, chain: str) -> dict[str, list[int]]:

@@ -12,12 +12,12 @@ from typing import Literal, NamedTuple
 
 from reorderd.config import Config
 from reorderd.errors import HeldBackError, KernelError, LockTimeoutError, StateError
-from reorderd.indexing.loading import Sighting, digest_of, judge_loads, sighting_of_index
+from reorderd.indexing.finding.partial_loads import Sighting, digest_of, judge_loads, sighting_of_index
 from reorderd.indexing.tree import Level, guards_in, rules_in
 from reorderd.kernel.backend import Backend
 from reorderd.kernel.detect import choose_backend
 from reorderd.kernel.errors import BatchTooLargeError
-from reorderd.kernel.signs import with_signs
+from reorderd.kernel.manager_detection import with_detected_managers
 from reorderd.kernel.writing import Landed as Landed
 from reorderd.kernel.writing import plain_orders, write
 from reorderd.ordering.moves import overtakers
@@ -136,7 +136,7 @@ class Firewall:
 
     def look(self, family: Family, name: str) -> TablePlanner:
         """Read a table, and line its history up with it."""
-        table = with_signs(self._snapshot_that_fits_the_state(family, name))
+        table = with_detected_managers(self._snapshot_that_fits_the_state(family, name))
         memory = self.memory_of(table)
         if planner := self._planners.get(table.label):
             planner.follow(table)

@@ -5,9 +5,9 @@ from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping
 from graphlib import TopologicalSorter
 
-from reorderd.indexing.boxes import Space
-from reorderd.indexing.loading import rules_only_in
-from reorderd.indexing.steps import putting_together, taking_apart
+from reorderd.indexing.finding.partial_loads import rules_only_in
+from reorderd.indexing.guards.boxes import Space
+from reorderd.indexing.split_commits import putting_together, taking_apart
 from reorderd.indexing.tree import Level, count_guards, flat, renumbered, rules_in
 from reorderd.kernel.errors import BatchTooLargeError
 from reorderd.ordering.moves import positions_in

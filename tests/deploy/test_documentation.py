@@ -7,7 +7,7 @@ import click
 
 from reorderd.cli.main import reorderd
 from reorderd.config import PARSERS, Config, parse_config
-from reorderd.rules.meaning.extensions import MATCHES, TARGETS, State
+from reorderd.rules.meaning.extensions import MATCHES, TARGETS, RuleState
 from tests.helpers import ROOT
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -43,7 +43,7 @@ def test_the_safety_page_has_every_extension_under_its_kind():
     listed = {name: row for row in rows for name in re.findall(r"`(\w+)`", row[0])}
     assert set(listed) == set(MATCHES) | set(TARGETS)
     for name, extension in (MATCHES | TARGETS).items():
-        if extension.state is not State.NONE:
+        if extension.state is not RuleState.NONE:
             assert extension.state.value in listed[name], name
         assert all(written.name in " ".join(listed[name][1:]) for written in extension.writes), name
         assert extension.flow is None or extension.flow.value in listed[name], name

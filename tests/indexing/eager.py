@@ -2,7 +2,7 @@
 
 import math
 
-from reorderd.indexing import builder, grouping, sample
+from reorderd.indexing.building import builder, grouping, packet_sample
 from reorderd.planning import indexer
 from tests import random_rules
 from tests.random_rules import LOG_GROUP, RuleMaker, address
@@ -13,12 +13,12 @@ def make_eager(patch):
     patch.setattr(indexer, "SHORTEST_CHAIN", 8)
     patch.setattr(indexer, "_WORTH_BUILDING", math.inf)
     patch.setattr(builder, "RULES_PER_GUARD", 2)
-    patch.setattr(builder, "MANY_LEAVERS", 4)
+    patch.setattr(builder, "MANY_RETURNS_OR_GOTOS", 4)
     patch.setattr(builder, "_AFFORDABLE_RULES", 0)
     patch.setattr(builder, "_TOLERANCE", 1.5)
     patch.setattr(grouping, "_SMALLEST_GROUP", 2)
     patch.setattr(grouping, "_LEAST_GAIN", 1.0)
-    patch.setattr(sample, "_LEAST_PACKETS", 200)
+    patch.setattr(packet_sample, "_LEAST_PACKETS", 200)
 
 
 def widen_values(patch):

@@ -2,7 +2,7 @@ import random
 
 import pytest
 
-from reorderd.indexing.gathering import Gathering, Kinship
+from reorderd.indexing.building.dag_groups import DagGroups, Reachability
 from reorderd.ordering.bitsets import bitset, members
 from reorderd.ordering.dag import Dag
 
@@ -23,10 +23,10 @@ def test_groups_keep_an_order_possible_and_are_the_same_for_long_chains(seed):
     rng, count = random.Random(seed), 60
     density = rng.choice([0.01, 0.04, 0.15])
     parents = [bitset(earlier for earlier in range(node) if rng.random() < density) for node in range(count)]
-    short, long = Kinship(Dag(parents).ancestors), Kinship(Dag(parents).ancestors)
+    short, long = Reachability(Dag(parents).ancestors), Reachability(Dag(parents).ancestors)
     long.knows_descendants = False
     free, groups = list(range(count)), []
-    gatherings = [Gathering(kinship, free) for kinship in (short, long)]
+    gatherings = [DagGroups(reachability, free) for reachability in (short, long)]
     while len(free) > 8:
         wanted = sorted(rng.sample(free, 8))
         group, same = (gathering.largest_group(wanted) for gathering in gatherings)

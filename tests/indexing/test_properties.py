@@ -8,8 +8,8 @@ from functools import cache
 import pytest
 
 from reorderd.config import Config
-from reorderd.indexing import sample
-from reorderd.indexing.steps import putting_together, taking_apart
+from reorderd.indexing.building import packet_sample
+from reorderd.indexing.split_commits import putting_together, taking_apart
 from reorderd.indexing.tree import guards_in, renumbered, rules_in
 from reorderd.ordering.moves import positions_in
 from reorderd.planning.indexer import Indexer
@@ -27,7 +27,7 @@ SEEDS = range(600 if LONG else 24)
 @pytest.fixture(autouse=True)
 def _small_sample(monkeypatch):
     """Only the worth of a tree depends on it, and most of the time goes there."""
-    monkeypatch.setattr(sample, "_LEAST_PACKETS", 400)
+    monkeypatch.setattr(packet_sample, "_LEAST_PACKETS", 400)
 
 
 @cache
@@ -68,7 +68,7 @@ def test_an_index_is_a_safe_reordering_that_keeps_its_bound():
         assert check_chain("LIST", table.table.chains["LIST"].specs, flat, context_of(table.table)) is None
         assert assert_alike(text, output, random.Random(seed)) <= index.after.worst_case, seed
         assert index.after.guards * 8 <= index.after.hidden
-        seen.update(indexed=1, rests=any(guard.is_rest for guard in guards_in(index.tree)))
+        seen.update(indexed=1, rests=any(guard.is_continuation for guard in guards_in(index.tree)))
     assert seen["indexed"] > len(SEEDS) / 2
     assert seen["rests"]
 

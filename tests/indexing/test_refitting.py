@@ -5,7 +5,7 @@ import random
 import pytest
 
 from reorderd import Config, parse
-from reorderd.indexing.refitting import carried_over
+from reorderd.indexing.building.refitting import carried_over
 from reorderd.indexing.tree import guards_in, hidden_in
 from reorderd.planning.indexer import Indexer
 from reorderd.planning.plan import verify_rewrite

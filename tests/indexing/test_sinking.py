@@ -2,9 +2,9 @@
 
 import pytest
 
-from reorderd.indexing import arranging
-from reorderd.indexing.boxes import Space
-from reorderd.indexing.problem import Problem
+from reorderd.indexing.building import arranging
+from reorderd.indexing.building.problem import Problem
+from reorderd.indexing.guards.boxes import Space
 from reorderd.indexing.tree import Guard, hidden_in
 from reorderd.ordering.dag import Dag
 from reorderd.ordering.replay import replay

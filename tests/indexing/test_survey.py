@@ -37,7 +37,7 @@ def test_an_index_is_read_as_its_flat_chain():
 def test_a_rest_and_what_was_appended_behind_it():
     survey, flat = read([*GOTOS, "INPUT -j LOG"])
     assert flat == [RETURN, LAST, "-j LOG"]
-    assert [guard.is_rest for guard in guards_in(survey.indexes["INPUT"].tree)] == [False, True]
+    assert [guard.is_continuation for guard in guards_in(survey.indexes["INPUT"].tree)] == [False, True]
 
 
 def test_a_foreign_rule_that_its_guard_covers_becomes_a_rule_of_the_chain():

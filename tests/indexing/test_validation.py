@@ -5,8 +5,8 @@ from functools import cache
 import pytest
 
 from reorderd.demo import blocklist
+from reorderd.indexing.building.nft_validation import allowed_walk, quick_to_validate, walked
 from reorderd.indexing.tree import Guard, count_guards, rules_in
-from reorderd.indexing.validation import allowed_walk, quick_to_validate, walked
 from reorderd.rules.check.verify import check_tables
 from reorderd.rules.dumps.reader import parse
 from reorderd.rules.owners import context_of
@@ -14,10 +14,10 @@ from tests.helpers import dump
 from tests.indexing.chains import indexed
 
 
-def staged(guards, rest, first=0):
+def staged(guards, continuation, first=0):
     """Guards of ten rules each, the later ones stronger, ahead of a rest."""
     stage = [Guard((), list(range(first + 10 * at, first + 10 * at + 10)), gain=at) for at in range(guards)]
-    return [*stage, Guard((), rest, goto=True, is_rest=True, gain=float("inf"))]
+    return [*stage, Guard((), continuation, goto=True, is_continuation=True, gain=float("inf"))]
 
 
 def test_the_weakest_guards_go_and_no_more_than_must():
@@ -57,10 +57,10 @@ def rules_on_all_paths(text):
 def test_a_list_of_returns_with_much_behind_it_is_indexed_within_the_bound(behind):
     listed = [f"LIST -s {network} -j RETURN" for network in blocklist.prefixes(1500)]
     ports = [f"-p tcp -m tcp --dport {1000 + 2 * number} -j ACCEPT" for number in range(100)]
-    rest = (
+    continuation = (
         [f"LIST {spec}" for spec in ports] if behind == "rules" else ["LIST -j SUB", *(f"SUB {spec}" for spec in ports)]
     )
-    text = dump("INPUT -j LIST", *listed, *rest, "LIST -j DROP", chains=["LIST", "SUB"])
+    text = dump("INPUT -j LIST", *listed, *continuation, "LIST -j DROP", chains=["LIST", "SUB"])
     _, output = indexed(text, "LIST")
     assert output.count(" -g RD-") > 40
     assert rules_on_all_paths(output) < 1.2 * allowed_walk([1] * rules_on_all_paths(text))

@@ -6,7 +6,7 @@ import re
 import socket
 from unittest import mock
 
-from reorderd.indexing import loading
+from reorderd.indexing.finding import partial_loads
 from reorderd.rules.guard_names import is_guard_name
 from tests.helpers import dump
 from tests.kernel.host import run
@@ -16,7 +16,7 @@ PORT = 7777
 
 def quarter_of_an_hour_later():
     """Within this context, guard chains that are waiting have waited long enough."""
-    return mock.patch.object(loading, "GRACE_SECONDS", 0)
+    return mock.patch.object(partial_loads, "GRACE_SECONDS", 0)
 
 
 class AddressList:

@@ -6,7 +6,7 @@ from ipaddress import ip_network
 from reorderd.kernel.legacy.backend import LegacyBackend
 from reorderd.kernel.netlink import Netlink
 from reorderd.kernel.nft import rewrite as nft_rewrite
-from reorderd.kernel.nft.writers import Courtesy
+from reorderd.kernel.nft.other_writers import OtherWriters
 from reorderd.rules.rewrite import GuardTest, Kept, NewGuard, Rewrite
 from tests.helpers import port
 
@@ -15,11 +15,11 @@ def snapshot(host, table="filter"):
     return host.backend().snapshot(host.family, table)
 
 
-def commit(host, planned, rewrite, stateful=(), courtesy=None, **options):
+def commit(host, planned, rewrite, stateful=(), writers=None, **options):
     if host.name == "legacy":
         return LegacyBackend(5).rewrite(planned, rewrite)
     with Netlink() as link:
-        return nft_rewrite.commit_rewrite(link, courtesy or Courtesy(), planned, rewrite, stateful, **options)
+        return nft_rewrite.commit_rewrite(link, writers or OtherWriters(), planned, rewrite, stateful, **options)
 
 
 def kept(chain, *positions):

@@ -15,7 +15,7 @@ from reorderd.planning.plan import verify_orders
 from reorderd.planning.planner import TablePlanner
 from reorderd.rules.meaning import extensions, names, watching
 from reorderd.rules.meaning import interpret as meaning
-from reorderd.rules.meaning.extensions import State
+from reorderd.rules.meaning.extensions import RuleState
 from tests.helpers import LONG, dump
 from tests.kernel.lab import Lab, boundary_packet, fill_sets, ipset, observers, reload
 from tests.random_rules import LOG_GROUP, CountingMaker, RuleMaker
@@ -160,7 +160,7 @@ def believe_every_text(patch):
 
 def forget_state(patch):
     for name in ("limit", "quota", "statistic", "recent", "hashlimit"):
-        patch.setitem(extensions.MATCHES, name, replace(extensions.MATCHES[name], state=State.NONE))
+        patch.setitem(extensions.MATCHES, name, replace(extensions.MATCHES[name], state=RuleState.NONE))
 
 
 FAULTS = {

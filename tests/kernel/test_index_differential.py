@@ -10,8 +10,8 @@ from typing import NamedTuple
 import pytest
 
 from reorderd.cli.output import checked_text
-from reorderd.indexing.boxes import Space
-from reorderd.indexing.fragments import Fragments
+from reorderd.indexing.guards.boxes import Space
+from reorderd.indexing.guards.fragments import Fragments
 from reorderd.planning.plan import make_plan
 from reorderd.rules.check.verify import check_tables
 from reorderd.rules.dumps.reader import parse

@@ -5,7 +5,7 @@ import json
 
 import pytest
 
-from reorderd.indexing.problem import Problem
+from reorderd.indexing.building.problem import Problem
 from reorderd.rules.guard_names import is_old_name
 from reorderd.service.reporting.status import status_of
 from tests.helpers import dump

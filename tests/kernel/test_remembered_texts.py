@@ -6,9 +6,9 @@ from ipaddress import ip_network
 
 import pytest
 
-from reorderd.kernel import outside
+from reorderd.kernel import name_lookups
 from reorderd.kernel.backend import Reorder
-from reorderd.kernel.likeness import Likenesses
+from reorderd.kernel.text_templates import TextTemplates
 from reorderd.kernel.texts import RuleTexts
 from reorderd.rules.rewrite import Kept, Rewrite
 from tests.helpers import port, wait_until
@@ -96,7 +96,7 @@ def printouts(monkeypatch):
 
 def test_rules_are_printed_again_when_a_file_of_names_changes(host, monkeypatch, printouts):
     (names := host.scratch / "protocols").write_text("")
-    monkeypatch.setattr(outside, "_FILES", [names])
+    monkeypatch.setattr(name_lookups, "_FILES", [names])
     host.load("INPUT -p 89 -j DROP")
     backend = host.backend()
     first = specs(backend)
@@ -141,6 +141,6 @@ def test_a_rule_that_differs_from_a_known_one_in_its_addresses_reads_as_printed_
 
 def test_a_wrong_guess_is_not_believed(host, monkeypatch):
     backend = host.backend()
-    monkeypatch.setattr(Likenesses, "guess", lambda *_: "-s 192.0.2.1/32 -j DROP")
+    monkeypatch.setattr(TextTemplates, "guess", lambda *_: "-s 192.0.2.1/32 -j DROP")
     host.load("INPUT -s 192.0.2.2/32 -j DROP")
     assert specs(backend) == ["-s 192.0.2.2/32 -j DROP"]

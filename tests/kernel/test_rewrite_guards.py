@@ -6,7 +6,7 @@ from ipaddress import ip_network
 
 import pytest
 
-from reorderd.indexing.survey import survey_of
+from reorderd.indexing.finding.survey import survey_of
 from reorderd.kernel.nft.guards import needs_native_ports
 from reorderd.rules.guard_names import guard_name
 from reorderd.rules.meaning.interpret import Context, interpret

@@ -4,7 +4,7 @@ import threading
 
 import pytest
 
-from reorderd.kernel.nft.writers import Courtesy
+from reorderd.kernel.nft.other_writers import OtherWriters
 from reorderd.rules.rewrite import Kept, Rewrite
 from tests.helpers import port
 from tests.kernel.rewriting import (
@@ -39,17 +39,17 @@ def load_indexed(host, *more):
     host.load(*rules, *more, chains=["SUB", "RD-a", "RD-old"])
 
 
-class Interrupting(Courtesy):
+class Interrupting(OtherWriters):
     """Does one deed before each try to send, when the chains have already been compared."""
 
     def __init__(self, *deeds):
         super().__init__()
         self.deeds = list(deeds)
 
-    def wait_for_a_gap(self, deadline):
+    def wait_for_iptables_idle(self, deadline):
         if self.deeds:
             self.deeds.pop(0)()
-        super().wait_for_a_gap(deadline)
+        super().wait_for_iptables_idle(deadline)
 
 
 STOPPING = [
@@ -82,7 +82,7 @@ def test_a_change_at_the_last_moment_stops_it(nft, change, harmless):
     seen = []
     deeds = [lambda: nft.iptables("-A FORWARD -j DROP")] * harmless
     deeds.append(lambda: (nft.iptables(change), seen.extend(saved(nft))))
-    assert not commit(nft, snapshot(nft), REGROUPING, courtesy=Interrupting(*deeds))
+    assert not commit(nft, snapshot(nft), REGROUPING, writers=Interrupting(*deeds))
     assert saved(nft) == seen
 
 
@@ -102,7 +102,7 @@ def test_other_changes_and_new_jumps_to_a_root_are_kept(host):
     for change in ("-A INPUT -j LIST", "-N other", "-P FORWARD DROP"):
         host.iptables(change)
     late = Interrupting(*[lambda: host.iptables("-A OUTPUT -j LIST")] * 3)
-    assert commit(host, planned, Rewrite({"LIST": [UDP_GUARD], "RD-a": kept("LIST", 0, 1)}), courtesy=late)
+    assert commit(host, planned, Rewrite({"LIST": [UDP_GUARD], "RD-a": kept("LIST", 0, 1)}), writers=late)
     assert (host.specs(), host.specs("LIST")) == (["-j LIST"], [UDP_GUARD.spec])
 
 

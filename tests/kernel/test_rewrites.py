@@ -14,7 +14,7 @@ from reorderd.kernel.legacy.guards import guard_bytes
 from reorderd.kernel.netlink import Netlink
 from reorderd.kernel.nft import rewrite as nft_rewrite
 from reorderd.kernel.nft.encoding import ChainRequests
-from reorderd.kernel.nft.writers import Courtesy
+from reorderd.kernel.nft.other_writers import OtherWriters
 from reorderd.rules.rewrite import Kept, Rewrite
 from tests.helpers import LONG, port
 from tests.kernel.host import run
@@ -173,7 +173,7 @@ def test_more_complaints_than_the_socket_holds_still_give_the_reason(nft, monkey
     with Netlink() as link, pytest.raises(KernelError, match="No such file"):
         link.socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4096)
         nft_rewrite.commit_rewrite(
-            link, Courtesy(), snapshot(nft), Rewrite({"INPUT": [], "A": kept("INPUT", *range(500))})
+            link, OtherWriters(), snapshot(nft), Rewrite({"INPUT": [], "A": kept("INPUT", *range(500))})
         )
 
 

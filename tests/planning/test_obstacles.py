@@ -4,7 +4,7 @@ import re
 
 import pytest
 
-from reorderd.indexing import obstacles, problem
+from reorderd.indexing.building import obstacles, problem
 from tests.indexing.test_shapes import STRING, index_of, numbered
 
 

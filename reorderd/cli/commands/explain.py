@@ -7,8 +7,8 @@ from reorderd.cli.options import config_from, settings
 from reorderd.cli.sources import planner_with_chain
 from reorderd.cli.views.words import percent
 from reorderd.errors import InputError
-from reorderd.indexing.boxes import Space
-from reorderd.indexing.findings import Index
+from reorderd.indexing.finding.findings import Index
+from reorderd.indexing.guards.boxes import Space
 from reorderd.indexing.tree import Guard, rules_in
 from reorderd.planning.blockers import blockers_of, describe_block
 from reorderd.planning.planner import TablePlanner

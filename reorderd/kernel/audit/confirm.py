@@ -7,7 +7,7 @@ import struct
 from collections.abc import Callable
 from functools import lru_cache
 
-from reorderd.kernel.audit.conduct import Conduct, Effect, Step, UnfamiliarError
+from reorderd.kernel.audit.decoded_rule import DecodedRule, Effect, Step, UnfamiliarError
 from reorderd.kernel.audit.reprint import TRANSPORT_MATCHES, in_running_order, with_whole_header
 from reorderd.kernel.texts import Audited
 from reorderd.rules.meaning.extensions import CALLS, Flow
@@ -20,19 +20,19 @@ _PLAIN_TARGETS = ("", "ACCEPT", "DROP", "RETURN", "REJECT")
 _PRINTED_AS = {"CT": "NOTRACK"}
 
 
-def audit(spec: str, table: Table, decode: Callable[[], Conduct]) -> Audited:
+def audit(spec: str, table: Table, decode: Callable[[], DecodedRule]) -> Audited:
     """`spec` is what iptables prints for the rule that `decode` reads."""
     try:
-        conduct = decode()
+        decoded = decode()
     except (UnfamiliarError, struct.error, LookupError, ValueError):  # The last three: data of another layout.
         return Audited(OPAQUE_PREFIX + spec, complete=False)
-    context = _context(table.family, table.name, conduct.target if conduct.calls_chain else None)
-    text = with_whole_header(spec, conduct) if conduct.unprinted else spec
-    if not _is_merged_across_an_effect(conduct) and _confirms(conduct, meaning := interpret(text, context)):
-        return Audited(text, _is_complete(conduct, meaning))
-    if any(step.name in TRANSPORT_MATCHES for step in conduct.steps):
-        reprinted = in_running_order(text, conduct)
-        if reprinted is not None and _confirms(conduct, interpret(reprinted, context)):
+    context = _context(table.family, table.name, decoded.target if decoded.calls_chain else None)
+    text = with_whole_header(spec, decoded) if decoded.unprinted else spec
+    if not _is_merged_across_an_effect(decoded) and _confirms(decoded, meaning := interpret(text, context)):
+        return Audited(text, _is_complete(decoded, meaning))
+    if any(step.name in TRANSPORT_MATCHES for step in decoded.steps):
+        reprinted = in_running_order(text, decoded)
+        if reprinted is not None and _confirms(decoded, interpret(reprinted, context)):
             return Audited(reprinted, complete=False)
     return Audited(OPAQUE_PREFIX + spec, complete=False)
 
@@ -42,9 +42,9 @@ def _context(family: Family, table: str, called: str | None) -> Context:
     return Context(family, table, frozenset([called] if called else []), set_counters_tested=True)
 
 
-def _is_merged_across_an_effect(conduct: Conduct) -> bool:
+def _is_merged_across_an_effect(decoded: DecodedRule) -> bool:
     seen_transport = acted = False
-    for step in conduct.steps:
+    for step in decoded.steps:
         if step.name in TRANSPORT_MATCHES:
             if acted and step.native:
                 return True
@@ -53,27 +53,27 @@ def _is_merged_across_an_effect(conduct: Conduct) -> bool:
     return False
 
 
-def _confirms(conduct: Conduct, meaning: Meaning) -> bool:
-    pinned = not any(PIN_MARKER in comment for comment in conduct.comments) or bool(meaning.pinned)
+def _confirms(decoded: DecodedRule, meaning: Meaning) -> bool:
+    pinned = not any(PIN_MARKER in comment for comment in decoded.comments) or bool(meaning.pinned)
     return (
-        pinned and _same_target(conduct, meaning) and _same_effects(conduct, meaning) and _same_tests(conduct, meaning)
+        pinned and _same_target(decoded, meaning) and _same_effects(decoded, meaning) and _same_tests(decoded, meaning)
     )
 
 
-def _same_target(conduct: Conduct, meaning: Meaning) -> bool:
-    if conduct.calls_chain:
-        return meaning.target == conduct.target and meaning.flow is (Flow.GOTO if conduct.goto else Flow.JUMP)
+def _same_target(decoded: DecodedRule, meaning: Meaning) -> bool:
+    if decoded.calls_chain:
+        return meaning.target == decoded.target and meaning.flow is (Flow.GOTO if decoded.goto else Flow.JUMP)
     if meaning.flow in CALLS or meaning.target not in (
-        conduct.target,
-        _PRINTED_AS.get(conduct.target),
+        decoded.target,
+        _PRINTED_AS.get(decoded.target),
     ):
         return False
-    return conduct.reply is None or meaning.verdict in (None, f"REJECT with {conduct.reply}")
+    return decoded.reply is None or meaning.verdict in (None, f"REJECT with {decoded.reply}")
 
 
-def _same_effects(conduct: Conduct, meaning: Meaning) -> bool:
+def _same_effects(decoded: DecodedRule, meaning: Meaning) -> bool:
     """Every match is shown, and none that acts is taken for a pure one."""
-    for step in conduct.steps:
+    for step in decoded.steps:
         if step.name and not step.native and f"-m {step.name}" not in meaning.spec:
             return False
         if step.effect is Effect.STATE and not meaning.unknown:
@@ -84,10 +84,10 @@ def _same_effects(conduct: Conduct, meaning: Meaning) -> bool:
     return True
 
 
-def _same_tests(conduct: Conduct, meaning: Meaning) -> bool:
-    region, either_ports = _evidence(conduct.steps)
+def _same_tests(decoded: DecodedRule, meaning: Meaning) -> bool:
+    region, either_ports = _evidence(decoded.steps)
     if _is_exact(meaning):
-        if region.keys() != meaning.region.keys() or any(step.tests_more for step in conduct.steps):
+        if region.keys() != meaning.region.keys() or any(step.tests_more for step in decoded.steps):
             return False
         if bool(either_ports) != bool(meaning.either_port):
             return False
@@ -138,6 +138,6 @@ def _is_exact(meaning: Meaning) -> bool:
     return not (meaning.unread or meaning.unmodelled or meaning.keeps_state or meaning.hidden_effect)
 
 
-def _is_complete(conduct: Conduct, meaning: Meaning) -> bool:
-    plain_target = conduct.calls_chain or conduct.target in _PLAIN_TARGETS
-    return plain_target and _is_exact(meaning) and tuple(conduct.comments) == meaning.comments
+def _is_complete(decoded: DecodedRule, meaning: Meaning) -> bool:
+    plain_target = decoded.calls_chain or decoded.target in _PLAIN_TARGETS
+    return plain_target and _is_exact(meaning) and tuple(decoded.comments) == meaning.comments

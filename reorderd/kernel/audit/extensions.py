@@ -7,11 +7,11 @@ import struct
 from collections.abc import Callable, Iterator
 from functools import lru_cache
 
-from reorderd.kernel.audit.conduct import Conduct, Effect, Step, Test, masked, named, span, tested, under_mask
+from reorderd.kernel.audit.decoded_rule import DecodedRule, Effect, Step, Test, masked, named, span, tested, under_mask
 from reorderd.kernel.audit.transport import flags_test, flags_words, port_words
 from reorderd.kernel.netlink import string
 from reorderd.rules.meaning import fields
-from reorderd.rules.meaning.extensions import MATCHES, State
+from reorderd.rules.meaning.extensions import MATCHES, RuleState
 from reorderd.rules.meaning.fields import DESTINATION_PORT, SOURCE_PORT, Field
 from reorderd.rules.meaning.lookups import hidden_effect
 from reorderd.rules.meaning.syntax import Part
@@ -37,17 +37,17 @@ _PRINTED_AS_STATE = 1 << 13
 _SOME_PORT = Values(((1, fields.PHYSDEV_IN.largest),))
 
 
-def add_match(conduct: Conduct, name: str, revision: int, info: bytes, family: Family) -> None:
+def add_match(decoded: DecodedRule, name: str, revision: int, info: bytes, family: Family) -> None:
     if name == "comment":
-        conduct.comments.append(string(info.partition(b"\0")[0]))
+        decoded.comments.append(string(info.partition(b"\0")[0]))
     else:
-        conduct.steps.append(_match(name, revision, info, family))
+        decoded.steps.append(_match(name, revision, info, family))
 
 
-def set_target(conduct: Conduct, name: str, info: bytes, family: Family) -> None:
-    conduct.target = name
+def set_target(decoded: DecodedRule, name: str, info: bytes, family: Family) -> None:
+    decoded.target = name
     if name == "REJECT":
-        conduct.reply = _REPLIES[family].get(struct.unpack_from("I", info)[0], "")
+        decoded.reply = _REPLIES[family].get(struct.unpack_from("I", info)[0], "")
 
 
 @lru_cache(1024)
@@ -58,7 +58,7 @@ def _match(name: str, revision: int, info: bytes, family: Family) -> Step:
 
 
 def _effect(name: str, revision: int, info: bytes) -> Effect:
-    if name not in MATCHES or MATCHES[name].state is not State.NONE:
+    if name not in MATCHES or MATCHES[name].state is not RuleState.NONE:
         return Effect.STATE
     if name == "set" and revision >= 3:
         packets, size, flags = struct.unpack_from("4x0QB0Q8xB0Q8xI" if revision == 3 else "16xB15xB7xI", info)

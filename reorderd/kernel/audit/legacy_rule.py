@@ -4,7 +4,7 @@ import struct
 from collections.abc import Collection
 from functools import lru_cache
 
-from reorderd.kernel.audit.conduct import Conduct, Step, Test, UnfamiliarError, masked, named, span, under_mask
+from reorderd.kernel.audit.decoded_rule import DecodedRule, Step, Test, UnfamiliarError, masked, named, span, under_mask
 from reorderd.kernel.audit.extensions import add_match, set_target
 from reorderd.kernel.netlink import string
 from reorderd.kernel.xtables import EXTENSION
@@ -17,7 +17,7 @@ _GOTO = {"ipv4": 2, "ipv6": 4}
 _NOT_IN, _NOT_OUT, _NOT_SOURCE, _NOT_DESTINATION, _NOT_FRAGMENT, _NOT_PROTOCOL = 1, 2, 8, 16, 32, 64
 
 
-def legacy_conduct(raw: bytes, family: Family, chains: Collection[str]) -> Conduct:
+def decode_legacy_rule(raw: bytes, family: Family, chains: Collection[str]) -> DecodedRule:
     header = _HEADER[family]
     source, destination, source_mask, destination_mask, interfaces, protocol, flags, negations = header.unpack_from(raw)
     tests = list(_other_tests(family, interfaces, protocol, flags, negations))
@@ -28,12 +28,12 @@ def legacy_conduct(raw: bytes, family: Family, chains: Collection[str]) -> Condu
         bits = int.from_bytes(address)
         if mask or bits or negated:  # Only IPv6 masks the rule's own address too.
             tests.append(masked(side, bits & mask if family == "ipv6" else bits, mask, negated))
-    conduct = Conduct([Step("", tuple(tests))])
+    decoded = DecodedRule([Step("", tuple(tests))])
     if family == "ipv6" and flags & _SEEKS_PROTOCOL and not protocol:  # It still drops fragments that hide theirs.
-        conduct.unprinted["-p"] = "-p all"
+        decoded.unprinted["-p"] = "-p all"
     for option, bit, mask_start in (("-i", _NOT_IN, 32), ("-o", _NOT_OUT, 48)):
         if negations & bit and not interfaces[mask_start]:  # Nothing passes it.
-            conduct.unprinted[option] = f"! {option} +"
+            decoded.unprinted[option] = f"! {option} +"
     at = header.size
     while True:
         size, padded_name, revision = EXTENSION.unpack_from(raw, at)
@@ -43,13 +43,13 @@ def legacy_conduct(raw: bytes, family: Family, chains: Collection[str]) -> Condu
         at += size
         if at >= len(raw):
             break
-        add_match(conduct, name, revision, info, family)
+        add_match(decoded, name, revision, info, family)
     # A jump's offset is blanked in `raw`.
     if name in chains and len(info) <= 8 and not any(info):
-        conduct.target, conduct.calls_chain, conduct.goto = name, True, bool(flags & _GOTO[family])
+        decoded.target, decoded.calls_chain, decoded.goto = name, True, bool(flags & _GOTO[family])
     else:
-        set_target(conduct, name, info, family)
-    return conduct
+        set_target(decoded, name, info, family)
+    return decoded
 
 
 @lru_cache(1024)

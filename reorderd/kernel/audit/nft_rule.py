@@ -5,7 +5,7 @@ import sys
 from functools import lru_cache
 from typing import NamedTuple
 
-from reorderd.kernel.audit.conduct import Conduct, Effect, Step, Test, UnfamiliarError, masked, named, span
+from reorderd.kernel.audit.decoded_rule import DecodedRule, Effect, Step, Test, UnfamiliarError, masked, named, span
 from reorderd.kernel.audit.extensions import add_match, set_target
 from reorderd.kernel.audit.transport import flags_test, flags_words, port_words
 from reorderd.kernel.netlink import string
@@ -54,8 +54,8 @@ class _Register(NamedTuple):
     mask: bytes | None = None
 
 
-def nft_conduct(expressions: bytes, userdata: bytes, family: Family) -> Conduct:
-    conduct = Conduct()
+def decode_nft_rule(expressions: bytes, userdata: bytes, family: Family) -> DecodedRule:
+    decoded = DecodedRule()
     register, protocol, ended = None, None, False
     steps = iter(nft.decode(expressions))
     for step in steps:
@@ -71,42 +71,42 @@ def nft_conduct(expressions: bytes, userdata: bytes, family: Family) -> Conduct:
                 register = _Register(step.destination_register, register.load, step.mask)
                 continue
             found = _comparison(family, protocol, register, step.comparison, *step.operands)
-            conduct.steps.append(found)
+            decoded.steps.append(found)
             if found.tests and found.tests[0][0] is fields.PROTOCOL and step.comparison == nft.EQUAL:
                 protocol = step.operands[0][0]
         elif load := step.loads:
             register = _Register(step.destination_register, load)
         elif name == "match":
-            add_match(conduct, step.extension, step.revision, step.info, family)
+            add_match(decoded, step.extension, step.revision, step.info, family)
         elif name == "limit":
-            conduct.steps.append(Step("limit", tests_more=True, effect=Effect.STATE))
+            decoded.steps.append(Step("limit", tests_more=True, effect=Effect.STATE))
         elif name == "counter":  # The rule's own is still here only if more than a verdict follows it.
-            conduct.steps.append(Step("counter", effect=Effect.STATE))
+            decoded.steps.append(Step("counter", effect=Effect.STATE))
         else:
-            _read_target(conduct, step, next(steps, None), family)
+            _read_target(decoded, step, next(steps, None), family)
             ended = True
-    if conduct.target == "TRACE" and conduct.steps and conduct.steps[-1].name == "counter":
-        conduct.steps.pop()
+    if decoded.target == "TRACE" and decoded.steps and decoded.steps[-1].name == "counter":
+        decoded.steps.pop()
     while userdata:
         kind, size = userdata[:2]
         if kind == _COMMENT:
-            conduct.comments.append(string(userdata[2 : 2 + size]))
+            decoded.comments.append(string(userdata[2 : 2 + size]))
         userdata = userdata[2 + size :]
-    return conduct
+    return decoded
 
 
-def _read_target(conduct: Conduct, step: Expression, following: Expression | None, family: Family) -> None:
+def _read_target(decoded: DecodedRule, step: Expression, following: Expression | None, family: Family) -> None:
     verdict = step.verdict if step.name == "immediate" else None
     if following:
         if step.name != "immediate" or verdict is not None or not following.sets_trace:
             raise UnfamiliarError
-        conduct.target = "TRACE"
+        decoded.target = "TRACE"
     elif verdict:
-        conduct.target, conduct.calls_chain, conduct.goto = verdict, *step.call
+        decoded.target, decoded.calls_chain, decoded.goto = verdict, *step.call
     elif step.name == "target":
-        set_target(conduct, step.extension, step.info, family)
+        set_target(decoded, step.extension, step.info, family)
     elif step.name == "log" and step.logs_to_a_group:
-        conduct.target = "NFLOG"
+        decoded.target = "NFLOG"
     else:
         raise UnfamiliarError
 

@@ -5,19 +5,19 @@ a test ahead of a match that acts, or loses it. Legacy leaves out `! --dport 0:6
 Here those matches are written anew from the bytes, each where it runs.
 """
 
-from reorderd.kernel.audit.conduct import Conduct
+from reorderd.kernel.audit.decoded_rule import DecodedRule
 from reorderd.rules.meaning.words import split_words
 
 TRANSPORT_MATCHES = ("tcp", "udp")
 _FREE_TEXT = ("--comment", "--string", "--log-prefix", "--nflog-prefix", "--name", "--match-set", "-i", "-o")
 
 
-def in_running_order(spec: str, conduct: Conduct) -> str | None:
+def in_running_order(spec: str, decoded: DecodedRule) -> str | None:
     """None if the matches of the text cannot be paired with those of the bytes."""
     header, *parts = _parts(spec)
     others = [part for part in parts if part[0] != "-m" or part[1] not in TRANSPORT_MATCHES]
     words = header
-    for step in conduct.steps:
+    for step in decoded.steps:
         if step.name in TRANSPORT_MATCHES:
             if step.options is None:
                 return None
@@ -31,9 +31,9 @@ def in_running_order(spec: str, conduct: Conduct) -> str | None:
     return " ".join(filter(None, [*words, *(word for part in others for word in part)]))
 
 
-def with_whole_header(spec: str, conduct: Conduct) -> str:
+def with_whole_header(spec: str, decoded: DecodedRule) -> str:
     header, *parts = _parts(spec)
-    missing = [words for option, words in conduct.unprinted.items() if option not in header]
+    missing = [words for option, words in decoded.unprinted.items() if option not in header]
     return " ".join([*header, *missing, *(word for part in parts for word in part)])
 
 

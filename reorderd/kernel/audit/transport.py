@@ -2,7 +2,7 @@
 
 from functools import lru_cache
 
-from reorderd.kernel.audit.conduct import Test
+from reorderd.kernel.audit.decoded_rule import Test
 from reorderd.rules.meaning import fields
 from reorderd.rules.meaning.fields import Field
 from reorderd.rules.meaning.values import of_numbers

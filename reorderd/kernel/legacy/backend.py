@@ -10,17 +10,17 @@ from functools import cache, partial
 
 from reorderd.errors import KernelError
 from reorderd.kernel.audit.confirm import audit
-from reorderd.kernel.audit.legacy_rule import legacy_conduct
+from reorderd.kernel.audit.legacy_rule import decode_legacy_rule
 from reorderd.kernel.backend import Reorder
 from reorderd.kernel.legacy.blob import UNLOCKED_WRITER, existing_tables, read_blob
+from reorderd.kernel.legacy.change_detection import Watch
+from reorderd.kernel.legacy.counter_refresh import SettledTable
 from reorderd.kernel.legacy.entries import Entries, numbers_in, shape_of
 from reorderd.kernel.legacy.layout import Layout
 from reorderd.kernel.legacy.lock_users import LockUsers
 from reorderd.kernel.legacy.rewrite import commit_orders, commit_rewrite
-from reorderd.kernel.legacy.settled import SettledTable
-from reorderd.kernel.legacy.watch import Watch
 from reorderd.kernel.locks import xtables_lock
-from reorderd.kernel.outside import boot_id
+from reorderd.kernel.name_lookups import boot_id
 from reorderd.kernel.texts import Audit, Printout, RuleTexts
 from reorderd.rules.model import FAMILIES, Chain, Family, Table
 from reorderd.rules.rewrite import Kept, Rewrite
@@ -79,7 +79,7 @@ class LegacyBackend:
 
     @staticmethod
     def audit_in(table: Table) -> Audit:
-        return lambda raw, spec: audit(spec, table, lambda: legacy_conduct(raw, table.family, table.chains))
+        return lambda raw, spec: audit(spec, table, lambda: decode_legacy_rule(raw, table.family, table.chains))
 
     def _with_texts(self, name: str, entries: Entries, changed: list[Chain], known: _Known) -> Entries:
         """These entries or later ones, with every chain either known by its texts or marked unreadable."""

@@ -8,7 +8,7 @@ import weakref
 from typing import NamedTuple
 
 from reorderd.errors import KernelError, PrivilegeError
-from reorderd.kernel.sockets import ask
+from reorderd.kernel.getsockopt import getsockopt
 from reorderd.rules.model import BUILTIN_CHAINS, Family
 from reorderd.text import encode
 
@@ -28,7 +28,7 @@ class Blob(NamedTuple):
     data: bytearray
 
 
-class Lookout:
+class TableProbe:
     """Cheap looks at one family's tables. It keeps its descriptors, since opening them would cost the most."""
 
     def __init__(self, family: Family) -> None:
@@ -58,11 +58,11 @@ class Lookout:
         if self._link is None:
             self._link = socket.socket(domain, socket.SOCK_DGRAM)
             weakref.finalize(self, self._link.close)
-        return _outline(ask(self._link, level, _GET_INFO, encode(name), _INFO.size))
+        return _outline(getsockopt(self._link, level, _GET_INFO, encode(name), _INFO.size))
 
 
 def existing_tables(family: Family) -> list[str]:
-    return Lookout(family).tables()
+    return TableProbe(family).tables()
 
 
 def _outline(info: bytearray) -> tuple[dict[int, str], int]:
@@ -76,15 +76,15 @@ def read_blob(family: Family, name: str) -> Blob:
     try:
         with socket.socket(domain, socket.SOCK_DGRAM) as link:
             for _ in range(COPY_ATTEMPTS):
-                info = ask(link, level, _GET_INFO, encode(name), _INFO.size)
+                info = getsockopt(link, level, _GET_INFO, encode(name), _INFO.size)
                 built_in, size = _outline(info)
                 try:
                     request = _REQUEST.pack(encode(name), size)
-                    data = ask(link, level, _GET_ENTRIES, request, len(request) + size, len(request))
+                    data = getsockopt(link, level, _GET_ENTRIES, request, len(request) + size, len(request))
                 except BlockingIOError:  # The size has changed.
                     continue
                 # If a writer that ignores the lock came in between, rules would be taken for another chain's.
-                if ask(link, level, _GET_INFO, encode(name), _INFO.size) == info:
+                if getsockopt(link, level, _GET_INFO, encode(name), _INFO.size) == info:
                     return Blob(family, built_in, data)
     except OSError as error:
         if error.errno == errno.EPERM:

@@ -10,9 +10,9 @@ from functools import cached_property
 
 from reorderd.errors import KernelError
 from reorderd.kernel.legacy.layout import ADDRESS_BYTES, HEAD, NAME, Layout
-from reorderd.kernel.likeness import Shape
+from reorderd.kernel.name_lookups import MAY_NAME_A_SET, Number, sets_in
 from reorderd.kernel.netlink import string
-from reorderd.kernel.outside import MAY_NAME_A_SET, Number, sets_in
+from reorderd.kernel.text_templates import Shape
 from reorderd.kernel.xtables import EXTENSION
 from reorderd.rules.model import Chain, Family, Rule
 from reorderd.text import encode

@@ -14,8 +14,8 @@ from typing import Any
 from reorderd.errors import KernelError
 from reorderd.kernel.edits import Edit
 from reorderd.kernel.legacy.blob import COPY_ATTEMPTS, UNLOCKED_WRITER, read_blob
+from reorderd.kernel.legacy.change_detection import Watch
 from reorderd.kernel.legacy.entries import Entries
-from reorderd.kernel.legacy.watch import Watch
 from reorderd.rules.model import Family
 from reorderd.rules.rewrite import Kept, NewGuard
 from reorderd.text import encode

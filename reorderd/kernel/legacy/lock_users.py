@@ -7,8 +7,8 @@ import select
 import weakref
 from collections.abc import Iterator
 
+from reorderd.kernel.getsockopt import libc
 from reorderd.kernel.locks import wait_for_lock, xtables_lock, xtables_lock_path
-from reorderd.kernel.sockets import libc
 
 _CLOSED, _UNLINKED, _MOVED = 0x08 | 0x10, 0x04, 0x800
 

@@ -6,14 +6,14 @@ from collections.abc import Callable, Mapping, Sequence
 from reorderd.errors import ReadBackError
 from reorderd.kernel.edits import STEPS_PER_RULE, Edit, edits_of, guarded_chains, new_guards, relied_on
 from reorderd.kernel.legacy.blob import UNLOCKED_WRITER, read_blob
+from reorderd.kernel.legacy.change_detection import Watch
 from reorderd.kernel.legacy.entries import Entries, extension_names, new_entry, raws_of
 from reorderd.kernel.legacy.guards import guard_bytes
 from reorderd.kernel.legacy.layout import Layout
 from reorderd.kernel.legacy.libiptc import load_library, open_table
-from reorderd.kernel.legacy.watch import Watch
 from reorderd.kernel.locks import xtables_lock
 from reorderd.kernel.texts import RuleTexts
-from reorderd.rules.meaning.extensions import MATCHES, TARGETS, State
+from reorderd.rules.meaning.extensions import MATCHES, TARGETS, RuleState
 from reorderd.rules.model import Chain, Table
 from reorderd.rules.rewrite import Kept, NewGuard, Rewrite
 
@@ -120,6 +120,6 @@ def _gained_state(planned: Table, live: _Chains) -> bool:
         *matches, target = extension_names(raw, planned.family)
         if target and target not in TARGETS and target not in live:
             return True
-        if any(name not in MATCHES or MATCHES[name].state in (State.BUDGET, State.RATE) for name in matches):
+        if any(name not in MATCHES or MATCHES[name].state in (RuleState.BUDGET, RuleState.RATE) for name in matches):
             return True
     return False

@@ -11,20 +11,20 @@ from functools import cache, partial
 
 from reorderd.errors import KernelError, PrivilegeError
 from reorderd.kernel.audit.confirm import audit
-from reorderd.kernel.audit.nft_rule import nft_conduct
+from reorderd.kernel.audit.nft_rule import decode_nft_rule
 from reorderd.kernel.backend import Reorder
+from reorderd.kernel.name_lookups import boot_id
 from reorderd.kernel.netlink import BODY, Netlink
 from reorderd.kernel.nft import messages as nft
+from reorderd.kernel.nft.change_detection import Watch
 from reorderd.kernel.nft.commit import Commit
 from reorderd.kernel.nft.comparing import live_rules
+from reorderd.kernel.nft.counter_refresh import SettledTable
 from reorderd.kernel.nft.dumps import TornReadError, latest_generation
+from reorderd.kernel.nft.other_writers import ChangeLog, OtherWriters
 from reorderd.kernel.nft.protocol import ChainAddress
-from reorderd.kernel.nft.raws import numbers_in, shape_of
 from reorderd.kernel.nft.rewrite import commit_rewrite
-from reorderd.kernel.nft.settled import SettledTable
-from reorderd.kernel.nft.watch import Watch
-from reorderd.kernel.nft.writers import ChangeLog, Courtesy
-from reorderd.kernel.outside import boot_id
+from reorderd.kernel.nft.rule_bytes import numbers_in, shape_of
 from reorderd.kernel.texts import Audit, Printout, RuleTexts
 from reorderd.rules.model import FAMILIES, TABLE_NAMES, Chain, Family, Rule, Table
 from reorderd.rules.rewrite import Kept, Rewrite
@@ -75,7 +75,7 @@ class NftBackend:
     def __init__(self, command_timeout: float = 10.0, *, max_batch_bytes: int | None = None) -> None:
         self._max_batch_bytes = max_batch_bytes
         self._known = cache(partial(_Known, command_timeout=command_timeout))
-        self._courtesy = Courtesy()
+        self._writers = OtherWriters()
 
     def has_rules(self) -> bool:
         try:
@@ -116,7 +116,7 @@ class NftBackend:
     @staticmethod
     def audit_in(table: Table) -> Audit:
         return lambda raw, spec: audit(
-            spec, table, lambda: nft_conduct(nft.expressions_in(raw), nft.userdata_in(raw), table.family)
+            spec, table, lambda: decode_nft_rule(nft.expressions_in(raw), nft.userdata_in(raw), table.family)
         )
 
     def _read_table(self, link: Netlink, table: Table, known: _Known) -> Table:
@@ -150,13 +150,13 @@ class NftBackend:
     def rewrite(self, planned: Table, rewrite: Rewrite, stateful: Collection[Kept] = ()) -> bool:
         known = self._known(planned.family, planned.name)
         with _connection() as link:
-            commit = partial(commit_rewrite, link, self._courtesy, planned, rewrite, stateful, texts=known.texts)
+            commit = partial(commit_rewrite, link, self._writers, planned, rewrite, stateful, texts=known.texts)
             return known.watch.own_commit(link, lambda: commit(max_batch_bytes=self._max_batch_bytes))
 
     def commit(self, planned: Table, changes: Mapping[str, Reorder]) -> dict[str, list[int]]:
         known = self._known(planned.family, planned.name)
         with _connection() as link:
-            commit = Commit(link, planned, self._courtesy, set(known.first_rules), known.texts)
+            commit = Commit(link, planned, self._writers, set(known.first_rules), known.texts)
             return known.watch.own_commit(link, lambda: commit.run(changes, self._max_batch_bytes or link.send_limit()))
 
 

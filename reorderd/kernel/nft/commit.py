@@ -14,9 +14,9 @@ from reorderd.kernel.netlink import Netlink
 from reorderd.kernel.nft import messages as nft
 from reorderd.kernel.nft.dumps import TornReadError, generation
 from reorderd.kernel.nft.encoding import ChainRequests, rule_content
+from reorderd.kernel.nft.other_writers import ChangeLog, OtherWriters
 from reorderd.kernel.nft.protocol import ChainAddress
-from reorderd.kernel.nft.sending import send_unspoilt
-from reorderd.kernel.nft.writers import ChangeLog, Courtesy
+from reorderd.kernel.nft.sending import send_nonconflicting
 from reorderd.kernel.texts import RuleTexts
 from reorderd.ordering.moves import fewest_moves, partial_order, positions_in
 from reorderd.rules.model import Rule, Table
@@ -56,7 +56,7 @@ class Commit:
     link: Netlink
     table: Table
     """The snapshot that was planned."""
-    courtesy: Courtesy
+    writers: OtherWriters
     first_rules: set[bytes]
     """The rules that the table had when we first saw it."""
     texts: RuleTexts
@@ -101,7 +101,7 @@ class Commit:
                 else:
                     dropped.add(job.name)
             parts = {name: step.requests for name, step in steps.items()}
-            landed, echoes = send_unspoilt(link, log, self.courtesy, parts, log.touched)
+            landed, echoes = send_nonconflicting(link, log, self.writers, parts, log.touched)
         dropped |= steps.keys() - landed
         for job in (job for job in jobs if job.name in landed):
             step = steps[job.name]

@@ -13,7 +13,7 @@ from reorderd.kernel.nft import protocol as nft
 from reorderd.kernel.nft.dumps import TornReadError, whole_chain_list
 from reorderd.kernel.nft.guards import jump_target
 from reorderd.kernel.nft.messages import LiveRule, chain_from, dump_chains, rule_of
-from reorderd.kernel.nft.writers import ChangeLog
+from reorderd.kernel.nft.other_writers import ChangeLog
 from reorderd.rules.model import Table
 
 _COUNTS, _AGREEING_COUNTS = 5, 2

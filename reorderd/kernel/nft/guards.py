@@ -9,8 +9,8 @@ import re
 from dataclasses import replace
 from ipaddress import IPv4Network, IPv6Network
 
-from reorderd.indexing.boxes import Space
-from reorderd.indexing.recognition import guard_box
+from reorderd.indexing.guards.boxes import Space
+from reorderd.indexing.guards.recognition import guard_box
 from reorderd.kernel.edits import new_guards
 from reorderd.kernel.netlink import attribute
 from reorderd.kernel.nft import expressions as nft

@@ -20,9 +20,9 @@ from reorderd.kernel.nft.guards import (
     with_fitting_guards,
 )
 from reorderd.kernel.nft.messages import LiveRule, raw_of
+from reorderd.kernel.nft.other_writers import PATIENCE_SECONDS, OtherWriters
 from reorderd.kernel.nft.protocol import PROTOCOL_FAMILY, ChainAddress
-from reorderd.kernel.nft.sending import require_generation_check, send_unspoilt
-from reorderd.kernel.nft.writers import PATIENCE_SECONDS, Courtesy
+from reorderd.kernel.nft.sending import require_generation_check, send_nonconflicting
 from reorderd.kernel.texts import RuleTexts
 from reorderd.rules.model import OPAQUE_PREFIX, Table
 from reorderd.rules.rewrite import Kept, NewGuard, Rewrite
@@ -37,7 +37,7 @@ _REASONS = {
 
 def commit_rewrite(
     link: Netlink,
-    courtesy: Courtesy,
+    writers: OtherWriters,
     planned: Table,
     rewrite: Rewrite,
     stateful: Collection[Kept] = (),
@@ -49,7 +49,7 @@ def commit_rewrite(
     require_generation_check(link)
     limit = link.send_limit()
     rewrite = with_fitting_guards(planned, rewrite)
-    commit = _Commit(link, courtesy, planned, rewrite, set(stateful), min(limit, max_batch_bytes or limit), texts)
+    commit = _Commit(link, writers, planned, rewrite, set(stateful), min(limit, max_batch_bytes or limit), texts)
     if texts:
         texts.expect({raw_of(expressions): guard.spec for guard, expressions in commit.guards.items()})
     return commit.run()
@@ -59,14 +59,14 @@ class _Commit:
     def __init__(
         self,
         link: Netlink,
-        courtesy: Courtesy,
+        writers: OtherWriters,
         planned: Table,
         rewrite: Rewrite,
         stateful: set[Kept],
         limit: int,
         texts: RuleTexts | None,
     ) -> None:
-        self._link, self._courtesy, self._planned, self._rewrite, self._limit = link, courtesy, planned, rewrite, limit
+        self._link, self._writers, self._planned, self._rewrite, self._limit = link, writers, planned, rewrite, limit
         self._texts = texts
         self._edits = [
             edit.refilled() if _is_slow(edit) and _may_refill(planned, edit, stateful) else edit
@@ -108,7 +108,7 @@ class _Commit:
         batch = encoding.batch([requests], generation)
         if len(batch) > self._limit:
             raise BatchTooLargeError(len(batch), self._limit)
-        self._courtesy.wait_for_a_gap(time.monotonic() + PATIENCE_SECONDS)
+        self._writers.wait_for_iptables_idle(time.monotonic() + PATIENCE_SECONDS)
         try:
             link.request(batch)
         except OSError as error:
@@ -123,8 +123,8 @@ class _Commit:
         with log:
             if (requests := self._prepare(log.generation)) is None:
                 return None
-            landed, _ = send_unspoilt(
-                self._link, log, self._courtesy, {"all": requests}, lambda _: any(map(log.touched, self._relied_on))
+            landed, _ = send_nonconflicting(
+                self._link, log, self._writers, {"all": requests}, lambda _: any(map(log.touched, self._relied_on))
             )
         return log.generation if landed else None
 

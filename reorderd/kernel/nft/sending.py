@@ -9,7 +9,7 @@ from reorderd.errors import KernelError
 from reorderd.kernel.netlink import Netlink
 from reorderd.kernel.nft import encoding
 from reorderd.kernel.nft.dumps import latest_generation, refuses_bygone_batch
-from reorderd.kernel.nft.writers import PATIENCE_SECONDS, ChangeLog, Courtesy
+from reorderd.kernel.nft.other_writers import PATIENCE_SECONDS, ChangeLog, OtherWriters
 
 _ATTEMPTS = 25
 
@@ -24,8 +24,8 @@ def require_generation_check(link: Netlink) -> None:
         )
 
 
-def send_unspoilt(
-    link: Netlink, log: ChangeLog, courtesy: Courtesy, parts: Mapping[str, bytes], is_spoilt: Callable[[str], bool]
+def send_nonconflicting(
+    link: Netlink, log: ChangeLog, writers: OtherWriters, parts: Mapping[str, bytes], conflicts: Callable[[str], bool]
 ) -> tuple[list[str], list[bytes]]:
     """Send, as one batch, the parts that no change in the log has spoilt. Returns those that landed, and the replies.
 
@@ -34,16 +34,16 @@ def send_unspoilt(
     require_generation_check(link)
     deadline, refusals = time.monotonic() + PATIENCE_SECONDS, 0
     while parts and refusals < _ATTEMPTS:
-        courtesy.wait_for_a_gap(deadline)
+        writers.wait_for_iptables_idle(deadline)
         log.catch_up()
-        unspoilt = [name for name in parts if not is_spoilt(name)]
-        if not unspoilt:
+        nonconflicting = [name for name in parts if not conflicts(name)]
+        if not nonconflicting:
             break
-        batch = encoding.batch([parts[name] for name in unspoilt], log.generation)
-        if time.monotonic() < deadline and courtesy.somebody_is_running():
+        batch = encoding.batch([parts[name] for name in nonconflicting], log.generation)
+        if time.monotonic() < deadline and writers.iptables_is_running():
             continue
         try:
-            return unspoilt, link.request(batch)
+            return nonconflicting, link.request(batch)
         except OSError as error:
             if error.errno != errno.ERESTART:
                 raise

@@ -13,7 +13,7 @@ from reorderd.rules.meaning import fields
 from reorderd.rules.meaning.fields import Field
 
 
-class State(Enum):
+class RuleState(Enum):
     """What an extension remembers between packets, and so what a new copy of its rule would lose."""
 
     NONE = "none"
@@ -50,7 +50,7 @@ class Option(NamedTuple):
 @dataclass(frozen=True)
 class Extension:
     options: Mapping[str, Option] = field(default_factory=dict)
-    state: State = State.NONE
+    state: RuleState = RuleState.NONE
     writes: tuple[Field, ...] = ()
     flow: Flow | None = None
     """None for a match."""
@@ -67,11 +67,11 @@ def _options(listing: str, *modelled: tuple[str, read.Reader], acting: str = "")
     return options
 
 
-def _match(listing: str, *modelled: tuple[str, read.Reader], state: State = State.NONE) -> Extension:
+def _match(listing: str, *modelled: tuple[str, read.Reader], state: RuleState = RuleState.NONE) -> Extension:
     return Extension(_options(listing, *modelled), state)
 
 
-def _target(flow: Flow, listing: str = "", *writes: Field, state: State = State.NONE) -> Extension:
+def _target(flow: Flow, listing: str = "", *writes: Field, state: RuleState = RuleState.NONE) -> Extension:
     return Extension(_options(listing), state, writes, flow)
 
 
@@ -102,18 +102,18 @@ _RANDOM = "random random-fully"
 MATCHES: dict[str, Extension] = {
     "addrtype": _match("src-type= dst-type= limit-iface-in limit-iface-out"),
     "ah": _match("ahspi= ahlen= ahres"),
-    "bpf": _match("bytecode= object-pinned=", state=State.BINDING),
-    "cgroup": _match("path= cgroup=", state=State.BINDING),
+    "bpf": _match("bytecode= object-pinned=", state=RuleState.BINDING),
+    "cgroup": _match("path= cgroup=", state=RuleState.BINDING),
     "cluster": Extension(
         _options("cluster-total-nodes= cluster-local-node= cluster-local-nodemask= cluster-hash-seed="),
-        State.SHARED,
+        RuleState.SHARED,
         writes=(fields.PACKET_TYPE,),
     ),
     "comment": _match("comment="),
     "connbytes": _match("connbytes= connbytes-dir= connbytes-mode="),
     "connlabel": Extension(_options("label=", acting="set")),
     "connlimit": _match(
-        "connlimit-upto= connlimit-above= connlimit-mask= connlimit-saddr connlimit-daddr", state=State.BUDGET
+        "connlimit-upto= connlimit-above= connlimit-mask= connlimit-saddr connlimit-daddr", state=RuleState.BUDGET
     ),
     "connmark": _match("", ("mark=", read.mark(fields.CONNMARK))),
     "conntrack": _match(
@@ -134,7 +134,7 @@ MATCHES: dict[str, Extension] = {
         "hashlimit-upto|hashlimit= hashlimit-above= hashlimit-burst= hashlimit-mode= hashlimit-name= "
         "hashlimit-srcmask= hashlimit-dstmask= hashlimit-htable-size= hashlimit-htable-max= "
         "hashlimit-htable-expire= hashlimit-htable-gcinterval= hashlimit-rate-match hashlimit-rate-interval=",
-        state=State.SHARED,
+        state=RuleState.SHARED,
     ),
     "hbh": _match("hbh-len= hbh-opts="),
     "helper": _match("helper="),
@@ -150,7 +150,7 @@ MATCHES: dict[str, Extension] = {
     "ipv6header": _match("header= soft"),
     "ipvs": _match("ipvs vproto= vaddr= vport= vdir= vmethod= vportctl="),
     "length": _match("", ("length=", read.length)),
-    "limit": _match("limit= limit-burst=", state=State.RATE),
+    "limit": _match("limit= limit-burst=", state=RuleState.RATE),
     "mac": _match("", ("mac-source=", read.mac)),
     "mark": _match("", ("mark=", read.mark(fields.MARK))),
     "mh": _match("mh-type="),
@@ -160,7 +160,7 @@ MATCHES: dict[str, Extension] = {
         ("dports|destination-ports=", read.port_list(fields.DESTINATION_PORT)),
         ("ports=", read.port_list(fields.DESTINATION_PORT)),  # Either port; `meaning` adds the source side.
     ),
-    "nfacct": _match("nfacct-name=", state=State.SHARED),
+    "nfacct": _match("nfacct-name=", state=RuleState.SHARED),
     "osf": Extension(_options("genre= ttl=", acting="log=")),
     "owner": _match(
         "socket-exists suppl-groups",
@@ -177,15 +177,15 @@ MATCHES: dict[str, Extension] = {
     ),
     "pkttype": _match("", ("pkt-type=", read.packet_type)),
     "policy": _match("dir= pol= strict reqid= spi= proto= mode= tunnel-src= tunnel-dst= next"),
-    "quota": _match("quota=", state=State.BUDGET),
+    "quota": _match("quota=", state=RuleState.BUDGET),
     "rateest": _match(
         "rateest1|rateest= rateest2= rateest-delta rateest-bps1|rateest-bps= rateest-pps1|rateest-pps= "
         "rateest-bps2= rateest-pps2= rateest-lt rateest-gt rateest-eq",
-        state=State.SHARED,
+        state=RuleState.SHARED,
     ),
     "realm": _match("realm="),
     "recent": _match(
-        "set rcheck update remove seconds= reap hitcount= rttl name= rsource rdest mask=", state=State.SHARED
+        "set rcheck update remove seconds= reap hitcount= rttl name= rsource rdest mask=", state=RuleState.SHARED
     ),
     "rpfilter": _match("loose validmark accept-local invert"),
     "rt": _match("rt-type= rt-segsleft= rt-len= rt-0-res rt-0-addrs= rt-0-not-strict"),
@@ -203,7 +203,7 @@ MATCHES: dict[str, Extension] = {
         "srh-nsid= srh-lsid="
     ),
     "state": _match("", ("state=", read.states)),
-    "statistic": _match("mode= probability= every= packet=", state=State.PHASE),
+    "statistic": _match("mode= probability= every= packet=", state=RuleState.PHASE),
     "string": _match("algo= from= to= icase string= hex-string="),
     "tcp": _match("tcp-option=", *_PORTS, ("tcp-flags==", read.tcp_flags), ("syn", read.syn)),
     "tcpmss": _match("mss="),
@@ -233,7 +233,7 @@ TARGETS: dict[str, Extension] = {
         "new hashmode= clustermac= total-nodes= local-node= hash-init=",
         fields.CONNMARK,
         fields.PACKET_TYPE,
-        state=State.SHARED,
+        state=RuleState.SHARED,
     ),
     "CONNMARK": _target(
         Flow.CONTINUE,
@@ -260,8 +260,8 @@ TARGETS: dict[str, Extension] = {
         "hmark-spi=",
         fields.MARK,
     ),
-    "IDLETIMER": _target(Flow.CONTINUE, "timeout= label= alarm", state=State.SHARED),
-    "LED": _target(Flow.CONTINUE, "led-trigger-id= led-delay= led-always-blink", state=State.SHARED),
+    "IDLETIMER": _target(Flow.CONTINUE, "timeout= label= alarm", state=RuleState.SHARED),
+    "LED": _target(Flow.CONTINUE, "led-trigger-id= led-delay= led-always-blink", state=RuleState.SHARED),
     "LOG": _target(
         Flow.CONTINUE,
         "log-level= log-prefix= log-tcp-sequence log-tcp-options log-ip-options log-uid log-macdecode",
@@ -272,7 +272,7 @@ TARGETS: dict[str, Extension] = {
     "NFLOG": _target(Flow.CONTINUE, "nflog-group= nflog-prefix= nflog-range= nflog-size= nflog-threshold="),
     "NFQUEUE": _target(Flow.ACTION, "queue-num= queue-balance= queue-bypass queue-cpu-fanout"),
     "NOTRACK": _target(Flow.CONTINUE, "", fields.STATE, fields.CONNMARK),
-    "RATEEST": _target(Flow.CONTINUE, "rateest-name= rateest-interval= rateest-ewmalog=", state=State.SHARED),
+    "RATEEST": _target(Flow.CONTINUE, "rateest-name= rateest-interval= rateest-ewmalog=", state=RuleState.SHARED),
     "REDIRECT": _target(Flow.ACTION, "to-ports= random"),
     "REJECT": _target(Flow.VERDICT, "reject-with="),
     "SECMARK": _target(Flow.CONTINUE, "selctx="),

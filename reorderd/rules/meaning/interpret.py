@@ -12,7 +12,7 @@ from functools import lru_cache
 from reorderd.rules.guard_names import PREFIX
 from reorderd.rules.meaning import fields
 from reorderd.rules.meaning.arguments import Reader, Test, network
-from reorderd.rules.meaning.extensions import PROTOCOL_MATCHES, TARGETS, Flow, State, writable_fields
+from reorderd.rules.meaning.extensions import PROTOCOL_MATCHES, TARGETS, Flow, RuleState, writable_fields
 from reorderd.rules.meaning.fields import Field
 from reorderd.rules.meaning.lookups import hidden_effect, is_blocklist
 from reorderd.rules.meaning.names import ANY_NAME, Claim, claims_of, unknown_claim
@@ -87,7 +87,7 @@ def _read_target(meaning: Meaning, syntax: Syntax, context: Context) -> None:
         extension = TARGETS[name]
         meaning.flow = extension.flow or Flow.UNKNOWN
         meaning.writes = frozenset(extension.writes) if extension.writes else _NO_FIELDS
-        if syntax.target and extension.state is not State.NONE:
+        if syntax.target and extension.state is not RuleState.NONE:
             meaning.stateful = (syntax.target,)
         if syntax.target and meaning.flow in (Flow.VERDICT, Flow.RETURN):
             meaning.verdict = _verdict(syntax.target)
@@ -110,7 +110,7 @@ def _read_tests(meaning: Meaning, syntax: Syntax, context: Context) -> None:
     trusted = not syntax.unknown or syntax.unknown_is_match or meaning.flow is Flow.UNKNOWN
     first = not meaning.unread and fields.FRAGMENT not in meaning.region
     for part in syntax.matches:
-        if part.extension.state is not State.NONE or any(clause.option.acts for clause in part.clauses):
+        if part.extension.state is not RuleState.NONE or any(clause.option.acts for clause in part.clauses):
             # It acts on every packet that got this far, whatever the later matches say.
             trusted = False
             meaning.stateful += (part,)

@@ -1,6 +1,6 @@
 """Rules that a packet leaves just as it came. One that only counts cannot tell on which side of such a rule it is."""
 
-from reorderd.rules.meaning.extensions import LOGGING_TARGETS, State
+from reorderd.rules.meaning.extensions import LOGGING_TARGETS, RuleState
 from reorderd.rules.meaning.syntax import Part, Syntax
 
 # Of the other targets that go on, SYNPROXY may take the packet, TEE sends a copy through the rules, TRACE reports the
@@ -33,4 +33,4 @@ def only_watches(syntax: Syntax) -> bool:
 def _leaves_no_trace(part: Part) -> bool:
     if part.name in _MAY_DROP or any(clause.option.acts for clause in part.clauses):
         return False
-    return part.extension.state is State.NONE or part.name in _PRIVATE_STATE
+    return part.extension.state is RuleState.NONE or part.name in _PRIVATE_STATE

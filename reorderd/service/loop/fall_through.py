@@ -84,12 +84,12 @@ class FallThrough:
         self, planner: TablePlanner, chain: Chain, history: ChainHistory, hits: Hits, traffic: ChainTraffic
     ) -> bool:
         if chain.counts_policy is False or history.last_count == "policy_reset":
-            return not traffic.sealed and not _has_a_rule_that_counts_all(planner, chain.name)
+            return not traffic.has_catch_all and not _has_a_rule_that_counts_all(planner, chain.name)
         # A counter that was reset may be back above its last value.
         if history.last_count != "whole" or planner.table.name == "nat" or not (self._now.before and self._last.after):
             return False
         surely = self._now.before.since(self._last.after).fewest_through(chain.name)
-        return not traffic.sealed and _clearly_more(surely, sum(hits.rules) + hits.policy)
+        return not traffic.has_catch_all and _clearly_more(surely, sum(hits.rules) + hits.policy)
 
     def _most_entered(self, planner: TablePlanner, name: str, traffic: ChainTraffic) -> float | None:
         # nat sees only the first packet of a connection.
@@ -103,7 +103,7 @@ class FallThrough:
     def uncounted(self, planner: TablePlanner, recent: Mapping[str, ChainTraffic]) -> dict[str, Uncounted]:
         found = {}
         for name, chain in planner.table.chains.items():
-            if chain.policy is None or not chain.rules or recent[name].sealed:
+            if chain.policy is None or not chain.rules or recent[name].has_catch_all:
                 continue
             guesswork, negligible = self._guesswork.get(name), _NEGLIGIBLE_SHARE * recent[name].packets
             if chain.counts_policy is False and not _has_a_rule_that_counts_all(planner, name):

@@ -5,7 +5,7 @@ import gc
 import time
 from collections.abc import Iterator
 
-from reorderd.kernel.sockets import libc
+from reorderd.kernel.getsockopt import libc
 
 _THRESHOLD_AT_WORK, _THRESHOLD_AT_REST = 500_000, 20_000
 _HEAVY_SECONDS = 0.3

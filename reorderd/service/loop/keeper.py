@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from reorderd.indexing.refitting import carried_over
+from reorderd.indexing.building.refitting import carried_over
 from reorderd.planning.index_plan import IndexPlan
 from reorderd.planning.indexer import NOT_NAMED, Indexer
 from reorderd.planning.planner import TablePlanner

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from reorderd.config import Config
+from reorderd.indexing.building.problem import Problem
 from reorderd.indexing.cost import evaluations
-from reorderd.indexing.problem import Problem
 from reorderd.indexing.tree import Level
 from reorderd.planning.index_plan import IndexPlan
 from reorderd.planning.indexer import WORTH_REBUILDING

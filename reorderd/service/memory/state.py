@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 from reorderd.errors import StateError
 from reorderd.files import write_atomically
-from reorderd.indexing.loading import Sighting
+from reorderd.indexing.finding.partial_loads import Sighting
 from reorderd.rules.model import FAMILIES, TABLE_NAMES
 from reorderd.service.memory.arrivals import Misplaced
 from reorderd.service.memory.history import ChainHistory

@@ -5,7 +5,7 @@ import re
 
 import pytest
 
-from reorderd.kernel import signs
+from reorderd.kernel import manager_detection
 from tests.helpers import LONG, peer, wait_until
 from tests.kernel.programs.machine import quickly_on
 from tests.kernel.programs.senders import SENDERS, let_in
@@ -85,7 +85,7 @@ def test_every_command_does_what_it_says(host, machine):
 def test_an_older_ufw_gets_no_index(cli, nft, monkeypatch, tmp_path, version, indexed):
     script = peer("usr/sbin/ufw").read_text()
     (tmp_path / "ufw").write_text(re.sub(r'(?m)^version = ".*"', f'version = "{version}"', script))
-    monkeypatch.setattr(signs, "UFW_PLACES", [str(tmp_path)])
+    monkeypatch.setattr(manager_detection, "UFW_PLACES", [str(tmp_path)])
     nft.load(f"INPUT -j {LIST}", *(f"{LIST} -s {sender} -j DROP" for sender in SENDERS), chains=[LIST])
     for command in (["plan", "-"], ["apply", "--state-dir", nft.state_dir]):
         plan = json.loads(cli(*command, "--index", LIST, "--json", stdin=nft.save()).stdout)

@@ -7,7 +7,8 @@ from unittest import mock
 
 import pytest
 
-from reorderd.indexing import emitting, loading
+from reorderd.indexing import emitting
+from reorderd.indexing.finding import partial_loads
 from reorderd.rules.guard_names import guard_name
 from reorderd.service import firewall, once
 from reorderd.service.firewall import Change
@@ -45,7 +46,7 @@ def names_from_the_test_alone(monkeypatch):
 
 
 def every_unused_chain_goes(monkeypatch):
-    monkeypatch.setattr(loading, "GRACE_SECONDS", 0)
+    monkeypatch.setattr(partial_loads, "GRACE_SECONDS", 0)
 
 
 def nothing_is_mended(monkeypatch):

@@ -18,7 +18,7 @@ _ADDRESSES = re.compile(r"((?:! )?-[sd] )([0-9a-f.:]+)(/\S+)(?:( (?:! )?-d )([0-
 _MOST_PATTERNS = 1000
 
 
-class Likenesses:
+class TextTemplates:
     def __init__(self, family: Family, shape_of: Callable[[bytes], Shape]) -> None:
         self._shape_of = shape_of
         self._domain, self._size = (socket.AF_INET, 4) if family == "ipv4" else (socket.AF_INET6, 16)

@@ -3,21 +3,21 @@
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 
-from reorderd.indexing.boxes import FIRST_FRAGMENT, Box
+from reorderd.indexing.guards.boxes import FIRST_FRAGMENT, Box
 from reorderd.indexing.tree import Guard, Level, box_of, guards_in
 from reorderd.rules.meaning.values import Range, of_ranges
 
 
-def filled_guards(tree: Level, boxes: Sequence[Box], matches_its_box: Callable[[int], bool]) -> set[Guard]:
-    filled: set[Guard] = set()
-    for guard in reversed([guard for guard in guards_in(tree) if not guard.is_rest]):
-        items = [item for item in guard.items if isinstance(item, int) or item in filled]
+def covered_guards(tree: Level, boxes: Sequence[Box], matches_its_box: Callable[[int], bool]) -> set[Guard]:
+    covered: set[Guard] = set()
+    for guard in reversed([guard for guard in guards_in(tree) if not guard.is_continuation]):
+        items = [item for item in guard.items if isinstance(item, int) or item in covered]
         # The boxes alone mostly settle it, and are quicker to look at.
         if _cover(guard.box, [box_of(item, boxes) for item in items]):
             whole = [box_of(item, boxes) for item in items if isinstance(item, Guard) or matches_its_box(item)]
             if _cover(guard.box, whole):
-                filled.add(guard)
-    return filled
+                covered.add(guard)
+    return covered
 
 
 def _cover(box: Box, parts: list[Box]) -> bool:

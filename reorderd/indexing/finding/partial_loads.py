@@ -17,7 +17,7 @@ import hashlib
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
-from reorderd.indexing.findings import Series, Survey
+from reorderd.indexing.finding.findings import Series, Survey
 from reorderd.rules.guard_names import OLD_SERIES, PREFIX, is_guard_name, least_size
 from reorderd.rules.model import Chain, Table
 from reorderd.text import encode

@@ -8,16 +8,16 @@ walk alike with an index and without, so the bound is a share of the flat chain'
 from bisect import bisect_right
 from collections.abc import Iterator, Sequence
 
-from reorderd.indexing.tree import Guard, Level, count_guards, guards_in, only, rest_of, rules_in, stage_of
+from reorderd.indexing.tree import Guard, Level, continuation_of, count_guards, guards_in, only, rules_in, stage_of
 
 _UNNOTICED_RULES = 4000  # Beside the time that it takes to start iptables.
 
 
 def walked(level: Level, sizes: Sequence[int]) -> int:
     """The user's rules on all paths through it, if every guard ahead of a rest has a tail."""
-    stage, rest = stage_of(level), rest_of(level)
+    stage, continuation = stage_of(level), continuation_of(level)
     own = sum(sizes[rule] for rule in rules_in(stage))
-    return own + (1 + count_guards(stage)) * walked(rest.items, sizes) if rest else own
+    return own + (1 + count_guards(stage)) * walked(continuation.items, sizes) if continuation else own
 
 
 def allowed_walk(sizes: Sequence[int]) -> int:
@@ -26,9 +26,9 @@ def allowed_walk(sizes: Sequence[int]) -> int:
 
 
 def _with_tails(level: Level) -> Iterator[Guard]:
-    if rest := rest_of(level):
+    if continuation := continuation_of(level):
         yield from guards_in(stage_of(level))
-        yield from _with_tails(rest.items)
+        yield from _with_tails(continuation.items)
 
 
 def quick_to_validate(tree: Level, sizes: Sequence[int]) -> Level:

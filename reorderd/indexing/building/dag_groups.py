@@ -14,7 +14,7 @@ from reorderd.ordering.bitsets import bitset, members
 _MOST_RULES_TO_TURN = 20_000
 
 
-class Kinship:
+class Reachability:
     """The DAG's closure in both directions. Descendants are worked out only when they are asked for."""
 
     def __init__(self, ancestors: Sequence[int]) -> None:
@@ -43,12 +43,12 @@ class _Group(NamedTuple):
     nodes: list[int]
 
 
-class Gathering:
+class DagGroups:
     """Nodes are numbered in a valid order. A group acts as one node: it needs all that any member needs."""
 
-    def __init__(self, kinship: Kinship, nodes: list[int], *, independent: bool = False) -> None:
+    def __init__(self, reachability: Reachability, nodes: list[int], *, independent: bool = False) -> None:
         """`independent` promises that none of the nodes needs another."""
-        self._kinship, self._ancestors = kinship, kinship.ancestors
+        self._reachability, self._ancestors = reachability, reachability.ancestors
         self._level = 0 if independent else bitset(nodes)
         self._dependants = [] if independent else [node for node in nodes if self._ancestors[node] & self._level]
         self._groups: list[_Group] = []
@@ -78,9 +78,9 @@ class Gathering:
         inside = bitset(wanted)
         if not (outside := self._needs(wanted) & ~inside):
             return 0
-        if self._kinship.knows_descendants and outside.bit_count() > len(wanted):
+        if self._reachability.knows_descendants and outside.bit_count() > len(wanted):
             further = (self._onward(group) for group in self._groups if group.needs & inside)
-            return outside & reduce(or_, further, self._kinship.descendants(wanted))
+            return outside & reduce(or_, further, self._reachability.descendants(wanted))
         below = self._with_groups_below(inside)
         start = (below & -below).bit_length() - 1
         late = (start + at for at in members(outside >> start))
@@ -113,7 +113,7 @@ class Gathering:
     def _onward(self, group: _Group) -> int:
         """Its members and their descendants."""
         if (first := group.nodes[0]) not in self._onward_of:
-            self._onward_of[first] = group.bits | self._kinship.descendants(group.nodes)
+            self._onward_of[first] = group.bits | self._reachability.descendants(group.nodes)
         return self._onward_of[first]
 
     def _union(self, nodes: Iterable[int]) -> int:

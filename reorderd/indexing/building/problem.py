@@ -6,15 +6,15 @@ from functools import cached_property
 
 import numpy as np
 
-from reorderd.indexing.arranging import Algorithm, Arranger
-from reorderd.indexing.boxes import Box, Space
+from reorderd.indexing.building.arranging import Algorithm, Arranger
+from reorderd.indexing.building.covered_guards import covered_guards
+from reorderd.indexing.building.packet_sample import Sample
 from reorderd.indexing.cost import Load, evaluations
-from reorderd.indexing.filling import filled_guards
-from reorderd.indexing.fragments import Fragments
-from reorderd.indexing.recognition import takes_every_packet
-from reorderd.indexing.sample import Sample
-from reorderd.indexing.tree import Guard, Level, guards_in, hidden_in, rest_of, rules_in
-from reorderd.indexing.uids import uid_ranges_are_true
+from reorderd.indexing.guards.boxes import Box, Space
+from reorderd.indexing.guards.fragments import Fragments
+from reorderd.indexing.guards.recognition import takes_every_packet
+from reorderd.indexing.guards.uids import uid_ranges_are_true
+from reorderd.indexing.tree import Guard, Level, continuation_of, guards_in, hidden_in, rules_in
 from reorderd.ordering.dag import Dag
 from reorderd.rules.meaning.extensions import Flow
 from reorderd.rules.meaning.interpret import Meaning
@@ -48,12 +48,12 @@ class Problem:
         return [self.space.box_of(rule) for rule in self.rules]
 
     @cached_property
-    def leavers(self) -> set[int]:
+    def returns_or_gotos(self) -> set[int]:
         """The rules that would mean something else in a called chain."""
         return {at for at, rule in enumerate(self.rules) if rule.flow in (Flow.RETURN, Flow.GOTO)}
 
     @cached_property
-    def seal(self) -> int | None:
+    def catch_all(self) -> int | None:
         """The first rule that takes every packet out of the chain."""
         return next((at for at, rule in enumerate(self.rules) if rule.unconditional and takes_every_packet(rule)), None)
 
@@ -69,7 +69,9 @@ class Problem:
 
     def is_sound(self, tree: Level) -> bool:
         """False where somebody has deleted a rule that the tree relies on, or a hidden rule must now be visible."""
-        if not self.visible.keys().isdisjoint(hidden_in(tree)) or (rest_of(tree) and self.seal not in hidden_in(tree)):
+        if not self.visible.keys().isdisjoint(hidden_in(tree)) or (
+            continuation_of(tree) and self.catch_all not in hidden_in(tree)
+        ):
             return False
         return all(self.allows(guard.box, rules_in(guard.items)) for guard in guards_in(tree))
 
@@ -109,19 +111,25 @@ class Problem:
         """The tests for one packet that matches no rule, short of the seal."""
         exits = [0.0] * len(self.rules)
         load = self.load(tree, exits, 1.0)
-        if self.seal is not None:
-            exits[self.seal] = 1.0
-        filled = filled_guards(tree, self.boxes, lambda at: self.space.matches_its_box(self.rules[at]))
-        return evaluations(tree, Load(load.packets, exits, {**load.entering, **dict.fromkeys(filled, 0.0)}))
+        if self.catch_all is not None:
+            exits[self.catch_all] = 1.0
+        covered = covered_guards(tree, self.boxes, lambda at: self.space.matches_its_box(self.rules[at]))
+        return evaluations(tree, Load(load.packets, exits, {**load.entering, **dict.fromkeys(covered, 0.0)}))
 
     def arranged(self, tree: Level, load: Load, threshold: float = 0.0) -> tuple[Level, Load]:
-        return Arranger(self.dag.parents, self.boxes, self.leavers, self.algorithm, load, threshold).arranged(tree)
+        return Arranger(self.dag.parents, self.boxes, self.returns_or_gotos, self.algorithm, load, threshold).arranged(
+            tree
+        )
 
     def shaped(self, tree: Level, hits: float = USUAL_HITS, *, new: bool = False) -> Level:
         """In the best order for the blend. In a `new` tree, rules may also move behind a guard."""
         load, may_hide = self.load(tree, *self.blend(hits)), self._may_hide if new else None
-        return Arranger(self.dag.parents, self.boxes, self.leavers, self.algorithm, load, 0, may_hide).arranged(tree)[0]
+        return Arranger(
+            self.dag.parents, self.boxes, self.returns_or_gotos, self.algorithm, load, 0, may_hide
+        ).arranged(tree)[0]
 
     def _may_hide(self, guard: Guard, rule: int) -> bool:
         """For a guard that holds the rule's box."""
-        return not (rule in self.visible or rule in self.leavers) and self.fragments.drops_no_fewer(guard.box, [rule])
+        return not (rule in self.visible or rule in self.returns_or_gotos) and self.fragments.drops_no_fewer(
+            guard.box, [rule]
+        )

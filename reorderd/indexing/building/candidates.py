@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from reorderd.indexing.boxes import Box, Space
-from reorderd.indexing.sample import Indices, Sample, Weights
+from reorderd.indexing.building.packet_sample import Indices, Sample, Weights
+from reorderd.indexing.guards.boxes import Box, Space
 from reorderd.rules.meaning.values import Range
 
 _PROBES = 24  # For each dimension. A guard over less than that part of a level is seldom the best.

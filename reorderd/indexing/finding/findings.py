@@ -6,14 +6,14 @@ from reorderd.indexing.tree import Level
 from reorderd.rules.model import Table
 from reorderd.rules.rewrite import Kept, NewGuard
 
-Place = Kept | NewGuard
+Entry = Kept | NewGuard
 """Where a rule of a flat chain stands. The guard of an altered chain is such a rule, and must become a jump."""
 
 
 @dataclass
 class Index:
     tree: Level
-    places: list[Place]
+    places: list[Entry]
     """By flat position."""
     origins: list[Kept]
     """The rules that count for them."""

@@ -8,9 +8,9 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
-from reorderd.indexing.boxes import holds, overlap
-from reorderd.indexing.problem import Problem
-from reorderd.indexing.tree import Guard, Level, rest_of, rules_in
+from reorderd.indexing.building.problem import Problem
+from reorderd.indexing.guards.boxes import holds, overlap
+from reorderd.indexing.tree import Guard, Level, continuation_of, rules_in
 
 
 def carried_over(tree: Level, then: Sequence[str], now: Sequence[str]) -> Level:
@@ -45,7 +45,7 @@ def _without_empty_guards(level: Level) -> Level:
     items = (
         item if isinstance(item, int) else replace(item, items=_without_empty_guards(item.items)) for item in level
     )
-    return [item for item in items if isinstance(item, int) or item.items or item.is_rest]
+    return [item for item in items if isinstance(item, int) or item.items or item.is_continuation]
 
 
 def _is_in_order(order: list[int], parents: Sequence[int]) -> bool:
@@ -79,23 +79,27 @@ class _Fitter:
     def place(self, rule: int, level: Level, *, has_tail: bool) -> bool:
         """Rules must come in their flat order, so that all which this one needs are in the tree."""
         problem, needs = self._problem, self._problem.dag.parents[rule]
-        box, tails = problem.space.box_of(problem.rules[rule]), has_tail or rest_of(level) is not None
+        box, tails = problem.space.box_of(problem.rules[rule]), has_tail or continuation_of(level) is not None
         last_needed = next(
             (at for at in reversed(range(len(level))) if needs and self._holds_any(level[at], needs)), -1
         )
         for guard in level[max(0, last_needed) :] if rule not in problem.visible else ():
             if isinstance(guard, Guard) and holds(guard.box, box):
                 goes_on = tails and guard.goto
-                may_enter = goes_on or rule not in problem.leavers
-                if may_enter and self.place(rule, guard.items, has_tail=goes_on and not guard.is_rest):
+                may_enter = goes_on or rule not in problem.returns_or_gotos
+                if may_enter and self.place(rule, guard.items, has_tail=goes_on and not guard.is_continuation):
                     if guard in self._bounds:
                         self._bounds[guard] = min(self._bounds[guard][0], rule), max(self._bounds[guard][1], rule)
                     return True
         ahead = (item for item in level[: last_needed + 1] if isinstance(item, Guard))
-        if any(guard.goto and not guard.is_rest and overlap(guard.box, box) for guard in ahead):
+        if any(guard.goto and not guard.is_continuation and overlap(guard.box, box) for guard in ahead):
             return False
         # Behind the rest, no packet comes: that is the place for a rule behind the one that takes every packet.
-        if (rest := rest_of(level)) and level.index(rest) <= last_needed and not needs >> (problem.seal or 0) & 1:
+        if (
+            (continuation := continuation_of(level))
+            and level.index(continuation) <= last_needed
+            and not needs >> (problem.catch_all or 0) & 1
+        ):
             return False
         level.insert(last_needed + 1, rule)
         return True

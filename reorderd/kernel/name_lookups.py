@@ -13,7 +13,7 @@ from functools import cache
 from pathlib import Path
 from typing import Literal, NamedTuple
 
-from reorderd.kernel.sockets import ask
+from reorderd.kernel.getsockopt import getsockopt
 
 _FILES = ("/etc/protocols", "/etc/xtables/connlabel.conf", "/etc/iproute2/rt_realms", "/etc/iproute2/group")
 _SO_IP_SET, _GET_BY_INDEX, _IPSET_PROTOCOL, _NO_SET = 83, 7, 6, 0xFFFF
@@ -44,7 +44,7 @@ def _name_of(number: Number) -> object:
             return socket.if_indextoname(number.value)
         with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as link:
             request = _SET_REQUEST.pack(_GET_BY_INDEX, _IPSET_PROTOCOL, number.value)
-            return ask(link, socket.IPPROTO_IP, _SO_IP_SET, request, len(request), skip=8).partition(b"\0")[0]
+            return getsockopt(link, socket.IPPROTO_IP, _SO_IP_SET, request, len(request), skip=8).partition(b"\0")[0]
     except OSError:
         return None
 

@@ -4,11 +4,11 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
-from reorderd.indexing.alterations import Alterations
-from reorderd.indexing.boxes import Box, Space, holds, overlap
-from reorderd.indexing.findings import Index, Place, Series, Survey
-from reorderd.indexing.loading import digest_of
-from reorderd.indexing.recognition import guard_box, takes_every_packet
+from reorderd.indexing.finding.alterations import Alterations
+from reorderd.indexing.finding.findings import Entry, Index, Series, Survey
+from reorderd.indexing.finding.partial_loads import digest_of
+from reorderd.indexing.guards.boxes import Box, Space, holds, overlap
+from reorderd.indexing.guards.recognition import guard_box, takes_every_packet
 from reorderd.indexing.tree import KERNEL_LIMIT, Guard, Level
 from reorderd.ordering.positions import position
 from reorderd.rules.guard_names import PREFIX, is_guard_name, series_of, was_named_for
@@ -39,7 +39,7 @@ class _Node:
     items: list["_Item"]
 
 
-_Item = tuple[Kept, Place] | _Node
+_Item = tuple[Kept, Entry] | _Node
 
 
 class _Reader:
@@ -170,8 +170,8 @@ class _Reader:
             return items
 
     def _with_gotos(self, chain: str, rules: list[Meaning], items: list[_Item], end: int, depth: int) -> list[_Item]:
-        rest, items = rules[end].target, list(items)
-        self._tails[rest], skipped = 0, None
+        continuation, items = rules[end].target, list(items)
+        self._tails[continuation], skipped = 0, None
         for at, rule in enumerate(rules[:end]):
             if self._is_guard(rule) and rule.flow is Flow.GOTO:
                 later = rules[at + 1 : end]
@@ -179,14 +179,16 @@ class _Reader:
                     rule.target, chain, rule, later if depth else filter(self._is_guard, later)
                 )
                 skipped = skipped or self._skipped_by(rule, later)
-                items[at] = self._node(rule, depth, rest)
-        if not was_named_for(rest, ""):
-            raise self._give_up(rest, self._messages.edited_guard(rules[end].spec))
-        self._require_one_way_in(rest, depth, tails=self._tails[rest])
-        node = _Node(Guard(self._space.everything, [], True, True, rest), self._outermost(rest, depth + 1))
-        if rules[end + 1 :] and not self._is_sealed(node):
+                items[at] = self._node(rule, depth, continuation)
+        if not was_named_for(continuation, ""):
+            raise self._give_up(continuation, self._messages.edited_guard(rules[end].spec))
+        self._require_one_way_in(continuation, depth, tails=self._tails[continuation])
+        node = _Node(
+            Guard(self._space.everything, [], True, True, continuation), self._outermost(continuation, depth + 1)
+        )
+        if rules[end + 1 :] and not self._has_catch_all(node):
             if depth:
-                raise self._give_up(rest, self._messages.missing_catch_all(chain))
+                raise self._give_up(continuation, self._messages.missing_catch_all(chain))
             rule_text = shorten(rules[end + 1].spec, 80)
             self._skipping[chain] = f"its last rule was deleted, so packets skip what was appended: {rule_text}"
         elif skipped:
@@ -194,9 +196,9 @@ class _Reader:
         items[end] = node
         return items
 
-    def _is_sealed(self, node: _Node) -> bool:
+    def _has_catch_all(self, node: _Node) -> bool:
         return any(
-            (item.guard.is_rest and self._is_sealed(item))
+            (item.guard.is_continuation and self._has_catch_all(item))
             if isinstance(item, _Node)
             else takes_every_packet(self._interpret(self._table.chains[item[0].chain].rules[item[0].position].spec))
             for item in node.items
@@ -228,7 +230,7 @@ class _Reader:
     ) -> _Item:
         """`boxes` are those of the rules' tests, whatever they write, and `box` is their guard's."""
         chain, rule, own = origin.chain, rules[origin.position], boxes[origin.position]
-        place: Place = origin
+        place: Entry = origin
         if self._is_guard(rule) and holds(box, own):
             if rule.flow is Flow.GOTO:
                 later = range(origin.position + 1, len(rules))

@@ -59,7 +59,7 @@ def within_budget(tree: Level, load: Load, rules_per_guard: int) -> Level:
         freed = 1 - _rules_in_the_open(item) / rules_per_guard if item.parent is root else 1
         return worth if worth < 0 else worth / max(freed, _NEXT_TO_NOTHING)
 
-    queue = [(price(item), at) for at, item in enumerate(guards) if item.guard and not item.guard.is_rest]
+    queue = [(price(item), at) for at, item in enumerate(guards) if item.guard and not item.guard.is_continuation]
     heapq.heapify(queue)
     gone = set()
     while queue and (count * rules_per_guard > hidden or queue[0][0] < 0):

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-from reorderd.indexing.boxes import SOURCE_PORT, Box, Space, holds
+from reorderd.indexing.guards.boxes import SOURCE_PORT, Box, Space, holds
 from reorderd.rules.meaning.fields import STATE
 from reorderd.rules.meaning.interpret import Meaning
 from reorderd.rules.meaning.pairs import commute

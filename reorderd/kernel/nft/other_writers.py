@@ -75,7 +75,7 @@ class ChangeLog:
                 self._changed.add(string(found[_CHAIN_ATTRIBUTE[kind]]))
 
 
-class Courtesy:
+class OtherWriters:
     """Lets a running iptables command finish first.
 
     `iptables -D` looks up a rule's handle and then deletes by it. If the rule is moved in between, it has
@@ -86,17 +86,17 @@ class Courtesy:
         self._first_seen: dict[int, float] = {}
         self._own: set[int] = set()
 
-    def wait_for_a_gap(self, deadline: float) -> None:
+    def wait_for_iptables_idle(self, deadline: float) -> None:
         """The deadline is on the monotonic clock. There must be one, since anybody can open such a socket."""
         self._own = _own_inodes()
-        while self.somebody_is_running() and time.monotonic() < deadline:
+        while self.iptables_is_running() and time.monotonic() < deadline:
             time.sleep(0.0005)
         # A command that has just ended still blocks commits while its old rules are freed, which would
         # give the next one time to start. Closing a socket waits for the same.
         with Netlink():
             pass
 
-    def somebody_is_running(self) -> bool:
+    def iptables_is_running(self) -> bool:
         now = time.monotonic()
         self._first_seen = {inode: self._first_seen.get(inode, now) for inode in _netfilter_sockets() - self._own}
         return any(now - seen < PATIENCE_SECONDS for seen in self._first_seen.values())

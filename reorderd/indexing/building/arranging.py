@@ -8,9 +8,9 @@ from operator import or_
 
 import numpy as np
 
-from reorderd.indexing.boxes import Box, overlap
+from reorderd.indexing.building.sinking import Slot, with_rules_sunk
 from reorderd.indexing.cost import Load
-from reorderd.indexing.sinking import Slot, with_rules_sunk
+from reorderd.indexing.guards.boxes import Box, overlap
 from reorderd.indexing.tree import Guard, Level, box_of, choose_gotos, need_not_return, rules_in, stage_of
 from reorderd.ordering.bitsets import bitset, member_array
 from reorderd.ordering.dag import Dag
@@ -25,7 +25,7 @@ class Arranger:
     parents: Sequence[int]
     """The DAG, by flat position."""
     boxes: Sequence[Box]
-    leavers: Set[int]
+    returns_or_gotos: Set[int]
     algorithm: Algorithm
     load: Load
     threshold: float = 0.0
@@ -50,8 +50,10 @@ class Arranger:
         items: Level = []
         for item in [*ordered, *level[len(stage) :]]:
             if isinstance(item, Guard):
-                entering, apart = self._entering.pop(item), independent and not item.is_rest
-                item = replace(item, items=self._level(item.items, entering, outermost=item.is_rest, independent=apart))
+                entering, apart = self._entering.pop(item), independent and not item.is_continuation
+                item = replace(
+                    item, items=self._level(item.items, entering, outermost=item.is_continuation, independent=apart)
+                )
                 self._entering[item] = entering
             items.append(item)
         return items
@@ -61,7 +63,7 @@ class Arranger:
     ) -> Level:
         guards = {at: item for at, item in enumerate(stage) if isinstance(item, Guard)}
         # A guard that holds a RETURN has to stay behind all that overlaps it.
-        if not self.may_hide or not guards or any(not self.leavers.isdisjoint(contents[at]) for at in guards):
+        if not self.may_hide or not guards or any(not self.returns_or_gotos.isdisjoint(contents[at]) for at in guards):
             return [stage[at] for at in order]
         exits, entering = self.load.exits, {at: self._entering[guard] for at, guard in guards.items()}
         slots = [
@@ -91,7 +93,7 @@ class Arranger:
             return sorted(range(len(stage)), key=lambda at: -exits[at])
         guards = {at: item for at, item in enumerate(stage) if isinstance(item, Guard)} if gotos else {}
         # A guard that holds a RETURN has to be a goto. Any other gains by being one.
-        bound = [at for at in guards if any(rule in self.leavers for rule in contents[at])]
+        bound = [at for at in guards if any(rule in self.returns_or_gotos for rule in contents[at])]
         for at in bound:
             parents[at] |= self._overlapping(stage, at)
         present = Dag(parents).nearest_order(range(len(stage)))

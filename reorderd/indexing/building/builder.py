@@ -7,12 +7,12 @@ from operator import or_
 import numpy as np
 from numpy.typing import NDArray
 
-from reorderd.indexing.grouping import Grouper, Place
-from reorderd.indexing.problem import USUAL_HITS, Problem
-from reorderd.indexing.pruning import within_budget
-from reorderd.indexing.sample import Indices
+from reorderd.indexing.building.grouping import Grouper, LevelLimits
+from reorderd.indexing.building.nft_validation import quick_to_validate
+from reorderd.indexing.building.packet_sample import Indices
+from reorderd.indexing.building.problem import USUAL_HITS, Problem
+from reorderd.indexing.building.pruning import within_budget
 from reorderd.indexing.tree import Guard, Level, count_guards, depth_of, hidden_in, rules_in
-from reorderd.indexing.validation import quick_to_validate
 from reorderd.ordering.bitsets import bitset, members
 from reorderd.ordering.dag import access_cost
 
@@ -20,7 +20,7 @@ RULES_PER_GUARD = 8
 """Every chain slows other iptables commands down, so a guard must have this many rules on average."""
 MAX_STAGE_DEPTH = 6
 """A seventh level saves next to nothing, and the user's own chains need depth too."""
-MANY_LEAVERS = 16
+MANY_RETURNS_OR_GOTOS = 16
 """Fewer RETURNs and gotos than this cost less in the open than a rest and its tails do."""
 _AFFORDABLE_RULES = 5000  # To build again and again.
 _TOLERANCE = 1.03  # The promise is 5%, and the sample needs a margin.
@@ -83,7 +83,7 @@ class _Builder:
         self._problem = problem
         self._ancestors = problem.dag.ancestors
         self._count = len(problem.boxes)
-        self._leavers = self._flags(problem.leavers)
+        self._is_return_or_goto = self._flags(problem.returns_or_gotos)
         self._grouper = Grouper(problem)
 
     def _flags(self, rules: Iterable[int]) -> NDArray[np.bool_]:
@@ -94,13 +94,17 @@ class _Builder:
     def build(self, depth: int, front: Sequence[int]) -> Level:
         """A tree of at most that depth. The `front` rules go first, and must include all that they need."""
         problem = self._problem
-        end = self._count if problem.seal is None else problem.seal + 1
+        end = self._count if problem.catch_all is None else problem.catch_all + 1
         in_front = self._flags(front)
         rules = np.flatnonzero(~in_front[:end])
         packets = problem.sample.everyone[~in_front[problem.sample.ends_at]]
-        sealed = problem.seal is not None and problem.seal not in problem.visible and not in_front[problem.seal]
+        has_catch_all = (
+            problem.catch_all is not None
+            and problem.catch_all not in problem.visible
+            and not in_front[problem.catch_all]
+        )
         unreached = [rule for rule in range(end, self._count) if not in_front[rule]]
-        tree = quick_to_validate(self._outermost(rules, packets, depth, sealed=sealed), problem.sizes)
+        tree = quick_to_validate(self._outermost(rules, packets, depth, has_catch_all=has_catch_all), problem.sizes)
         tree = [*self._front(np.flatnonzero(in_front), depth), *tree, *unreached]
         if not any(problem.exits) and count_guards(tree) * RULES_PER_GUARD <= len(hidden_in(tree)):
             return tree
@@ -111,37 +115,46 @@ class _Builder:
         exits = np.array(self._problem.exits)
         idle = exits[rules] < _IDLE_SHARE * exits.sum()
         free = rules[idle & ~self._flags(self._problem.visible)[rules]]
-        place = Place(min(depth, MAX_STAGE_DEPTH), gotos=False, leavers=False)
-        return self._grouper.group(rules, free, self._problem.sample.everyone, place)
+        limits = LevelLimits(min(depth, MAX_STAGE_DEPTH), gotos=False, returns_or_gotos=False)
+        return self._grouper.group(rules, free, self._problem.sample.everyone, limits)
 
-    def _outermost(self, rules: Indices, packets: Indices, depth: int, *, sealed: bool) -> Level:
+    def _outermost(self, rules: Indices, packets: Indices, depth: int, *, has_catch_all: bool) -> Level:
         """The chain itself, or a rest."""
         free = rules[~self._flags(self._problem.visible)[rules]]
-        if sealed and depth >= 2 and (level := self._with_rest(rules, free, packets, depth)):
+        if has_catch_all and depth >= 2 and (level := self._with_continuation(rules, free, packets, depth)):
             return level
-        return self._grouper.group(rules, free, packets, Place(min(depth, MAX_STAGE_DEPTH), False, False))
+        return self._grouper.group(rules, free, packets, LevelLimits(min(depth, MAX_STAGE_DEPTH), False, False))
 
-    def _with_rest(self, rules: Indices, free: Indices, packets: Indices, depth: int) -> Level | None:
+    def _with_continuation(self, rules: Indices, free: Indices, packets: Indices, depth: int) -> Level | None:
         head = _with_ancestors(self._problem, np.setdiff1d(rules, free).tolist())
-        leavers = bitset(rules[self._leavers[rules]].tolist()) & ~head
-        if leavers.bit_count() < MANY_LEAVERS:
+        returns_or_gotos = bitset(rules[self._is_return_or_goto[rules]].tolist()) & ~head
+        if returns_or_gotos.bit_count() < MANY_RETURNS_OR_GOTOS:
             return None
         # A rule that stands behind many RETURNs would keep them all out of any guard.
-        late = [rule for rule in rules.tolist() if (self._ancestors[rule] & leavers).bit_count() >= MANY_LEAVERS]
+        late = [
+            rule
+            for rule in rules.tolist()
+            if (self._ancestors[rule] & returns_or_gotos).bit_count() >= MANY_RETURNS_OR_GOTOS
+        ]
         deferred = self._flags([*late, int(rules[-1])])
-        stage_depth = min(depth - 1 if len(late) < 4 * MANY_LEAVERS else (depth + 1) // 2, MAX_STAGE_DEPTH)
+        stage_depth = min(depth - 1 if len(late) < 4 * MANY_RETURNS_OR_GOTOS else (depth + 1) // 2, MAX_STAGE_DEPTH)
         stage = self._grouper.group(
-            rules[~deferred[rules]], free[~deferred[free]], packets, Place(stage_depth, True, True)
+            rules[~deferred[rules]], free[~deferred[free]], packets, LevelLimits(stage_depth, True, True)
         )
         hidden = hidden_in(stage)
-        if not self._leavers[hidden].any():
+        if not self._is_return_or_goto[hidden].any():
             return None
         left_over = members(
             bitset(item for item in stage if isinstance(item, int)) & ~head & ~_with_ancestors(self._problem, hidden)
         )
-        if len(left_over) >= 2 * MANY_LEAVERS:  # They get a second chance in the rest.
+        if len(left_over) >= 2 * MANY_RETURNS_OR_GOTOS:  # They get a second chance in the rest.
             deferred[left_over] = True
             stage = [item for item in stage if isinstance(item, Guard) or not deferred[item]]
         arriving = packets[~self._flags(rules_in(stage))[self._problem.sample.ends_at[packets]]]
-        rest = self._outermost(rules[deferred[rules]], arriving, depth - depth_of(stage) - 1, sealed=True)
-        return [*stage, Guard(self._problem.space.everything, rest, goto=True, is_rest=True, gain=np.inf)]
+        continuation = self._outermost(
+            rules[deferred[rules]], arriving, depth - depth_of(stage) - 1, has_catch_all=True
+        )
+        return [
+            *stage,
+            Guard(self._problem.space.everything, continuation, goto=True, is_continuation=True, gain=np.inf),
+        ]

@@ -7,7 +7,7 @@ only their counters need it.
 """
 
 from reorderd.errors import ReorderdError
-from reorderd.kernel.legacy.blob import Blob, Lookout, read_blob
+from reorderd.kernel.legacy.blob import Blob, TableProbe, read_blob
 from reorderd.kernel.legacy.layout import Layout
 from reorderd.rules.model import Family
 
@@ -19,17 +19,17 @@ class Watch:
         self._family, self._name = family, name
         self._seen: Layout | None = None
         self._changed: set[str] | None = None
-        self._lookout, self._lock_uses = Lookout(family), 0
+        self._probe, self._lock_uses = TableProbe(family), 0
 
     def changed_chains(self, lock_uses: int) -> frozenset[str] | None:
         family, name, seen = self._family, self._name, self._seen
         try:
-            if name not in self._lookout.tables():
+            if name not in self._probe.tables():
                 self.note(None)
             elif (
                 not seen
                 or lock_uses != self._lock_uses
-                or self._lookout.outline(name) != (seen.blob.built_in, len(seen.blob.data))
+                or self._probe.outline(name) != (seen.blob.built_in, len(seen.blob.data))
             ):
                 self.layout_of(read_blob(family, name))
         except (ReorderdError, OSError):

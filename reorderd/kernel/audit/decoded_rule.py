@@ -38,7 +38,7 @@ class Step(NamedTuple):
 
 
 @dataclass(slots=True)
-class Conduct:
+class DecodedRule:
     steps: list[Step] = field(default_factory=list)
     """In the order in which they run."""
     target: str = ""

@@ -5,11 +5,11 @@ import struct
 import sys
 from itertools import pairwise
 
-from reorderd.kernel.likeness import Shape
+from reorderd.kernel.name_lookups import MAY_NAME_A_SET, Number, sets_in
 from reorderd.kernel.netlink import attribute_list
 from reorderd.kernel.nft.expressions import NETWORK_HEADER, decode
 from reorderd.kernel.nft.messages import expressions_in, userdata_in
-from reorderd.kernel.outside import MAY_NAME_A_SET, Number, sets_in
+from reorderd.kernel.text_templates import Shape
 from reorderd.rules.model import Family
 
 _INTERFACE_INDEXES = (4,), (5,)

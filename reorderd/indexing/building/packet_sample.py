@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from reorderd.indexing.boxes import ANY_PORT, FIRST_FRAGMENT, PORT_BITS, TRANSPORT, UIDS, Box, Space, port_key
+from reorderd.indexing.guards.boxes import ANY_PORT, FIRST_FRAGMENT, PORT_BITS, TRANSPORT, UIDS, Box, Space, port_key
 from reorderd.indexing.tree import Guard, Level, guards_in, rules_in, shape_of
 from reorderd.rules.meaning.values import Range
 from reorderd.rules.rewrite import PORT_PROTOCOLS

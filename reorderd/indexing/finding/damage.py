@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 
-from reorderd.indexing.boxes import Space
-from reorderd.indexing.findings import Index
-from reorderd.indexing.fragments import Fragments
+from reorderd.indexing.finding.findings import Index
+from reorderd.indexing.guards.boxes import Space
+from reorderd.indexing.guards.fragments import Fragments
 from reorderd.indexing.tree import guards_in, rules_in
 from reorderd.rules.meaning.interpret import Meaning
 from reorderd.rules.model import Table

@@ -20,7 +20,7 @@ _FIRST_UFW_THAT_REFILLS = [0, 36, 1]
 _UFW_SECONDS = 10
 
 
-def with_signs(table: Table, *, live: bool = True) -> Table:
+def with_detected_managers(table: Table, *, live: bool = True) -> Table:
     """A file is likely to be loaded on this host, so what is installed here counts for it too."""
     signs = {
         FIREWALLD_TABLE: live and table.has_rules and _has_firewalld_table(),

@@ -6,7 +6,7 @@ import socket
 from functools import cache
 
 
-def ask(link: socket.socket, level: int, option: int, request: bytes, size: int, skip: int = 0) -> bytearray:
+def getsockopt(link: socket.socket, level: int, option: int, request: bytes, size: int, skip: int = 0) -> bytearray:
     """The reply, less its first `skip` bytes. What the kernel does not write stays zero."""
     buffer = bytearray(size)
     buffer[: len(request)] = request

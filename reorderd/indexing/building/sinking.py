@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from reorderd.indexing.boxes import Box, holds, overlap
+from reorderd.indexing.guards.boxes import Box, holds, overlap
 from reorderd.indexing.tree import Guard, box_of
 
 _TESTS_IN_VAIN = 3  # Of a packet that the guard meets earlier than before, and lets in.

@@ -6,17 +6,17 @@ outside in, the flat chain is reordered, and the new guards come from the inside
 
 from collections.abc import Iterator, Sequence
 
-from reorderd.indexing.boxes import Box
-from reorderd.indexing.tree import Guard, Level, choose_gotos, only, rest_of
+from reorderd.indexing.guards.boxes import Box
+from reorderd.indexing.tree import Guard, Level, choose_gotos, continuation_of, only
 
 
 def _inside_out(level: Level) -> Iterator[Guard]:
     """A goto can hold a RETURN only while there is a rest to go on to, so the rest comes first."""
-    if rest := rest_of(level):
-        yield from _inside_out(rest.items)
-        yield rest
+    if continuation := continuation_of(level):
+        yield from _inside_out(continuation.items)
+        yield continuation
     for item in level:
-        if isinstance(item, Guard) and not item.is_rest:
+        if isinstance(item, Guard) and not item.is_continuation:
             yield from _inside_out(item.items)
             yield item
 

@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from reorderd.indexing.boxes import ANY_PORT, TRANSPORT, UID_BEHIND_PROTOCOL, UIDS, Box, overlap
-from reorderd.indexing.candidates import Candidates, Counts, Tally
-from reorderd.indexing.gathering import Gathering, Kinship
-from reorderd.indexing.problem import USUAL_HITS, Problem
-from reorderd.indexing.sample import Indices
+from reorderd.indexing.building.candidates import Candidates, Counts, Tally
+from reorderd.indexing.building.dag_groups import DagGroups, Reachability
+from reorderd.indexing.building.packet_sample import Indices
+from reorderd.indexing.building.problem import USUAL_HITS, Problem
+from reorderd.indexing.guards.boxes import ANY_PORT, TRANSPORT, UID_BEHIND_PROTOCOL, UIDS, Box, overlap
 from reorderd.indexing.tree import Guard, Level
 from reorderd.ordering.bitsets import bitset
 
@@ -41,13 +41,13 @@ _EARLY_SHARE = 0.8  # Of a group. If so many of its rules could stand at the fro
 _UNTRIED = 1 << 40
 
 
-class Place(NamedTuple):
+class LevelLimits(NamedTuple):
     """What a level's position in the tree allows."""
 
     depth: int
     """How many chains may still lie below it."""
     gotos: bool
-    leavers: bool
+    returns_or_gotos: bool
     """Whether its guards may hold a RETURN or a goto."""
     matched: frozenset[int] = frozenset()
     protocol: bool = False
@@ -66,7 +66,7 @@ class _Choice(NamedTuple):
     box: Box
     passes: NDArray[np.bool_]
     share: float
-    place: Place
+    limits: LevelLimits
     goto: bool
 
 
@@ -74,8 +74,8 @@ class _Choice(NamedTuple):
 class _Progress:
     """A level that is being grouped."""
 
-    place: Place
-    gathering: Gathering
+    limits: LevelLimits
+    groups: DagGroups
     free: Indices
     packets: Indices
     leaving_guards: list[Box] = field(default_factory=list)
@@ -98,10 +98,10 @@ def _attainable(counts: Counts, tried: dict[int, tuple[int, int]]) -> Indices:
 
 class Grouper:
     def __init__(self, problem: Problem) -> None:
-        self._problem, self._space, self._kinship = problem, problem.space, Kinship(problem.dag.ancestors)
+        self._problem, self._space, self._reachability = problem, problem.space, Reachability(problem.dag.ancestors)
         space, boxes, sample = problem.space, problem.boxes, problem.sample
-        self._leavers = np.zeros(len(boxes), np.bool_)
-        self._leavers[list(problem.leavers)] = True
+        self._is_return_or_goto = np.zeros(len(boxes), np.bool_)
+        self._is_return_or_goto[list(problem.returns_or_gotos)] = True
         weights = sample.weights(*problem.blend_for_building())
         weights /= weights.sum()
         self._sample, self._weights = sample, weights
@@ -112,17 +112,17 @@ class Grouper:
             self._least_gain *= _AMONG_OVERLAPS
         self._flags = np.zeros(len(boxes) + 1, np.bool_)
 
-    def group(self, rules: Indices, free: Indices, packets: Indices, place: Place) -> Level:
+    def group(self, rules: Indices, free: Indices, packets: Indices, limits: LevelLimits) -> Level:
         """Put guards over those of the `rules` that are `free`. `packets` are the ones that get here."""
-        if not place.depth or len(free) < _SMALLEST_GROUP:
+        if not limits.depth or len(free) < _SMALLEST_GROUP:
             return list(rules.tolist())
         busy = free[self._exits[free] > _BUSY_SHARE * self._weights[packets].sum()]
         free = self._without(free, busy)
-        if not place.leavers:
-            free = free[~self._leavers[free]]
-        gathering = Gathering(self._kinship, rules.tolist(), independent=place.independent)
-        level = _Progress(place, gathering, free, self._not_ending_at(packets, busy))
-        if not gathering.independent:
+        if not limits.returns_or_gotos:
+            free = free[~self._is_return_or_goto[free]]
+        groups = DagGroups(self._reachability, rules.tolist(), independent=limits.independent)
+        level = _Progress(limits, groups, free, self._not_ending_at(packets, busy))
+        if not groups.independent:
             level.ahead = self._with_ancestors(busy)
         guards: Level = []
         while choice := self._best_choice(level):
@@ -130,17 +130,17 @@ class Grouper:
             gain = float(reach * (len(choice.rules) * (1 - choice.share) - 1 - JUMP_COST * choice.share))
             if gain < self._least_gain:
                 break
-            inside = packets.compress(self._sample.passes(choice.box, packets, place.guard))
-            items = self.group(choice.rules, choice.rules, inside, choice.place._replace(guard=choice.box))
+            inside = packets.compress(self._sample.passes(choice.box, packets, limits.guard))
+            items = self.group(choice.rules, choice.rules, inside, choice.limits._replace(guard=choice.box))
             guards.append(Guard(choice.box, items, gain=gain))
             rules = self._without(rules, choice.rules)
             self._take(level, choice)
         return [*rules.tolist(), *guards]
 
     def _take(self, level: _Progress, choice: _Choice) -> None:
-        level.gathering.add(choice.rules.tolist())
+        level.groups.add(choice.rules.tolist())
         level.free = self._without(level.free, choice.rules)
-        if self._leavers[choice.rules].any():
+        if self._is_return_or_goto[choice.rules].any():
             level.leaving_guards.append(choice.box)
         if choice.goto:
             level.gotos.append((choice.box, float(self._weights.take(level.packets.compress(choice.passes)).sum())))
@@ -157,7 +157,7 @@ class Grouper:
         counts = self._candidates.count(level.free, level.tally)
         sizes = _attainable(counts, level.tried)
         # A larger group would need more depth than is left.
-        fitting = _LEAF * max(1, len(level.free) / _LEAF) ** (1 - 1 / level.place.depth) * _SLACK
+        fitting = _LEAF * max(1, len(level.free) / _LEAF) ** (1 - 1 / level.limits.depth) * _SLACK
         hopes = np.minimum(sizes, fitting**2 / np.maximum(1, sizes)) * np.maximum(0, 1 - counts.passing) ** _BIAS
         hopes[sizes < max(_SMALLEST_GROUP, self._least_gain / reach + 1)] = 0
         best: _Choice | None = None
@@ -175,67 +175,67 @@ class Grouper:
 
     def _trimmed(self, level: _Progress, choice: _Choice, reach: float, fitting: float) -> _Choice:
         """A few late rules would keep a whole group, and all its packets, behind the rules that they depend on."""
-        if level.gathering.independent or self._leavers[choice.rules].any():
+        if level.groups.independent or self._is_return_or_goto[choice.rules].any():
             return choice
-        first = level.gathering.first_group(choice.rules.tolist(), level.ahead)
+        first = level.groups.first_group(choice.rules.tolist(), level.ahead)
         if max(_SMALLEST_GROUP, _EARLY_SHARE * len(choice.rules)) <= len(first) < len(choice.rules):
-            choice = self._rated(level, first, choice.place, reach, fitting, 0) or choice
+            choice = self._rated(level, first, choice.limits, reach, fitting, 0) or choice
         if len(first) == len(choice.rules):
             level.ahead |= bitset(first)
         return choice
 
     def _with_ancestors(self, rules: Indices) -> int:
-        return reduce(or_, (self._kinship.ancestors[rule] | 1 << rule for rule in rules.tolist()), 0)
+        return reduce(or_, (self._reachability.ancestors[rule] | 1 << rule for rule in rules.tolist()), 0)
 
     def _try(self, level: _Progress, node: int, reach: float, fitting: float, to_beat: float) -> _Choice | None:
-        rules, place = self._candidates.behind(node, level.free), self._place_behind(level, node)
-        stayers = rules[~self._leavers[rules]]
-        group = level.gathering.largest_group(stayers.tolist())
-        if len(stayers) < len(rules) and len(last := level.gathering.last_group(rules.tolist())) > len(group):
-            box = self._guard_around(np.array(last), place)
+        rules, limits = self._candidates.behind(node, level.free), self._limits_behind(level, node)
+        others = rules[~self._is_return_or_goto[rules]]
+        group = level.groups.largest_group(others.tolist())
+        if len(others) < len(rules) and len(last := level.groups.last_group(rules.tolist())) > len(group):
+            box = self._guard_around(np.array(last), limits)
             if not any(overlap(box, other) for other in level.leaving_guards):
                 group = last
         if len(group) < _SMALLEST_GROUP:
             return None
-        return self._rated(level, group, place, reach, fitting, to_beat)
+        return self._rated(level, group, limits, reach, fitting, to_beat)
 
     def _rated(
-        self, level: _Progress, group: list[int], place: Place, reach: float, fitting: float, to_beat: float
+        self, level: _Progress, group: list[int], limits: LevelLimits, reach: float, fitting: float, to_beat: float
     ) -> _Choice | None:
         rules = np.array(group, np.intp)
-        box = self._guard_around(rules, place)
+        box = self._guard_around(rules, limits)
         if not self._problem.allows(box, group):
             return None
-        passes = self._sample.passes(box, level.packets, level.place.guard)
+        passes = self._sample.passes(box, level.packets, level.limits.guard)
         # A guard that reaches over an earlier one makes a jump of that, whose packets then come back.
         back = sum(weight for other, weight in level.gotos if overlap(box, other))
         share = min(1.0, float(self._weights.take(level.packets.compress(passes)).sum() + back) / (reach + back))
         score = min(len(rules), fitting**2 / len(rules)) * (1 - share) ** _BIAS
         overlaps = self._candidates.overlapping(box, level.free) - len(rules) if score > to_beat else 0
-        goto = level.place.gotos and overlaps <= _FEW_OVERLAPS
+        goto = level.limits.gotos and overlaps <= _FEW_OVERLAPS
         in_vain = max(0.0, share - float(self._exits[rules].sum()) / reach)
         score *= 1 - in_vain * (_SECOND_DESCENT * min(1, overlaps / len(rules)) ** 0.5 + _COMING_BACK * (not goto))
-        return _Choice(score, rules, box, passes, share, place, goto)
+        return _Choice(score, rules, box, passes, share, limits, goto)
 
-    def _place_behind(self, level: _Progress, node: int) -> Place:
-        place, dimension, (low, high) = level.place, self._candidates.dimension[node], self._candidates.span[node]
+    def _limits_behind(self, level: _Progress, node: int) -> LevelLimits:
+        limits, dimension, (low, high) = level.limits, self._candidates.dimension[node], self._candidates.span[node]
         matched = {dimension} if dimension in UIDS or (dimension in TRANSPORT and high - low < ANY_PORT) else set()
         if dimension in UIDS and self._problem.fragments.uid_guards_need_ports:
             matched.update(TRANSPORT)
-        return Place(
-            depth=place.depth - 1,
+        return LevelLimits(
+            depth=limits.depth - 1,
             gotos=True,
-            leavers=place.leavers,
-            matched=place.matched | matched,
-            protocol=place.protocol or dimension in (*TRANSPORT, UID_BEHIND_PROTOCOL),
-            independent=level.gathering.independent,
+            returns_or_gotos=limits.returns_or_gotos,
+            matched=limits.matched | matched,
+            protocol=limits.protocol or dimension in (*TRANSPORT, UID_BEHIND_PROTOCOL),
+            independent=level.groups.independent,
         )
 
-    def _guard_around(self, rules: Indices, place: Place) -> Box:
+    def _guard_around(self, rules: Indices, limits: LevelLimits) -> Box:
         # Ports, uids and an IPv6 protocol are not always safe to test, so that is done only where they are what pays.
         # The other tests come free with any guard.
-        protocol = place.protocol or self._space.family == "ipv4"
-        return self._space.guard_around(self._candidates.hull(rules), place.matched, protocol=protocol)
+        protocol = limits.protocol or self._space.family == "ipv4"
+        return self._space.guard_around(self._candidates.hull(rules), limits.matched, protocol=protocol)
 
     def _among(self, numbers: Indices, rules: Indices) -> NDArray[np.bool_]:
         self._flags[rules] = True

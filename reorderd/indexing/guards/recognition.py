@@ -2,7 +2,7 @@
 
 import re
 
-from reorderd.indexing.boxes import Box, Space
+from reorderd.indexing.guards.boxes import Box, Space
 from reorderd.rules.guard_names import was_named_for
 from reorderd.rules.meaning.extensions import Flow
 from reorderd.rules.meaning.interpret import Meaning
