@@ -29,7 +29,7 @@ suite="$runtime python3-pytest python3-pytest-xdist python3-hypothesis python3-n
 ansible-core perl bc libpcap0.8 python3-dbus python3-gi"
 [ "$release" != trixie ] || peers="$peers $newer_peers"
 later="make git debhelper dh-python pybuild-plugin-pyproject python3-setuptools lintian prometheus
-python3-venv python3-dev gcc libc6-dev libsystemd-dev pkg-config"
+python3-venv python3-dev gcc libc6-dev libsystemd-dev pkg-config iptables-persistent ufw fail2ban"
 box="$base $runtime udev openssh-server rsync linux-image-amd64 debhelper dh-python pybuild-plugin-pyproject
 python3-setuptools"
 vagrant="vagrant vagrant-libvirt libvirt-daemon-system qemu-system-x86 qemu-utils dnsmasq-base iptables iproute2
