@@ -1,9 +1,9 @@
 """The commands that go by rule number, or that concern whole chains."""
 
 from reorderd.dropin.arguments import BEYOND_ANY_CHAIN, Command
-from reorderd.dropin.memory import Order
 from reorderd.dropin.printout import Chains, Tree, called_by, guarded_by, is_guard_chain, read_chains, read_tree
 from reorderd.dropin.real import PARAMETER_PROBLEM, Outcome
+from reorderd.dropin.recorded_order import Order
 from reorderd.dropin.session import Session
 from reorderd.errors import HeldBackError
 
@@ -13,12 +13,12 @@ def on_the_flat_chain(session: Session, command: Command, root: str) -> Outcome:
     real, table = session.real, command.table
     order = session.order(table, read_tree(real, table, root))
     if not order.is_flat:
-        session.thorough().put_back(table, order.tree)
+        session.slow_path().put_back(table, order.tree)
         if not session.order(table, read_tree(real, table, root)).is_flat:
             raise HeldBackError(f"{root} could not be put back into your order; `reorderd restore` tells why")
     outcome = real.run(command.words)
     if not outcome.status:
-        session.memory.record(table, root, Order.as_it_stands(read_tree(real, table, root)))
+        session.recorded.record(table, root, Order.as_it_stands(read_tree(real, table, root)))
     return outcome
 
 
@@ -36,9 +36,9 @@ def by_number(session: Session, command: Command, root: str, number: int) -> Out
 
 def without_guard_lines(outcome: Outcome) -> Outcome:
     """Under -v, iptables names each chain that it flushes, zeroes or deletes."""
-    lines = outcome.output.splitlines(keepends=True)
+    lines = outcome.stdout.splitlines(keepends=True)
     kept = (line for line in lines if not is_guard_chain(line.partition(" chain `")[2].removesuffix("'\n")))
-    return Outcome(outcome.status, "".join(kept), outcome.complaint)
+    return Outcome(outcome.status, "".join(kept), outcome.stderr)
 
 
 def _remove(session: Session, table: str, guards: list[str]) -> None:
@@ -65,7 +65,7 @@ def flush(session: Session, command: Command) -> Outcome:
     if not outcome.status:
         _remove(session, table, guards)
         for name in roots:
-            session.memory.forget(table, name)
+            session.recorded.forget(table, name)
     return without_guard_lines(outcome)
 
 
@@ -81,15 +81,15 @@ def delete_chain(session: Session, command: Command) -> Outcome:
     if root is None or any(called_by(spec) == root for name in unused for spec in chains[name]):
         _remove(session, table, unused)
     if root is None and any(tree.guards and tree.specs for tree in trees):
-        session.thorough().put_back(table, None)
+        session.slow_path().put_back(table, None)
     outcome = real.run(command.words)
     for name in () if outcome.status else set(roots) - read_chains(real, table, root).keys():
-        session.memory.forget(table, name)
+        session.recorded.forget(table, name)
     return without_guard_lines(outcome)
 
 
 def rename(session: Session, command: Command) -> Outcome:
     outcome = session.real.run(command.words)
     if not outcome.status:
-        session.memory.rename(command.table, *command.actions[0].values)
+        session.recorded.rename(command.table, *command.actions[0].values)
     return outcome

@@ -5,7 +5,7 @@ import _socket
 from reorderd.dropin.arguments import Command
 from reorderd.dropin.printout import Tree, read_tree
 from reorderd.dropin.real import PARAMETER_PROBLEM, Outcome, Real
-from reorderd.dropin.sieve import Sieve, may_pass, single_rules
+from reorderd.dropin.rule_prefilter import Prefilter, may_pass, single_rules
 
 
 def address_family(real: Real) -> int:
@@ -20,13 +20,13 @@ class Search:
         family = address_family(real)
         self.candidates = [
             at
-            for at in Sieve(command, family).candidates(tree.specs)
-            if may_pass(family, tree.guards.get(tree.places[at][0], ""), tree.specs[at])
+            for at in Prefilter(command, family).candidates(tree.specs)
+            if may_pass(family, tree.guards.get(tree.locations[at][0], ""), tree.specs[at])
         ]
-        self.chains = list(dict.fromkeys(tree.places[at][0] for at in self.candidates))
+        self.chains = list(dict.fromkeys(tree.locations[at][0] for at in self.candidates))
 
     def holder(self) -> tuple[str, Outcome]:
-        """The first chain in which iptables finds it. Failing that, iptables' complaint."""
+        """The first chain in which iptables finds it. Failing that, iptables' error message."""
         for chain in self.chains or [self._tree.root]:
             outcome = self._real.run(self.command.aimed_at(chain, letter="C"))
             if outcome.status != 1:
@@ -41,7 +41,7 @@ def check(real: Real, command: Command, root: str) -> tuple[Outcome, bool]:
     """
     whole, certain = Outcome(), True
     first, *others = singles = single_rules(command, address_family(real))
-    pieces = [] if others else Sieve(first, address_family(real)).pieces
+    pieces = [] if others else Prefilter(first, address_family(real)).pieces
     tree = read_tree(real, command.table, root, *pieces[:1])
     for single in singles:
         search = Search(real, single, tree)
@@ -49,9 +49,7 @@ def check(real: Real, command: Command, root: str) -> tuple[Outcome, bool]:
         certain &= not (outcome.status and search.candidates)
         if outcome.status == PARAMETER_PROBLEM:
             return real.run(command.words), True
-        whole = Outcome(
-            whole.status or outcome.status, whole.output + outcome.output, whole.complaint or outcome.complaint
-        )
+        whole = Outcome(whole.status or outcome.status, whole.stdout + outcome.stdout, whole.stderr or outcome.stderr)
         if whole.status and real.backend == "nft":  # Legacy goes on, and prints every rule under -v.
             break
     return whole, certain

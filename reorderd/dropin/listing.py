@@ -35,20 +35,20 @@ def list_or_zero(session: Session, command: Command) -> Outcome:
     batch = [[action, *target, *options] for action, options in steps for target in targets]
     outcome = real.batch(table, batch) if batch else Outcome()
     if lister and not outcome.status:
-        printed, text = _split_off_printout(outcome.output)
+        printed, text = _split_off_printout(outcome.stdout)
         view.carry_over_to(printed)
         shown, text = (
             _as_rules(view, printed, text, number) if lister.letter == "S" else _as_table(view, printed, text, command)
         )
     else:
-        shown, text = [], "" if outcome.status else outcome.output
-    output = "".join(f"{line}\n" for line in shown) + without_guard_lines(Outcome(0, text)).output
-    outcome = Outcome(outcome.status, output, "".join(dict.fromkeys(outcome.complaint.splitlines(keepends=True))))
+        shown, text = [], "" if outcome.status else outcome.stdout
+    output = "".join(f"{line}\n" for line in shown) + without_guard_lines(Outcome(0, text)).stdout
+    outcome = Outcome(outcome.status, output, "".join(dict.fromkeys(outcome.stderr.splitlines(keepends=True))))
     if zeroes_one and root and number and not outcome.status:
-        places = view.places[root]
-        chain, position = places[number - 1] if number <= len(places) else (root, BEYOND_ANY_CHAIN - 1)
+        locations = view.locations[root]
+        chain, position = locations[number - 1] if number <= len(locations) else (root, BEYOND_ANY_CHAIN - 1)
         zeroed = real.run([*real.waiting, "-t", table, "-Z", chain, str(position + 1)])
-        return Outcome(zeroed.status, output, outcome.complaint + zeroed.complaint)
+        return Outcome(zeroed.status, output, outcome.stderr + zeroed.stderr)
     return outcome
 
 
@@ -72,10 +72,10 @@ def _as_rules(view: View, printed: Chains, text: str, number: int | None) -> tup
     for entry in entries[:count]:
         if entry.startswith("-A "):
             lines[name := entry.split(" ", 2)[1]].append(entry[len(name) + 3 :])
-        elif entry.split(" ")[1] in view.places and not number:
+        elif entry.split(" ")[1] in view.locations and not number:
             shown.append(entry)
-    for root, places in view.places.items():
-        wanted = places[number - 1 : number] if number else places
+    for root, locations in view.locations.items():
+        wanted = locations[number - 1 : number] if number else locations
         shown += [f"-A {root}{lines[chain][position]}" for chain, position in wanted]
     return shown, "".join(f"{entry}\n" for entry in entries[count:])
 
@@ -94,13 +94,13 @@ def _as_table(view: View, printed: Chains, text: str, command: Command) -> tuple
             rows[name].append("\n".join(lines[start:at]))
     stale = Counter(called_by(spec) for specs in view.unused.values() for spec in specs)
     shown: list[str] = []
-    for root, places in view.places.items():
+    for root, locations in view.locations.items():
         title, columns = heads[root]
         if stale[root] and (count := title.split("(")[-1].removesuffix(" references)")).isdigit():
             title = f"Chain {root} ({int(count) - stale[root]} references)"
         if not command.number:
             shown += [*[""] * bool(shown), title, columns]
-        for number, (chain, position) in enumerate(places, 1):
+        for number, (chain, position) in enumerate(locations, 1):
             if command.number in (None, number):
                 row = rows[chain][position]
                 shown.append(f"{number:<4} {row[len(f'{position + 1:<4} ') :]}" if command.option("0") else row)

@@ -24,7 +24,7 @@ def outcome_of(tool: str, words: list[str], *, on_path: bool = False) -> Outcome
     try:
         return _carry_out(tool, words, on_path)
     except RealError as error:
-        return Outcome(error.outcome.status, "", error.outcome.complaint)
+        return Outcome(error.outcome.status, "", error.outcome.stderr)
     except ReorderdError as error:
         return Outcome(_RESOURCE_PROBLEM, "", _message(error))
     except KeyboardInterrupt:
@@ -39,7 +39,7 @@ def run(tool: str, words: list[str], *, on_path: bool = False) -> int:
     gc.disable()  # There are no cycles to find, only rules to search.
     outcome = outcome_of(tool, words, on_path=on_path)
     # Only now that the lock is free, since a pager may take its time.
-    for descriptor, text in ((1, outcome.output), (2, outcome.complaint)):
+    for descriptor, text in ((1, outcome.stdout), (2, outcome.stderr)):
         try:
             with open(descriptor, "wb", closefd=False) as stream:
                 stream.write(to_bytes(text))
@@ -92,9 +92,9 @@ def _carry_out(tool: str, words: list[str], on_path: bool) -> Outcome:
         else:
             outcome = _helped(session, command)
         try:
-            session.memory.save()
+            session.recorded.save()
         except StateError as error:  # The command has been carried out, and the next look at the chain finds out.
-            outcome.complaint += _message(error, "warning: ")
+            outcome.stderr += _message(error, "warning: ")
     return outcome
 
 

@@ -2,7 +2,7 @@
 
 from reorderd.dropin.real import Real, RealError
 
-Place = tuple[str, int]
+RuleLocation = tuple[str, int]
 """The chain that holds a rule, and its position there, from 0."""
 Chains = dict[str, list[str]]
 """The text behind `-A CHAIN` of each rule."""
@@ -87,7 +87,7 @@ class Tree:
 
     def __init__(self, chains: Chains, root: str) -> None:
         self.chains, self.root = chains, root
-        self.places: list[Place] = []
+        self.locations: list[RuleLocation] = []
         """Of the user's rules, in the order in which packets meet them."""
         self.specs: list[str] = []
         self.guards: dict[str, str] = {}
@@ -97,13 +97,13 @@ class Tree:
     def _walk(self, chain: str, *, outermost: bool) -> None:
         for position, spec in enumerate(self.chains.get(chain, ())):
             if "RD-" not in spec or not (inner := guarded_by(spec)):
-                self.places.append((chain, position))
+                self.locations.append((chain, position))
                 self.specs.append(spec)
             elif inner not in self.guards and (outermost or not spec.startswith("-g")):  # Or it is a tail.
                 self.guards[inner] = spec
                 self._walk(inner, outermost=spec.startswith("-g"))
 
-    def is_rest(self, chain: str) -> bool:
+    def is_continuation(self, chain: str) -> bool:
         return self.guards.get(chain, "").startswith("-g")
 
 
@@ -112,7 +112,7 @@ def read_chains(real: Real, table: str, chain: str | None = None, around: str = 
     outcome = real.run([*real.waiting, "-t", table, "-S", *filter(None, [chain])])
     if outcome.status > 1:
         raise RealError(outcome)
-    text = "" if outcome.status else outcome.output
+    text = "" if outcome.status else outcome.stdout
     return chains_of(_entries_around(text, around) if around else entries_of(text))
 
 

@@ -12,15 +12,15 @@ _SIGPIPE = 13
 
 
 class Outcome:
-    def __init__(self, status: int = 0, output: str = "", complaint: str = "") -> None:
-        self.status, self.output, self.complaint = status, output, complaint
+    def __init__(self, status: int = 0, stdout: str = "", stderr: str = "") -> None:
+        self.status, self.stdout, self.stderr = status, stdout, stderr
 
 
 class RealError(ReorderdError):
     """iptables failed in a way in which the user's own command would have. Its words are passed on."""
 
     def __init__(self, outcome: Outcome) -> None:
-        super().__init__(outcome.complaint)
+        super().__init__(outcome.stderr)
         self.outcome = outcome
 
 
@@ -38,13 +38,13 @@ def _spawn(path: str, words: list[str], given: str = "") -> Outcome:
         status = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
         for stream in streams:
             stream.seek(0)
-        output, complaint = (stream.read().decode("utf-8", "surrogateescape") for stream in streams[1:])
+        stdout, stderr = (stream.read().decode("utf-8", "surrogateescape") for stream in streams[1:])
     except OSError as error:
         raise KernelError(f"cannot run {path}: {error.strerror}") from error
     finally:
         for stream in streams:
             stream.close()
-    return Outcome(status if status >= 0 else 128 - status, output, complaint)
+    return Outcome(status if status >= 0 else 128 - status, stdout, stderr)
 
 
 def _quoted(word: str) -> str:
@@ -62,7 +62,7 @@ class Real:
         if self._is_multi:
             backend = "nft" if "nft" in target else "legacy"
         elif backend == "auto":
-            backend = "nft" if "(nf_tables)" in self.run(["--version"]).output else "legacy"
+            backend = "nft" if "(nf_tables)" in self.run(["--version"]).stdout else "legacy"
         self.backend = backend
 
     def _find(self, suffix: str) -> str:
@@ -87,7 +87,7 @@ def _holds_rules(backend: str) -> bool:
                 with open(f"/proc/thread-self/net/{stem.removesuffix('tables')}_tables_names") as tables:
                     if not tables.read():
                         continue
-            if "\n-A " in Real(stem, backend).run([], "-save").output:
+            if "\n-A " in Real(stem, backend).run([], "-save").stdout:
                 return True
         except (OSError, KernelError):
             continue

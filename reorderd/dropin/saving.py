@@ -22,20 +22,20 @@ def save(session: Session, words: list[str]) -> Outcome:
     outcome = session.real.run(words, "-save")
     shown: list[str] = []
     table: list[str] = []
-    for entry in entries_of(outcome.output):
+    for entry in entries_of(outcome.stdout):
         if entry.startswith("*") or (table and entry != "COMMIT"):
             table.append(entry)
         else:
             shown += [*(_flat(session, table) if table else ()), entry]
             table = []
-    outcome.output = "".join(f"{line}\n" for line in shown)
+    outcome.stdout = "".join(f"{line}\n" for line in shown)
     if files and not outcome.status:
         try:
             with open(files[-1], "wb") as file:
-                file.write(to_bytes(outcome.output))
+                file.write(to_bytes(outcome.stdout))
         except OSError as error:
             return Outcome(1, "", f"Failed to open file, error: {error.strerror}\n")
-        outcome.output = ""
+        outcome.stdout = ""
     return outcome
 
 
@@ -56,7 +56,7 @@ def _flat(session: Session, entries: list[str]) -> list[str]:
                 chains[name], lines[name] = [], []
     view = View(session, entries[0][1:], chains, None)
     view.carry_over_to(chains)
-    shown = [head for head in heads if not head.startswith(":") or head[1:].partition(" ")[0] in view.places]
-    for root, places in view.places.items():
-        shown += [f"-A {root}".join(lines[chain][position]) for chain, position in places]
+    shown = [head for head in heads if not head.startswith(":") or head[1:].partition(" ")[0] in view.locations]
+    for root, locations in view.locations.items():
+        shown += [f"-A {root}".join(lines[chain][position]) for chain, position in locations]
     return shown

@@ -7,15 +7,15 @@ import os
 from collections.abc import Iterator
 
 from reorderd.dropin.launch import allow_all_imports
-from reorderd.dropin.memory import Memory, Order
 from reorderd.dropin.printout import Tree, read_chains
 from reorderd.dropin.real import Real
+from reorderd.dropin.recorded_order import Order, RecordedOrders
 from reorderd.errors import HeldBackError, LockTimeoutError, StateError
 from reorderd.locations import STATE_DIR, default_state_dir, namespace
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from reorderd.dropin.thorough import Thorough
+    from reorderd.dropin.slow_path import SlowPath
     from reorderd.rules.model import Family
 
 _LOCK_WAIT_SECONDS = 120
@@ -25,25 +25,25 @@ class Session:
     def __init__(self, real: Real, directory: str) -> None:
         self.real, self._directory = real, directory
         self._family: Family = "ipv4" if real.stem == "iptables" else "ipv6"
-        self.memory = Memory(directory, self._family, real.backend)
-        self._thorough: Thorough | None = None
+        self.recorded = RecordedOrders(directory, self._family, real.backend)
+        self._slow_path: SlowPath | None = None
 
-    def thorough(self) -> "Thorough":
-        if not self._thorough:
+    def slow_path(self) -> "SlowPath":
+        if not self._slow_path:
             allow_all_imports()
-            from reorderd.dropin.thorough import Thorough
+            from reorderd.dropin.slow_path import SlowPath
 
-            self._thorough = Thorough(self.real, self._family, self._directory, self.memory)
-        return self._thorough
+            self._slow_path = SlowPath(self.real, self._family, self._directory, self.recorded)
+        return self._slow_path
 
     def is_untouched(self, table: str, tree: Tree) -> bool:
-        return not (tree.guards or self.memory.is_strange or self.memory.has_moved(table, tree.root))
+        return not (tree.guards or self.recorded.is_strange or self.recorded.has_moved(table, tree.root))
 
     def order(self, table: str, tree: Tree) -> Order:
         """Its tree is a later one if rules were added meanwhile."""
         if self.is_untouched(table, tree) or not (tree.specs or tree.guards):
             return Order.as_it_stands(tree)
-        return self.memory.order_of(table, tree) or self.thorough().order(table, tree)
+        return self.recorded.order_of(table, tree) or self.slow_path().order(table, tree)
 
 
 def _lock_file(path: str, seconds: float) -> int:

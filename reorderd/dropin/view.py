@@ -1,8 +1,8 @@
 """The chains that a listing shows, and where each of their rules stands."""
 
 from reorderd.dropin.editing import unused_guards
-from reorderd.dropin.memory import Order
-from reorderd.dropin.printout import Chains, Place, Tree, called_by, is_guard_chain
+from reorderd.dropin.printout import Chains, RuleLocation, Tree, called_by, is_guard_chain
+from reorderd.dropin.recorded_order import Order
 from reorderd.dropin.session import Session
 
 
@@ -13,7 +13,7 @@ class View:
         roots = [name for name in chains if root in (None, name) and not is_guard_chain(name)]
         trees = (Tree(chains, name) for name in roots)
         self.orders = {tree.root: session.order(table, tree) if ordered else Order.as_it_stands(tree) for tree in trees}
-        self.places = {name: order.places for name, order in self.orders.items()}
+        self.locations = {name: order.locations for name, order in self.orders.items()}
         """By the user's chain, in the administrator's order."""
         self.unused = {name: chains[name] for name in unused_guards(chains)}
         self._root = root
@@ -28,24 +28,24 @@ class View:
 
     def carry_over_to(self, chains: Chains) -> None:
         """Follow a later printout. Those who add rules take no lock."""
-        places = {}
+        locations = {}
         for name in chains:
             if name in self.orders:
-                places[name] = _carried_over(self.orders[name], chains)
+                locations[name] = _carried_over(self.orders[name], chains)
         # What an altered part of an index holds cannot be told in flat rules, so its chains are shown as they are.
-        calls = [chains[chain][position] for shown in places.values() for chain, position in shown]
+        calls = [chains[chain][position] for shown in locations.values() for chain, position in shown]
         altered = {name for spec in calls if "RD-" in spec and is_guard_chain(name := called_by(spec))}
         altered |= {inner for name in altered for inner in Tree(chains, name).guards}
-        for name in chains.keys() - places.keys() if self._root is None else ():
+        for name in chains.keys() - locations.keys() if self._root is None else ():
             if name in altered or not is_guard_chain(name):
-                places[name] = [(name, position) for position in range(len(chains[name]))]
-        self.places = {name: places[name] for name in chains if name in places}
+                locations[name] = [(name, position) for position in range(len(chains[name]))]
+        self.locations = {name: locations[name] for name in chains if name in locations}
 
 
-def _carried_over(order: Order, chains: Chains) -> list[Place]:
+def _carried_over(order: Order, chains: Chains) -> list[RuleLocation]:
     then, names = order.tree.chains, [order.tree.root, *order.tree.guards]
     if all(then.get(name) == chains.get(name) for name in names):
-        return order.places
+        return order.locations
     from reorderd.dropin.launch import allow_all_imports
 
     allow_all_imports()
@@ -53,4 +53,4 @@ def _carried_over(order: Order, chains: Chains) -> list[Place]:
 
     now, old = Tree(chains, order.tree.root), [then[chain][position] for chain, position in order.live]
     matches = match_rules(old, [0] * len(old), now.specs, [0] * len(now.specs))
-    return Order(now, now.places, now.specs, original_ranks(order.ranks, matches, set(matches) - {-1})).places
+    return Order(now, now.locations, now.specs, original_ranks(order.ranks, matches, set(matches) - {-1})).locations

@@ -3,7 +3,7 @@
 import pytest
 
 from reorderd.config import parse_config
-from reorderd.dropin import memory
+from reorderd.dropin import recorded_order
 from reorderd.dropin.arguments import Command
 from reorderd.dropin.printout import is_guard_chain
 from reorderd.dropin.settings import plain_settings
@@ -15,7 +15,7 @@ from tests.helpers import ROOT
 
 
 def test_its_copies_of_the_state_format_are_current():
-    assert (memory.VERSIONS[-1], memory.OPAQUE_PREFIX) == (VERSION, OPAQUE_PREFIX)
+    assert (recorded_order.VERSIONS[-1], recorded_order.OPAQUE_PREFIX) == (VERSION, OPAQUE_PREFIX)
 
 
 def test_it_knows_guard_chains_from_their_like():

@@ -47,7 +47,7 @@ class DropIn:
         """The same code, without the time that Python takes to start and import it."""
         with mock.patch.dict(os.environ, REORDERD_CONFIG=str(self.config)):
             outcome = outcome_of(self.tool(suffix), words)
-        return Result(outcome.status, outcome.output, outcome.complaint)
+        return Result(outcome.status, outcome.stdout, outcome.stderr)
 
     def __call__(self, line, status=0):
         """Returns all that it printed."""

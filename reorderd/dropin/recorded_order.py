@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 
-from reorderd.dropin.printout import Place, Tree, called_by
+from reorderd.dropin.printout import RuleLocation, Tree, called_by
 from reorderd.errors import StateError
 from reorderd.files import write_atomically
 from reorderd.service.memory.runs import start_of_run
@@ -21,7 +21,7 @@ OPAQUE_PREFIX = "<opaque> "
 class Order:
     """The lists go by the rules' positions in the flat chain that packets meet."""
 
-    def __init__(self, tree: Tree, live: list[Place], specs: list[str], ranks: list[int]) -> None:
+    def __init__(self, tree: Tree, live: list[RuleLocation], specs: list[str], ranks: list[int]) -> None:
         self.tree, self.live = tree, live
         self.specs = specs
         """As state.json spells them."""
@@ -30,7 +30,7 @@ class Order:
 
     @classmethod
     def as_it_stands(cls, tree: Tree) -> Order:
-        return cls(tree, tree.places, tree.specs, list(range(len(tree.specs))))
+        return cls(tree, tree.locations, tree.specs, list(range(len(tree.specs))))
 
     @property
     def is_flat(self) -> bool:
@@ -38,21 +38,21 @@ class Order:
         return not self.tree.guards and self.ranks == sorted(self.ranks)
 
     @property
-    def places(self) -> list[Place]:
+    def locations(self) -> list[RuleLocation]:
         """In the administrator's order."""
         return [self.live[at] for at in sorted(range(len(self.ranks)), key=self.ranks.__getitem__)]
 
-    def without(self, place: Place) -> Order:
-        if place not in self.live:  # It was in an altered part of the index.
+    def without(self, location: RuleLocation) -> Order:
+        if location not in self.live:  # It was in an altered part of the index.
             return self
-        at = self.live.index(place)
+        at = self.live.index(location)
         gone = self.ranks[at]
         live, specs, ranks = list(self.live), list(self.specs), [rank - (rank > gone) for rank in self.ranks]
         del live[at], specs[at], ranks[at]
         return Order(self.tree, live, specs, ranks)
 
 
-class Memory:
+class RecordedOrders:
     """For one family and back end. The commit lock is held while this lives."""
 
     def __init__(self, directory: str, family: str, backend: str) -> None:
@@ -104,10 +104,10 @@ class Memory:
         if start is None:
             return None
         end = start + len(known["rules"])
-        if any(chain != tree.root for chain, _ in tree.places[:start] + tree.places[end:]):
+        if any(chain != tree.root for chain, _ in tree.locations[:start] + tree.locations[end:]):
             return None
         ranks = [*range(start), *map(start.__add__, known["original"]), *range(end, len(tree.specs))]
-        return Order(tree, tree.places, [*tree.specs[:start], *known["rules"], *tree.specs[end:]], ranks)
+        return Order(tree, tree.locations, [*tree.specs[:start], *known["rules"], *tree.specs[end:]], ranks)
 
     def record(self, table: str, chain: str, order: Order) -> None:
         """Otherwise a rule that is deleted and added again between two polls would get its old place back."""

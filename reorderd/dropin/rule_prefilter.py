@@ -113,7 +113,7 @@ def _fragments(command: Command, family: int) -> list[str]:
     return pieces
 
 
-class Sieve:
+class Prefilter:
     """For a single rule."""
 
     def __init__(self, command: Command, family: int) -> None:

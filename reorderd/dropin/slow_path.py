@@ -6,9 +6,9 @@ from dataclasses import replace
 from pathlib import Path
 
 from reorderd.config import Config, load_config
-from reorderd.dropin.memory import Memory, Order
-from reorderd.dropin.printout import Place, Tree, read_tree
+from reorderd.dropin.printout import RuleLocation, Tree, read_tree
 from reorderd.dropin.real import Real
+from reorderd.dropin.recorded_order import Order, RecordedOrders
 from reorderd.dropin.settings import config_path
 from reorderd.errors import HeldBackError, KernelError, StateError
 from reorderd.kernel.detect import choose_backend
@@ -28,17 +28,17 @@ class _LockedDirectory(StateDirectory):
         yield
 
 
-def _places(planner: TablePlanner, chain: str) -> list[Place]:
+def _locations(planner: TablePlanner, chain: str) -> list[RuleLocation]:
     if index := planner.survey.indexes.get(chain):
         return [(origin.chain, origin.position) for origin in index.origins]
     return [(chain, position) for position in range(len(planner.rules[chain]))]
 
 
-class Thorough:
+class SlowPath:
     """The caller holds the commit lock."""
 
-    def __init__(self, real: Real, family: Family, directory: str, memory: Memory) -> None:
-        self._real, self._family, self._memory = real, family, memory
+    def __init__(self, real: Real, family: Family, directory: str, recorded: RecordedOrders) -> None:
+        self._real, self._family, self._recorded = real, family, recorded
         config = load_config(Path(path)) if (path := config_path()) else Config()
         waiting = max(config.lock_timeout, _LEAST_LOCK_SECONDS)
         config = replace(config, backend=real.backend, families=(family,), lock_timeout=waiting)
@@ -47,21 +47,21 @@ class Thorough:
 
     @contextlib.contextmanager
     def _sharing_the_state(self) -> Iterator[None]:
-        self._memory.save()
+        self._recorded.save()
         try:
             yield
         finally:
             if self._firewall.state.backend in (None, self._real.backend):
                 with contextlib.suppress(StateError):  # It only spares the next command this work.
                     self._firewall.save_state()
-            self._memory.reload()
+            self._recorded.reload()
 
     def _look(self, table: str, tree: Tree) -> tuple[TablePlanner, Tree]:
         """Both for the same rules. Those that are only added take no lock."""
         for _ in range(2 * COMMIT_ATTEMPTS):
             planner, later = self._firewall.look(self._family, table), read_tree(self._real, table, tree.root)
             chain = planner.table.chains.get(tree.root)
-            if chain and not chain.unreadable and (later.places, later.specs) == (tree.places, tree.specs):
+            if chain and not chain.unreadable and (later.locations, later.specs) == (tree.locations, tree.specs):
                 return planner, tree
             tree = later
         why = (chain and chain.unreadable) or "another writer kept changing it"
@@ -72,12 +72,12 @@ class Thorough:
             planner, tree = self._look(table, tree)
         order = self._firewall.original_order(planner, tree.root)
         ranks = sorted(range(len(order)), key=order.__getitem__)
-        return Order(tree, _places(planner, tree.root), planner.table.chains[tree.root].specs, ranks)
+        return Order(tree, _locations(planner, tree.root), planner.table.chains[tree.root].specs, ranks)
 
     def put_back(self, table: str, tree: Tree | None) -> None:
         """One chain, or the whole table."""
         # Deletions can leave an index that looks half loaded. Not so one that holds every rule on record.
-        is_whole = tree is not None and self._memory.order_of(table, tree) is not None
+        is_whole = tree is not None and self._recorded.order_of(table, tree) is not None
         with self._sharing_the_state():
             if tree:
                 planner = self._look(table, tree)[0]
