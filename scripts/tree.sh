@@ -29,7 +29,8 @@ suite="$runtime python3-pytest python3-pytest-xdist python3-hypothesis python3-n
 ansible-core perl bc libpcap0.8 python3-dbus python3-gi"
 [ "$release" != trixie ] || peers="$peers $newer_peers"
 later="make git debhelper dh-python pybuild-plugin-pyproject python3-setuptools lintian prometheus
-python3-venv python3-dev gcc libc6-dev libsystemd-dev pkg-config iptables-persistent ufw fail2ban"
+python3-venv python3-dev gcc libc6-dev libsystemd-dev pkg-config iptables-persistent fail2ban"
+rival=ufw # It conflicts with iptables-persistent, so apt fetches it apart.
 box="$base $runtime udev openssh-server rsync linux-image-amd64 debhelper dh-python pybuild-plugin-pyproject
 python3-setuptools"
 vagrant="vagrant vagrant-libvirt libvirt-daemon-system qemu-system-x86 qemu-utils dnsmasq-base iptables iproute2
@@ -43,20 +44,21 @@ bootstrap() {
         "$release" "$tree.new" "deb $mirror $release main"
 }
 
-# Installs the first list of packages, and leaves the second in /srv/packages.
+# Installs the first list of packages, and leaves the second and the third in /srv/packages.
 bootstrap_for_offline_use() {
     wanted=$(echo "$2" | tr '\n' ' ')
+    fetch="chroot \"\$1\" apt-get install -qq --download-only --no-install-recommends \
+        -o Dir::Cache::Archives=/srv/packages -o APT::Sandbox::User=root"
     # shellcheck disable=SC2016
     bootstrap --variant=apt --include="$1" \
         --customize-hook='mkdir -p "$1/srv/packages/partial"' \
-        --customize-hook="chroot \"\$1\" apt-get install -qq --download-only --no-install-recommends \
-            -o Dir::Cache::Archives=/srv/packages -o APT::Sandbox::User=root $wanted"
+        --customize-hook="$fetch $wanted" --customize-hook="$fetch ${3:-}"
     (cd "$tree.new/srv/packages" && rm -rf partial lock && apt-ftparchive packages . >Packages)
     echo 'deb [trusted=yes] file:/srv/packages ./' >"$tree.new/etc/apt/sources.list"
     chroot "$tree.new" apt-get update -qq
 }
 
-make_clean() { bootstrap_for_offline_use "$base" "$suite $later"; }
+make_clean() { bootstrap_for_offline_use "$base" "$suite $later" "$rival"; }
 
 make_vagrant() { bootstrap --variant=apt --include="$vagrant"; }
 
@@ -137,7 +139,7 @@ case $kind in
     iptables | kernel) contents= ;;
     box) contents=$box ;;
     vagrant) contents=$vagrant ;;
-    *) contents="$base $suite $later" ;;
+    *) contents="$base $suite $later $rival" ;;
 esac
 tree=$cache/$kind-$release-$(echo "$contents" | cksum | cut -d' ' -f1)
 mkdir -p "$cache"
