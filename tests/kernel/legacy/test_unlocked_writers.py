@@ -51,6 +51,6 @@ def test_a_legacy_copy_is_taken_again_if_the_layout_changed_meanwhile(legacy, mo
     legacy.load(f"INPUT {port(1)}")
     backend = legacy.backend()
     backend.snapshot("ipv4", "filter")
-    monkeypatch.setattr(blob, "ask", followed_once_by(dump(f"OUTPUT {port(1)}"), legacy, blob.ask))
+    monkeypatch.setattr(blob, "getsockopt", followed_once_by(dump(f"OUTPUT {port(1)}"), legacy, blob.getsockopt))
     chains = backend.snapshot("ipv4", "filter").chains
     assert (chains["INPUT"].specs, chains["OUTPUT"].specs) == ([], [port(1)])
