@@ -1,20 +1,16 @@
-"""The administrator's order in state.json, read and written without the imports that the daemon's own model needs."""
+"""The administrator's order in state.json, as the drop-in looks it up and keeps it true."""
 
 from __future__ import annotations
 
-import json
-
 from reorderd.dropin.printout import RuleLocation, Tree, called_by
-from reorderd.errors import StateError
-from reorderd.files import write_atomically
 from reorderd.service.memory.runs import start_of_run
+from reorderd.service.memory.state_json import DamagedStateError, NewerStateError, read_state, write_state
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from typing import Any
 
-# As in `service.memory.state` and `rules.model`, which are slow to import.
-VERSIONS = (1, 2)
+# As in `rules.model`, which is slow to import.
 OPAQUE_PREFIX = "<opaque> "
 
 
@@ -65,22 +61,12 @@ class RecordedOrders:
         self.is_strange = False
         """The file is damaged or from a later release, so only the daemon's own reader may judge it."""
         try:
-            with open(self._path, "rb") as file:
-                state = json.load(file)
-            for table in state["tables"].values():
-                for chain in table["chains"].values():
-                    lengths = {len(chain[key]) for key in ("rules", "original", "hits")}
-                    self.is_strange |= len(lengths) > 1 or sorted(chain["original"]) != list(range(lengths.pop()))
-                    self.is_strange |= not {str}.issuperset(map(type, chain["rules"] + chain["own_orders"]))
-            self.is_strange |= state["version"] not in VERSIONS
-            if not self.is_strange and state["backend"] in (None, self._backend):
-                self._state = state
-        except (FileNotFoundError, NotADirectoryError):
-            pass
-        except OSError as error:
-            raise StateError(f"cannot read {self._path}: {error.strerror}") from error
-        except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
+            state = read_state(self._path)
+        except (DamagedStateError, NewerStateError):
             self.is_strange = True
+            return
+        if state["backend"] in (None, self._backend):
+            self._state = state
 
     def _chains(self, table: str) -> dict[str, dict[str, Any]]:
         chains: dict[str, dict[str, Any]] = self._state["tables"].get(f"{self._family} {table}", {}).get("chains", {})
@@ -139,8 +125,5 @@ class RecordedOrders:
 
     def save(self) -> None:
         if self._changed:
-            try:
-                write_atomically(self._path, json.dumps(self._state).encode())
-            except OSError as error:
-                raise StateError(f"cannot write {self._path}: {error.strerror}") from error
+            write_state(self._path, self._state)
             self._changed = False

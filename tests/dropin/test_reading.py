@@ -9,13 +9,14 @@ from reorderd.dropin.printout import is_guard_chain
 from reorderd.dropin.settings import plain_settings
 from reorderd.locations import is_drop_in
 from reorderd.rules.guard_names import guard_name
-from reorderd.rules.model import OPAQUE_PREFIX
-from reorderd.service.memory.state import VERSION
+from reorderd.rules.model import FAMILIES, OPAQUE_PREFIX, TABLE_NAMES
+from reorderd.service.memory import state_json
 from tests.helpers import ROOT
 
 
 def test_its_copies_of_the_state_format_are_current():
-    assert (recorded_order.VERSIONS[-1], recorded_order.OPAQUE_PREFIX) == (VERSION, OPAQUE_PREFIX)
+    assert recorded_order.OPAQUE_PREFIX == OPAQUE_PREFIX
+    assert (state_json.FAMILIES, set(state_json.TABLES)) == (FAMILIES, set(TABLE_NAMES))
 
 
 def test_it_knows_guard_chains_from_their_like():
