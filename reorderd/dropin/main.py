@@ -19,10 +19,10 @@ _RESOURCE_PROBLEM = 4
 """iptables' own status for "not now". Ours must never be 1, which means "no such rule"."""
 
 
-def outcome_of(tool: str, words: list[str], *, on_path: bool = False) -> Outcome:
+def outcome_of(tool: str, words: list[str], *, on_path: bool = False, real: str | None = None) -> Outcome:
     """`on_path` says that the command stands in for the next one on PATH."""
     try:
-        return _carry_out(tool, words, on_path)
+        return _carry_out(tool, words, on_path, real)
     except RealError as error:
         return Outcome(error.outcome.status, "", error.outcome.stderr)
     except ReorderdError as error:
@@ -35,9 +35,9 @@ def outcome_of(tool: str, words: list[str], *, on_path: bool = False) -> Outcome
         return Outcome(_RESOURCE_PROBLEM, "", traceback.format_exc())
 
 
-def run(tool: str, words: list[str], *, on_path: bool = False) -> int:
+def run(tool: str, words: list[str], *, on_path: bool = False, real: str | None = None) -> int:
     gc.disable()  # There are no cycles to find, only rules to search.
-    outcome = outcome_of(tool, words, on_path=on_path)
+    outcome = outcome_of(tool, words, on_path=on_path, real=real)
     # Only now that the lock is free, since a pager may take its time.
     for descriptor, text in ((1, outcome.stdout), (2, outcome.stderr)):
         try:
@@ -66,12 +66,14 @@ def _needs_no_help(command: Command) -> bool:
     return has_bad_number or lacks_chain or command.table not in _TABLES or is_guard_chain(command.chain or "")
 
 
-def _carry_out(tool: str, words: list[str], on_path: bool) -> Outcome:
+def _carry_out(tool: str, words: list[str], on_path: bool, path: str | None) -> Outcome:
     settings, stem = read_settings(), tool.removesuffix("-save")
     command = Command(words if tool == stem else [])
     wait, root = command.value("w"), command.chain or ""
     real = (
-        managed_real(stem, wait)
+        Real(stem, "auto", wait, path)
+        if path
+        else managed_real(stem, wait)
         if settings["backend"] == "auto" and not on_path
         else Real(stem, settings["backend"], wait)
     )

@@ -54,10 +54,10 @@ def _quoted(word: str) -> str:
 class Real:
     """`stem` is iptables or ip6tables. With the back end `auto`, it is the one that PATH leads to."""
 
-    def __init__(self, stem: str, backend: str, wait: str | None = None) -> None:
+    def __init__(self, stem: str, backend: str, wait: str | None = None, path: str | None = None) -> None:
         self.stem, self._name = stem, stem if backend == "auto" else f"{stem}-{backend}"
         self.waiting = ["-w", wait] if wait and wait.isdigit() else ["-w"]
-        self._path = self._find("")
+        self._path = path or self._find("")
         self._is_multi = (target := os.path.basename(os.path.realpath(self._path))).endswith("-multi")
         if self._is_multi:
             backend = "nft" if "nft" in target else "legacy"
