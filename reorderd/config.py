@@ -13,7 +13,7 @@ import yaml
 from reorderd.errors import InputError
 from reorderd.locations import CONFIG, STATE_DIR
 from reorderd.rules.model import FAMILIES, TABLE_NAMES, Family
-from reorderd.text import INVISIBLE, invisible_hint, printable, read_text, shorten, source_name
+from reorderd.text import INVISIBLE, invisible_hint, matches_any, printable, read_text, shorten, source_name
 
 DEFAULT_PATH = Path(CONFIG)
 DEFAULT_STATE_DIR = Path(STATE_DIR)
@@ -222,3 +222,22 @@ def _hides_a_character(value: Any, node: yaml.ScalarNode) -> bool:
 
 def _error(source: str, node: yaml.Node, problem: str) -> InputError:
     return InputError(f"{source}, line {node.start_mark.line + 1}: {problem}")
+
+
+def unmatched_names(config: Config, chains: Collection[str]) -> list[str]:
+    """Return a warning for each chain name in the config that fits none of these chains, with the nearest one.
+
+    A name in `exclude` is often there just in case, so it is reported only if it looks like a misspelling.
+    """
+    warnings = []
+    for key in ("index", "drop_in", "include", "exclude"):
+        for name in getattr(config, key):
+            if name != "*" and not any(matches_any(chain, [name]) for chain in chains):
+                by_lower_case = {chain.lower(): chain for chain in chains}
+                nearest = difflib.get_close_matches(name.lower(), by_lower_case, 1, 0.8 if key == "exclude" else 0.6)
+                question = f" Did you mean {by_lower_case[nearest[0]]}?" if nearest else ""
+                effect = " A chain that is not named has no index." * (key == "index")
+                if nearest or key != "exclude":
+                    where = f"the {' or '.join(config.tables)} table"
+                    warnings.append(f"`{key}` names {name}, which fits no chain of {where}.{effect}{question}")
+    return warnings

@@ -56,11 +56,16 @@ groups:
         annotations:
           summary: "reorderd on {{ $labels.instance }} refused its new config. Run `reorderd check-config`."
 
+      # An index that a script is loading is incomplete for a moment, so that reason must last a minute.
       - alert: ReorderdVerdictsMayBeWrong
-        expr: reorderd_skipped_chains{reason=~"damaged|misplaced"} > 0
+        expr: >-
+          reorderd_chain_faults{reason!="incomplete"} > 0
+          or (reorderd_chain_faults > 0 and reorderd_chain_faults offset 1m > 0)
         labels: {severity: critical}
         annotations:
-          summary: "A chain on {{ $labels.instance }} may not do what was meant: {{ $labels.reason }}. See `reorderd status`."
+          summary: >-
+            Packets may get wrong verdicts in {{ $labels.family }} {{ $labels.table }} {{ $labels.chain }} on
+            {{ $labels.instance }}: {{ $labels.reason }}. `reorderd status` says which, and gives the command that mends it.
 
       - alert: ReorderdChainLeftAlone
         expr: reorderd_skipped_chains{reason=~"incomplete|altered|failed"} > 0

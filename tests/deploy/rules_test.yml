@@ -5,10 +5,12 @@ evaluation_interval: 1m
 tests:
   - interval: 1m
     input_series:
-      - series: 'reorderd_skipped_chains{instance="ill", reason="damaged"}'
+      - series: 'reorderd_chain_faults{instance="ill", family="ipv4", table="filter", chain="BL", reason="altered"}'
         values: 1x60
-      - series: 'reorderd_skipped_chains{instance="ill", reason="misplaced"}'
+      - series: 'reorderd_chain_faults{instance="ill", family="ipv6", table="raw", chain="geo", reason="incomplete"}'
         values: 1x60
+      - series: 'reorderd_chain_faults{instance="well", family="ipv4", table="filter", chain="BL", reason="incomplete"}'
+        values: _ 1 stale
       - series: 'reorderd_skipped_chains{instance="ill", reason="incomplete"}'
         values: 1x60
       - series: 'reorderd_skipped_chains{instance="ill", reason="owned"}'
@@ -86,12 +88,16 @@ tests:
       - alertname: ReorderdVerdictsMayBeWrong
         eval_time: 1m
         exp_alerts:
-          - exp_labels: {instance: ill, severity: critical, reason: damaged}
+          - exp_labels: {instance: ill, severity: critical, family: ipv4, table: filter, chain: BL, reason: altered}
             exp_annotations:
-              summary: "A chain on ill may not do what was meant: damaged. See `reorderd status`."
-          - exp_labels: {instance: ill, severity: critical, reason: misplaced}
+              summary: >-
+                Packets may get wrong verdicts in ipv4 filter BL on ill: altered. `reorderd status` says which, and
+                gives the command that mends it.
+          - exp_labels: {instance: ill, severity: critical, family: ipv6, table: raw, chain: geo, reason: incomplete}
             exp_annotations:
-              summary: "A chain on ill may not do what was meant: misplaced. See `reorderd status`."
+              summary: >-
+                Packets may get wrong verdicts in ipv6 raw geo on ill: incomplete. `reorderd status` says which, and
+                gives the command that mends it.
       - alertname: ReorderdChainLeftAlone
         eval_time: 50m
         exp_alerts:

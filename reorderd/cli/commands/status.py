@@ -1,18 +1,25 @@
+import contextlib
 import json
 import math
+from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from datetime import datetime
 from typing import Any
 
 import click
 
 from reorderd.cli.options import config_from, json_flag, settings
-from reorderd.errors import ReorderdError, StateError
+from reorderd.errors import HeldBackError, KernelError, LockTimeoutError, ReorderdError, StateError
+from reorderd.locations import namespace
 from reorderd.planning.planner import TROUBLE_KINDS
+from reorderd.service.faults import live_faults
 from reorderd.service.memory.directory import DRY_RUN, WRITER, StateDirectory
-from reorderd.service.reporting.status import cost_summary
+from reorderd.service.memory.state import State
+from reorderd.service.reporting.status import cost_summary, fault_data
 from reorderd.text import counted, printable
+
+_NAMES_SHOWN = 3
 
 
 def _clock(seconds: float) -> str:
@@ -26,33 +33,49 @@ def describe_pause(until: float | None) -> str:
 
 
 @click.command()
+@click.option("--check", is_flag=True, help="Read the firewall now, and exit with 4 if an index makes it act wrongly.")
 @json_flag
-@settings("state_dir")
-def status(as_json: bool, **flags: Any) -> None:
-    """Show what the daemon manages and saves."""
-    directory = StateDirectory(config_from(flags).state_dir)
+@settings("backend", "state_dir")
+def status(check: bool, as_json: bool, **flags: Any) -> None:
+    """Show what the daemon manages and saves, and first of all any chain that acts wrongly."""
+    config = config_from(flags)
+    directory = StateDirectory(config.state_dir)
     role = next((role for role in (WRITER, DRY_RUN) if directory.is_held(role)), None)
     report = (directory.published(role) if role else None) or {}
-    report.pop("namespace", None)
-    until = directory.paused_until()
+    is_elsewhere = report.pop("namespace", namespace()) != namespace()
+    until, state = directory.paused_until(), _state(directory)
     report |= {
+        "faults": report.get("faults", []),
         "running": role is not None,
         "paused": until is not None,
         "paused_until": None if until == math.inf else until,
-        "last_commit": _last_commit(directory),
+        "last_commit": _last_commit(state),
     }
+    if (check or role is None) and not is_elsewhere:
+        # Without --check, a user who may not read the firewall still gets the rest.
+        with contextlib.suppress(*() if check else (KernelError, LockTimeoutError)):
+            config = replace(config, backend=report.get("backend", config.backend))
+            live = [fault_data(table.family, table.name, fault) for table, fault in live_faults(config, state)]
+            unsaved = [each for each in report["faults"] if each["kind"] == "misplaced" and each not in live]
+            report["faults"] = live + unsaved
     click.echo(json.dumps(report, indent=2) if as_json else "\n".join(map(printable, _lines(report, until))))
-    if role is None:
+    if check and report["faults"]:
+        chains = dict.fromkeys("{family} {table} {chain}".format(**fault) for fault in report["faults"])
+        raise HeldBackError(f"packets may get wrong verdicts in {', '.join(chains)}")
+    if role is None and not check:
         raise ReorderdError(f"no daemon is running with {directory.path}. Start one, or name its --state-dir")
 
 
-def _last_commit(directory: StateDirectory) -> dict[str, Any] | None:
+def _state(directory: StateDirectory) -> State:
     try:
-        tables = directory.state_file.load(set_aside=False).tables
+        return directory.state_file.load(set_aside=False)
     except StateError as error:
         click.echo(printable(f"reorderd: {error}"), err=True)
-        return None
-    commits = [{"table": label} | asdict(table.last_commit) for label, table in tables.items() if table.last_commit]
+        return State()
+
+
+def _last_commit(state: State) -> dict[str, Any] | None:
+    commits = [{"table": label} | asdict(each.last_commit) for label, each in state.tables.items() if each.last_commit]
     return max(commits, key=lambda commit: commit["time"], default=None)
 
 
@@ -65,6 +88,10 @@ def _cpu_summary(recent: dict[str, float]) -> str:
 
 
 def _lines(report: dict[str, Any], paused_until: float | None) -> Iterator[str]:
+    for fault in report["faults"]:
+        yield "ERROR:       {family} {table} {chain}: {reason}".format(**fault)
+    for warning in report.get("warnings", ()):
+        yield f"Warning:     {warning}"
     if "mode" in report:
         costs = report["evaluations_per_packet"]
         yield f"Daemon:      running, pid {report['pid']}" + (
@@ -78,6 +105,8 @@ def _lines(report: dict[str, Any], paused_until: float | None) -> Iterator[str]:
             yield f"Saving:      {saved:.1%} against the original order; {possible:.1%} in the proposed one"
         if (recent := report.get("cpu", {}).get("recent")) and recent["seconds"]:
             yield f"CPU:         {_cpu_summary(recent)}"
+        if memory := report.get("memory_bytes"):
+            yield f"Memory:      {memory / 2**20:,.0f} MiB"
         if unknown := [chain for table in report["tables"] for chain in table.get("fall_through_unknown", ())]:
             effect = "are estimates" if all(chain["bounded"] for chain in unknown) else "may overstate the saving"
             yield f"Warning:     a policy counter is missing or was reset, so the figures {effect} (see below)"
@@ -104,7 +133,13 @@ def _table_lines(table: dict[str, Any]) -> Iterator[str]:
             yield f"  held     {reason}"
     for chain in table.get("fall_through_unknown", ()):
         yield f"  warning  {chain['chain']}: {chain['reason']}. {chain['remedy']}"
-    for chain in table["managed"]:
+    if unused := table.get("unused_guards"):
+        when = f"after {math.ceil(unused['seconds_left'] / 60)} more min" if unused["seconds_left"] else "now"
+        yield (
+            f"  unused   {counted(unused['chains'], 'guard chain')} that no packet reaches. A daemon with --apply "
+            f"removes them {when}, unless they change. `reorderd restore` removes them at once"
+        )
+    for chain in (chain for chain in table["managed"] if chain["rules"] or chain.get("index")):
         summary = cost_summary(chain["evaluations_per_packet"])
         yield f"  managed  {chain['chain']} ({counted(chain['rules'], 'rule')}): {summary}"
         if index := chain.get("index"):
@@ -112,6 +147,9 @@ def _table_lines(table: dict[str, Any]) -> Iterator[str]:
             yield f"           index: {shape}, {index['depth']} deep; at most {index['worst_case']:,} tests a packet"
         if note := chain.get("index_note"):
             yield f"           {note}"
+    names_by_cause = defaultdict(list)
     for chain in table["skipped"]:
-        label = "ERROR" if chain["kind"] in TROUBLE_KINDS else "skipped"
-        yield f"  {label:9}{chain['chain']}: {chain['reason']}"
+        names_by_cause["ERROR" if chain["kind"] in TROUBLE_KINDS else "skipped", chain["reason"]].append(chain["chain"])
+    for (label, reason), names in names_by_cause.items():
+        more = f" and {len(names) - _NAMES_SHOWN:,} more" if len(names) > _NAMES_SHOWN else ""
+        yield f"  {label:9}{', '.join(names[:_NAMES_SHOWN])}{more}: {reason}"

@@ -96,6 +96,11 @@ def plan_data(plan: Plan, source: str, notes: list[str], backend: str | None = N
         "hints": [printable(hint) for hint in index_hints(plan)],
         "doubts": doubts,
         "blockers": blockers,
+        "faults": [
+            _place(table, fault.chain) | {"kind": fault.kind, "reason": printable(fault.reason)}
+            for table in plan.tables
+            for fault in table.planner.faults()
+        ],
         "skipped": [
             _place(table, name) | {"kind": skip.kind, "reason": printable(skip.reason)}
             for table in plan.tables

@@ -8,7 +8,7 @@ from importlib.resources import files
 from reorderd import __version__
 from reorderd.cli.views.chart import traffic_chart
 from reorderd.cli.views.index_html import index_sections
-from reorderd.cli.views.plan_text import caveat, changed_indexes, changes, nothing_to_move, remarks
+from reorderd.cli.views.plan_text import caveat, changed_indexes, changes, faults, nothing_to_move, remarks
 from reorderd.cli.views.words import Data, change, fewer, percent, where
 from reorderd.planning.plan import Plan
 from reorderd.text import counted
@@ -65,6 +65,7 @@ def _figures(data: Data) -> Iterator[tuple[str, str]]:
 
 
 def _summary(data: Data) -> Iterator[str]:
+    yield from (f'<p class="warning">{escape(fault)}</p>' for fault in faults(data))
     warning = f'<p class="warning">{escape(text)}</p>' if (text := caveat(data)) else ""
     if not changes(data):
         yield f'<p class="verified">{nothing_to_move(data)}</p>{warning}'

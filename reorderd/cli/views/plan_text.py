@@ -15,6 +15,11 @@ _MOVES_SHOWN = 20
 _NAMES_SHOWN = 5
 
 
+def faults(data: Data) -> list[str]:
+    """Return a line for each chain whose index makes packets get wrong verdicts."""
+    return [f"ERROR: {where(fault)}: {fault['reason']}" for fault in data["faults"]]
+
+
 def caveat(data: Data) -> str | None:
     """What must be read together with the total."""
     if not data["doubts"]:
@@ -77,6 +82,7 @@ def plan_text(data: Data, *, show_all: bool) -> str:
     # A pipe gets whole rules.
     width = shutil.get_terminal_size().columns if sys.stdout.isatty() and not show_all else 1 << 20
     sections = [
+        faults(data),
         index_lines(data, max(width, 60), show_all),
         _moves(data, max(width, 60), show_all),
         _total(data),

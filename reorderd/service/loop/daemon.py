@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 from reorderd import __version__
-from reorderd.config import Config
+from reorderd.config import Config, unmatched_names
 from reorderd.errors import HeldBackError, LockTimeoutError, ReorderdError, StateError
 from reorderd.kernel.detect import choose_backend
 from reorderd.service.firewall import Firewall, Hold, become_writer
@@ -133,9 +133,13 @@ class Daemon:
         quiet = all(sound) and all(watcher.quiet for watcher in self._watchers) and last_stamp == self._pause_stamp
         self._pace.note_poll(quiet=quiet)
         self._report.interval = self._pace.wait(self.config)
-        self._report.polls["success" if all(sound) else "error"] += 1
         if all(sound):
             self._report.last_good_poll = time.time()
+            chains = {name for table in self._report.tables.values() for name in (*table.chains, *table.skipped)}
+            self._report.warnings = unmatched_names(self.config, chains)
+        for warning in self._report.warnings:
+            self._notices.say(logging.WARNING, warning)
+        self._report.polls["success" if all(sound) else "error"] += 1
         if started - self._saved_at > _SAVE_EVERY_SECONDS or self._firewall.has_news:
             self._save_history()
         self._report.poll_durations.observe(time.monotonic() - started)

@@ -1,16 +1,18 @@
 """Turning one poll of a table into the figures of its report."""
 
+import time
 from collections import Counter
 from collections.abc import Mapping
 
 import numpy as np
 from numpy.typing import NDArray
 
+from reorderd.indexing.finding.partial_loads import GRACE_SECONDS
 from reorderd.planning.planner import TablePlanner
 from reorderd.planning.traffic import ChainTraffic, Hits
 from reorderd.service.loop.decision import Proposal
 from reorderd.service.memory.history import ChainHistory
-from reorderd.service.reporting.report import ORDERS, ChainReport, IndexCosts, TableReport
+from reorderd.service.reporting.report import ORDERS, ChainReport, IndexCosts, TableReport, UnusedGuards
 from reorderd.text import shorten
 
 _LABEL_LENGTH = 120
@@ -42,7 +44,8 @@ def account(
     indexes: Mapping[str, IndexCosts],
 ) -> None:
     """`recent` is the decayed traffic, and `fresh` that of this poll alone."""
-    report.skipped = planner.skipped
+    report.skipped, report.faults = planner.skipped, planner.faults()
+    report.unused_guards = _unused_guards(planner)
     managed = [name for name in planner.rules if name not in report.skipped]
     report.chains = {name: report.chains.get(name) or ChainReport() for name in managed}
     report.recent_packets = sum(traffic.arriving for traffic in recent.values())
@@ -68,6 +71,13 @@ def account(
             chain.evaluations[order] += fresh_cost[order]
             report.evaluations[order] += fresh_cost[order]
             report.recent_evaluations[order] += recent_cost[order]
+
+
+def _unused_guards(planner: TablePlanner) -> UnusedGuards | None:
+    unlinked = [key for key, series in planner.survey.series.items() if not series.users]
+    since = [planner.loads.sightings[key].waiting_since or 0 for key in planner.loads.sightings.keys() & unlinked]
+    chains = sum(len(planner.survey.series[key].chains) for key in unlinked)
+    return UnusedGuards(chains, max(0, max(since) + GRACE_SECONDS - time.monotonic())) if since else None
 
 
 def count_not_understood(planner: TablePlanner) -> int:

@@ -137,9 +137,11 @@ def log_conditions(report: TableReport, notices: Notices) -> None:
     for name, chain in report.chains.items():
         if chain.index_note:
             by_reason[logging.WARNING if chain.index else logging.INFO, "", chain.index_note].append(name)
+    for fault in report.faults:
+        by_reason[logging.ERROR, "", fault.reason].append(fault.chain)
     for name, skip in report.skipped.items():
-        level = _SKIP_LEVELS.get(skip.kind, logging.INFO)
-        by_reason[level, "skipping ", skip.reason].append(name)
+        if not any(skip.reason == fault.reason or skip.kind == fault.kind == "altered" for fault in report.faults):
+            by_reason[_SKIP_LEVELS.get(skip.kind, logging.INFO), "skipping ", skip.reason].append(name)
     for (level, verb, reason), names in by_reason.items():
         listed = ", ".join(names[:5]) + (" and more" if len(names) > 5 else "")
         notices.say(level, f"{label}: {verb}{listed}: {reason}")

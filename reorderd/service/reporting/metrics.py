@@ -119,6 +119,9 @@ def _table_metrics(report: Report) -> Iterator[Metric]:
         kinds = Counter(skip.kind for skip in table.skipped.values())
         skipped |= {(*key, kind): kinds[kind] for kind in SKIP_KINDS}
     yield _gauge("skipped_chains", "Chains that are left alone.", (*_TABLE, "reason"), skipped)
+    faults: Rows = {(*key, fault.chain, fault.kind): 1 for key, table in tables.items() for fault in table.faults}
+    description = "1 while packets may get other verdicts than the administrator's own chain would give them."
+    yield _gauge("chain_faults", description, (*_CHAIN, "reason"), faults)
     held: Rows = {(*key, kind): kind in table.holds for key, table in tables.items() for kind in HOLD_KINDS}
     yield _gauge("commits_held", "1 while commits are held back for this reason.", (*_TABLE, "reason"), held)
     uncounted: Rows = {

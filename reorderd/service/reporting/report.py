@@ -4,7 +4,7 @@ from collections import Counter
 from dataclasses import dataclass, field
 from typing import NamedTuple, TypeVar
 
-from reorderd.planning.planner import Skip
+from reorderd.planning.planner import Fault, Skip
 from reorderd.service.reporting.cpu import CpuBalance
 
 ORDERS = ("original", "live", "proposed")
@@ -67,6 +67,14 @@ class IndexCosts(NamedTuple):
     proposed: float | None
 
 
+class UnusedGuards(NamedTuple):
+    """The guard chains of a table that nothing leads to."""
+
+    chains: int
+    seconds_left: float
+    """Until the last of them may be removed."""
+
+
 def _per_order() -> dict[str, float]:
     return dict.fromkeys(ORDERS, 0.0)
 
@@ -100,6 +108,8 @@ class TableReport(Costs):
     name: str = ""
     chains: dict[str, ChainReport] = field(default_factory=dict)
     skipped: dict[str, Skip] = field(default_factory=dict)
+    faults: list[Fault] = field(default_factory=list)
+    unused_guards: UnusedGuards | None = None
     holds: dict[str, str] = field(default_factory=dict)
     """What holds commits back, by kind."""
     uncounted: dict[str, Uncounted] = field(default_factory=dict)
@@ -120,6 +130,8 @@ class Report:
     """The seconds until the next poll."""
     started: float
     note: str | None = None
+    warnings: list[str] = field(default_factory=list)
+    """About the config."""
     tables: dict[str, TableReport] = field(default_factory=dict)
     commits: Counter[str] = field(default_factory=Counter)
     polls: Counter[str] = field(default_factory=Counter)

@@ -2,12 +2,14 @@
 
 import contextlib
 import re
+from collections import Counter
 
 from reorderd import Config, make_plan, parse
 from reorderd.errors import HeldBackError
 from reorderd.service.firewall import Firewall
 from reorderd.service.memory.directory import StateDirectory
 from reorderd.service.once import apply_table, plan_live_table, repair_table, restore_table
+from tests.kernel.lists import quarter_of_an_hour_later
 
 # `iptables -S` lists LIST ahead of the guard chains, and list behind them. SHORT is only ever reordered.
 INDEXED = ("INPUT", "LIST*", "list*")
@@ -24,6 +26,8 @@ class Handling:
     def rule(self, target=None, number=None):
         rng, side = self.rng, self.pair.flat
         address = f"{side.address(number or rng.choice(self.numbers))}/{32 if side.family == 'ipv4' else 128}"
+        if side.family == "ipv6" and rng.random() < 0.15:  # ip6tables-nft takes these for one rule.
+            address = f"{side.address((number or rng.choice(self.numbers)) & ~7)}/{rng.choice([125, 126, 128])}"
         comment = f" -m comment --comment by-{rng.choice(_WORDS)}" * (rng.random() < 0.2)
         return f"-d {address}{comment} -j {target or rng.choice(['DROP', 'DROP', 'ACCEPT'])}"
 
@@ -86,8 +90,9 @@ class Handling:
         self.pair.kill()
         with self.pair.twin as twin:
             restored = restore_table(self.command(), twin.family, "filter")
-            if self.deleted_unseen and any("lacks rules" in reason for reason in restored.left_alone.values()):
-                # The replay of an index that lost rules while nobody looked cannot be told from an unfinished one.
+            unproven = self.deleted_unseen or twin.name == "legacy"
+            if unproven and any("lacks rules" in reason for reason in restored.left_alone.values()):
+                # An index that lost rules looks like an unfinished replay, unless a daemon has seen its handles.
                 restored = restore_table(self.command(), twin.family, "filter", force=True)
             assert not (restored.left_alone or restored.dropped), restored
             assert not [line for line in twin.listing() if "RD-" in line]
@@ -137,12 +142,34 @@ class Handling:
         self.pair.on_both(lambda side: side.restore(re.sub(rf"(?mi)^.*{re.escape(word)}.*\n", "", side.save())))
 
     def replay(self, _chain):
+        counters = self.rng.choice([[], ["-v"]])
         for side in (self.pair.flat, self.pair.twin):
             with side:
-                lines = side.listing()
+                lines = side.listing(*counters)
                 side.iptables("-F")
                 side.iptables("-X")
             self.in_parts(side, lines)
+
+    def unlink_and_relink_a_guard(self, chain):
+        """Any guard, or all of the chain's own, for any number of polls. The flat firewall is not touched."""
+        with self.pair.twin as twin:
+            numbered, lengths = [], Counter()
+            for _, holder, spec in (line.split(" ", 2) for line in twin.listing() if line.startswith("-A ")):
+                lengths[holder] += 1
+                if re.search(r"-j RD-\S+$", spec):
+                    numbered.append((holder, lengths[holder], spec))
+            outermost = [guard for guard in numbered if guard[0] == chain]
+            guards = self.rng.choice([outermost, self.rng.sample(numbered, min(1, len(numbered)))])
+            twin.add([f"-D {holder} {number}" for holder, number, _ in reversed(guards)])
+        self.pair.poll(self.rng.choice([1, 5]))
+        if self.rng.random() < 0.3:
+            self.switch_daemon()
+        with self.pair.twin as twin:
+            twin.add([f"-I {holder} {number} {spec}" for holder, number, spec in guards])
+
+    def wait_a_quarter_of_an_hour(self, _chain):
+        with quarter_of_an_hour_later():
+            self.pair.poll(3)
 
     def rename(self, _chain):
         old = self.chains[1]
@@ -201,6 +228,8 @@ STEPS = [
     Handling.load_an_indexed_file,
     Handling.save_filter_and_restore,
     Handling.replay,
+    Handling.unlink_and_relink_a_guard,
+    Handling.wait_a_quarter_of_an_hour,
     Handling.rename,
     Handling.set_the_policy,
     Handling.delete_some,

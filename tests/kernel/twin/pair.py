@@ -52,8 +52,8 @@ class Side(Host):
                     arrived.append(int(self._sink.recv(16)))
         return arrived
 
-    def listing(self):
-        return run(self.tool(), "-w", "-S").splitlines()
+    def listing(self, *flags):
+        return run(self.tool(), "-w", "-S", *flags).splitlines()
 
     def add(self, lines):
         """Commands as `iptables -S` prints them, in one transaction."""

@@ -59,6 +59,7 @@ def nothing_is_mended(monkeypatch):
     [
         (names_from_the_test_alone, Handling.load_an_indexed_file),
         (every_unused_chain_goes, Handling.replay),
+        (every_unused_chain_goes, Handling.unlink_and_relink_a_guard),
         (nothing_is_mended, Handling.replace_the_last_rule),
     ],
 )
