@@ -2,7 +2,6 @@
 
 import math
 import tempfile
-from collections.abc import Mapping
 from contextlib import nullcontext
 from functools import cache
 from pathlib import Path
@@ -13,16 +12,16 @@ from benchmarks.packets import RULES, best_plan
 from reorderd.config import Config
 from reorderd.demo import firewall
 from reorderd.demo.traffic import zipf_weights
-from reorderd.kernel.backend import Reorder
-from reorderd.rules.model import Chain, Family, Rule, Table
 from reorderd.service.firewall import Firewall
 from reorderd.service.loop.watcher import TableWatcher
 from reorderd.service.memory.directory import StateDirectory
 from reorderd.service.reporting.logs import Notices
 from reorderd.service.reporting.report import Report
+from tests.fake_backend import FakeBackend
 
 _PHASES, _POLLS_PER_PHASE, _PACKETS_PER_POLL = 4, 30, 50_000
 _SPECS = [rule.spec for rule in firewall.generate(RULES)]
+_RULE_NUMBERS = {spec: number for number, spec in enumerate(_SPECS)}
 # Each scenario's weights for a phase, and how far each rule's rate swings from poll to poll (log-normal).
 _SCENARIOS = {
     "shifting": (lambda phase: zipf_weights(RULES, phase), 0.0),
@@ -31,22 +30,6 @@ _SCENARIOS = {
     "uniform": (lambda _: [1.0] * RULES, 0.0),
     "first rule takes 99.9%": (lambda _: [999.0 * RULES] + [1.0] * (RULES - 1), 0.0),
 }
-
-
-class _SimulatedKernel:
-    name = "nft"
-    replaces_whole_table = False
-
-    def __init__(self) -> None:
-        self.order, self.packets = np.arange(RULES), np.zeros(RULES, np.int64)
-
-    def snapshot(self, family: Family, name: str) -> Table:
-        rules = [Rule(_SPECS[at], int(self.packets[at])) for at in self.order]
-        return Table(family, name, {"INPUT": Chain("INPUT", "ACCEPT", 0, rules)})
-
-    def commit(self, _: Table, changes: Mapping[str, Reorder]) -> dict[str, list[int]]:
-        self.order = self.order[changes["INPUT"].order]
-        return {"INPUT": list(changes["INPUT"].order)}
 
 
 @cache
@@ -69,15 +52,16 @@ def _per_packet(scenario: str, orders: list) -> float:
 
 
 def _follow(scenario: str, **settings: object) -> str:
-    kernel, report, orders = _SimulatedKernel(), Report("", "", "", 0, 0), []
+    kernel, report, orders = FakeBackend(INPUT=_SPECS), Report("", "", "", 0, 0), []
     config = Config(apply=True, seed=1, **settings)
     with tempfile.TemporaryDirectory() as directory:
         live = Firewall(kernel, config, StateDirectory(Path(directory)))
         watcher = TableWatcher(live, "ipv4", "filter", report, Notices(), lambda: len(orders) * config.interval)
         watcher.poll(math.inf, nullcontext)
         for hits, _ in _polls(scenario):
-            orders.append(kernel.order)
-            kernel.packets += hits
+            orders.append([_RULE_NUMBERS[spec] for spec in kernel.specs()])
+            for position, rule in enumerate(orders[-1]):
+                kernel.hit("INPUT", position, int(hits[rule]))
             watcher.poll(math.inf, nullcontext)
     return f"{_per_packet(scenario, orders):.1f} ({report.commits['success']})"
 
