@@ -22,7 +22,7 @@ from reorderd.demo.namespace import enter_new_namespace
 from reorderd.kernel.legacy.blob import TableProbe
 from reorderd.kernel.netlink import Netlink, message_attributes
 from reorderd.kernel.nft.encoding import ChainRequests
-from reorderd.kernel.nft.protocol import CHAIN_USE, ChainAddress
+from reorderd.kernel.nft.protocol import NFTA_CHAIN_USE, ChainAddress
 from reorderd.rules.model import Table
 
 RELEASE = "d7b17dd"
@@ -69,7 +69,7 @@ def is_indexed(daemon: Daemon) -> bool:
     else:
         with Netlink() as link:
             (chain,) = link.request(ChainRequests(ChainAddress.of(Table("ipv4", "filter"), "INPUT")).fetch())
-        length = int.from_bytes(message_attributes(chain)[CHAIN_USE])
+        length = int.from_bytes(message_attributes(chain)[NFTA_CHAIN_USE])
     return length < RULES // 10
 
 

@@ -11,7 +11,7 @@ from reorderd.errors import KernelError, PrivilegeError
 from reorderd.kernel.backend import Backend
 from reorderd.kernel.commands import default_backend, save_command
 
-_CAP_NET_ADMIN = 12
+CAP_NET_ADMIN = 12
 
 
 class Choice(NamedTuple):
@@ -55,5 +55,5 @@ def _require_privileges() -> None:
     if not sys.platform.startswith("linux"):
         raise KernelError("a live firewall needs Linux. Elsewhere, name a file from iptables-save -c")
     effective = re.search(r"CapEff:\s*(\w+)", Path("/proc/self/status").read_text())
-    if effective and not int(effective[1], 16) >> _CAP_NET_ADMIN & 1:
+    if effective and not int(effective[1], 16) >> CAP_NET_ADMIN & 1:
         raise PrivilegeError

@@ -9,10 +9,10 @@ from pathlib import Path
 
 from reorderd.errors import KernelError
 from reorderd.kernel.commands import run
+from reorderd.kernel.nft.protocol import NFPROTO_INET
 from reorderd.rules.model import Table
 from reorderd.rules.programs.layouts import FIREWALLD_TABLE, OLD_UFW, SHOREWALL_WITH_DOCKER
 
-_GET_TABLE, _INET = 0xA01, 1
 # Beside PATH, which differs between a shell and a service.
 UFW_PLACES = ("/usr/sbin", "/usr/bin", "/usr/local/sbin", "/snap/ufw/current/usr/sbin")
 SHOREWALL_CONFIG = Path("/etc/shorewall/shorewall.conf")
@@ -31,10 +31,11 @@ def with_detected_managers(table: Table, *, live: bool = True) -> Table:
 
 
 def _has_firewalld_table() -> bool:
-    from reorderd.kernel.netlink import Netlink, attribute, plain_request  # It needs Linux, and a file does not.
+    from reorderd.kernel.netlink import Netlink  # It needs Linux, and a file does not.
+    from reorderd.kernel.nft.encoding import table_request
 
     with contextlib.suppress(OSError), Netlink() as link:  # No such table, or a kernel without nf_tables.
-        return bool(link.request(plain_request(_GET_TABLE, _INET, attribute(1, b"firewalld\0"))))
+        return bool(link.request(table_request(NFPROTO_INET, b"firewalld\0")))
     return False
 
 

@@ -16,7 +16,7 @@ from typing import Literal, NamedTuple
 from reorderd.kernel.getsockopt import getsockopt
 
 _FILES = ("/etc/protocols", "/etc/xtables/connlabel.conf", "/etc/iproute2/rt_realms", "/etc/iproute2/group")
-_SO_IP_SET, _GET_BY_INDEX, _IPSET_PROTOCOL, _NO_SET = 83, 7, 6, 0xFFFF
+SO_IP_SET, IP_SET_OP_GET_BYINDEX, IPSET_PROTOCOL_MIN, IPSET_INVALID_ID = 83, 7, 6, 0xFFFF
 _SET_REQUEST = struct.Struct("IIH30x")
 # Where each revision of the SET target has the sets to add to, to delete from and to map by.
 _TARGET_SETS = {0: (0, 32), 1: (0, 4), 2: (0, 4)}
@@ -31,7 +31,7 @@ class Number(NamedTuple):
 def sets_in(extension: str, revision: int, info: bytes) -> Iterator[Number]:
     offsets = {"set": (0,), "SET": _TARGET_SETS.get(revision, (0, 4, 8))}.get(extension, ())
     indexes = (struct.unpack_from("H", info, at)[0] for at in offsets if at + 2 <= len(info))
-    return (Number("set", index) for index in indexes if index != _NO_SET)
+    return (Number("set", index) for index in indexes if index != IPSET_INVALID_ID)
 
 
 def names_of(numbers: Iterable[Number]) -> dict[Number, object]:
@@ -43,8 +43,8 @@ def _name_of(number: Number) -> object:
         if number.of == "interface":
             return socket.if_indextoname(number.value)
         with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as link:
-            request = _SET_REQUEST.pack(_GET_BY_INDEX, _IPSET_PROTOCOL, number.value)
-            return getsockopt(link, socket.IPPROTO_IP, _SO_IP_SET, request, len(request), skip=8).partition(b"\0")[0]
+            request = _SET_REQUEST.pack(IP_SET_OP_GET_BYINDEX, IPSET_PROTOCOL_MIN, number.value)
+            return getsockopt(link, socket.IPPROTO_IP, SO_IP_SET, request, len(request), skip=8).partition(b"\0")[0]
     except OSError:
         return None
 

@@ -13,8 +13,8 @@ from reorderd.errors import HeldBackError
 from reorderd.kernel.netlink import Netlink, attribute, plain_request
 
 NFLOG_GROUP = 64877
-_CONFIGURE, _COMMAND, _BIND = 0x401, 1, b"\1"
-_ACKNOWLEDGE = 4
+NFNL_SUBSYS_ULOG, NFULNL_MSG_CONFIG, NFULA_CFG_CMD, NFULNL_CFG_CMD_BIND = 4, 1, 1, 1
+NLM_F_ACK = 4
 
 log = logging.getLogger(__name__)
 
@@ -23,7 +23,8 @@ def claim_namespace(stack: contextlib.ExitStack) -> None:
     """Hold the namespace until `stack` is closed."""
     try:
         link = stack.enter_context(Netlink())
-        link.request(plain_request(_CONFIGURE, socket.AF_UNSPEC, attribute(_COMMAND, _BIND), _ACKNOWLEDGE, NFLOG_GROUP))
+        kind, bind = NFNL_SUBSYS_ULOG << 8 | NFULNL_MSG_CONFIG, attribute(NFULA_CFG_CMD, bytes([NFULNL_CFG_CMD_BIND]))
+        link.request(plain_request(kind, socket.AF_UNSPEC, bind, NLM_F_ACK, NFLOG_GROUP))
     except PermissionError as error:
         raise HeldBackError(
             "another reorderd already writes to this network namespace's firewall. Stop it first"

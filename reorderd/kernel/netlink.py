@@ -19,9 +19,9 @@ _ATTRIBUTE = struct.Struct("HH")
 _FAMILY_HEADER = struct.Struct("!BxH")
 _PADDING = (b"", b"\0\0\0", b"\0\0", b"\0")
 BODY = _HEADER.size + _FAMILY_HEADER.size
-_TYPE_MASK = 0x3FFF
-_SOL_NETLINK, _ADD_MEMBERSHIP, _CAP_ACK = 270, 1, 10
-_SO_SNDBUFFORCE, _SO_RCVBUFFORCE, _SO_MEMINFO = 32, 33, 55
+NLA_TYPE_MASK = 0x3FFF
+SOL_NETLINK, NETLINK_ADD_MEMBERSHIP, NETLINK_CAP_ACK = 270, 1, 10
+SO_SNDBUFFORCE, SO_RCVBUFFORCE, SO_MEMINFO = 32, 33, 55
 _RECEIVE_BYTES = 1 << 16
 _BUFFER_OVERHEAD = 2048  # At least what the kernel charges a socket beside a datagram's own space.
 
@@ -31,7 +31,7 @@ def attribute_list(data: bytes) -> list[tuple[int, bytes]]:
     at = 0
     while at < len(data):
         size, kind = _ATTRIBUTE.unpack_from(data, at)
-        found.append((kind & _TYPE_MASK, data[at + 4 : at + size]))
+        found.append((kind & NLA_TYPE_MASK, data[at + 4 : at + size]))
         at += (size + 3) & ~3 or len(data)
     return found
 
@@ -41,7 +41,7 @@ def attributes(data: bytes, at: int = 0) -> dict[int, bytes]:
     found, end = {}, len(data)
     while at < end:
         size, kind = _ATTRIBUTE.unpack_from(data, at)
-        found[kind & _TYPE_MASK] = data[at + 4 : at + size]
+        found[kind & NLA_TYPE_MASK] = data[at + 4 : at + size]
         at += (size + 3) & ~3 or end
     return found
 
@@ -85,8 +85,8 @@ class Netlink:
                 "this kernel has no netfilter netlink, which nf_tables needs (module nfnetlink)"
             ) from error
         with contextlib.suppress(OSError):  # It only shortens the kernel's complaints.
-            self.socket.setsockopt(_SOL_NETLINK, _CAP_ACK, 1)
-        self._grow(socket.SO_RCVBUF, _SO_RCVBUFFORCE, 16 << 20)
+            self.socket.setsockopt(SOL_NETLINK, NETLINK_CAP_ACK, 1)
+        self._grow(socket.SO_RCVBUF, SO_RCVBUFFORCE, 16 << 20)
         self.socket.bind((0, 0))
         self._offered = 0
 
@@ -97,11 +97,11 @@ class Netlink:
         self.socket.close()
 
     def subscribe(self, group: int) -> None:
-        self.socket.setsockopt(_SOL_NETLINK, _ADD_MEMBERSHIP, group)
+        self.socket.setsockopt(SOL_NETLINK, NETLINK_ADD_MEMBERSHIP, group)
 
     def send_limit(self) -> int:
         """The largest batch, in bytes."""
-        return self._grow(socket.SO_SNDBUF, _SO_SNDBUFFORCE, 128 << 20) - 1024
+        return self._grow(socket.SO_SNDBUF, SO_SNDBUFFORCE, 128 << 20) - 1024
 
     def _grow(self, option: int, forced_option: int, size: int) -> int:
         try:
@@ -111,7 +111,7 @@ class Netlink:
         return self.socket.getsockopt(socket.SOL_SOCKET, option)
 
     def pending(self) -> Iterator[tuple[int, bytes]]:
-        """The type and bytes of each waiting message. An error from the kernel is raised as OSError."""
+        """Yield each waiting message's type within its subsystem, and its bytes. An error is raised as OSError."""
         with contextlib.suppress(BlockingIOError):
             while data := self.socket.recv(_RECEIVE_BYTES, socket.MSG_DONTWAIT):
                 self._offered = _RECEIVE_BYTES
@@ -119,7 +119,7 @@ class Netlink:
                 while at < len(data):
                     size, kind, _ = _HEADER.unpack_from(data, at)
                     if kind not in (NLMSG_ERROR, NLMSG_DONE):
-                        yield kind, data[at : at + size]
+                        yield kind & 0xFF, data[at : at + size]
                     else:
                         _raise_error(data, at)
                     at += (size + 3) & ~3
@@ -164,7 +164,7 @@ class Netlink:
     def _waiting_space(self) -> int:
         """One datagram of a dump waits at a time, and the socket is charged for all the space that it was given."""
         try:
-            return self.socket.getsockopt(socket.SOL_SOCKET, _SO_MEMINFO) - _BUFFER_OVERHEAD
+            return self.socket.getsockopt(socket.SOL_SOCKET, SO_MEMINFO) - _BUFFER_OVERHEAD
         except OSError:  # A kernel that does not tell proves no room.
             return 0
 

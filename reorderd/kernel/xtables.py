@@ -10,8 +10,12 @@ from reorderd.text import encode
 
 EXTENSION = struct.Struct("H29sB")
 """Every match and target starts with its size, a name and a revision."""
+ENTRY_HEADER = {"ipv4": struct.Struct("4s4s4s4s64sHBB"), "ipv6": struct.Struct("16s16s16s16s64sHxBB0I")}
+"""struct ipt_ip and ip6t_ip6: two addresses, their masks, the interfaces, the protocol, the flags, the negations."""
+IPT_F_FRAG, IPT_F_GOTO, IP6T_F_PROTO, IP6T_F_GOTO = 1, 2, 1, 4
+GOTO_FLAG = {"ipv4": IPT_F_GOTO, "ipv6": IP6T_F_GOTO}
 _ALL_PORTS = (0, 0xFFFF)
-_OWNER_UID = 1
+XT_OWNER_UID = 1
 _ALIGNMENT = ctypes.alignment(ctypes.c_uint64)
 
 
@@ -38,7 +42,7 @@ def matches_of(test: GuardTest) -> list[Match]:
             data = struct.pack("BBHH26xB15x", side, 1 + is_range, ends[0], ends[1] * is_range, is_range)
             matches.append(Match(b"multiport", 1, aligned(data)))
     if test.uids:
-        matches.append(Match(b"owner", 1, aligned(struct.pack("II8xB3x", *test.uids, _OWNER_UID))))
+        matches.append(Match(b"owner", 1, aligned(struct.pack("II8xB3x", *test.uids, XT_OWNER_UID))))
     return matches
 
 

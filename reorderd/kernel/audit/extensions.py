@@ -33,7 +33,8 @@ _REPLIES: dict[Family, dict[int, str]] = {
 _BASIC_STATE_BITS = {"INVALID": 1, "ESTABLISHED": 2, "RELATED": 4, "NEW": 8}
 _STATE_BITS = _BASIC_STATE_BITS | {"UNTRACKED": 64}
 _CONNTRACK_BITS = _BASIC_STATE_BITS | {"SNAT": 64, "DNAT": 128, "UNTRACKED": 256}
-_PRINTED_AS_STATE = 1 << 13
+XT_CONNTRACK_STATE, XT_CONNTRACK_STATE_ALIAS = 1, 1 << 13
+IPSET_FLAG_SKIP_COUNTER_UPDATE, XT_CONNLABEL_OP_SET, XT_SOCKET_RESTORESKMARK, NF_OSF_LOG = 8, 2, 4, 4
 _SOME_PORT = Values(((1, fields.PHYSDEV_IN.largest),))
 
 
@@ -44,7 +45,7 @@ def add_match(decoded: DecodedRule, name: str, revision: int, info: bytes, famil
         decoded.steps.append(_match(name, revision, info, family))
 
 
-def set_target(decoded: DecodedRule, name: str, info: bytes, family: Family) -> None:
+def set_target(decoded: DecodedRule, name: str, _revision: int, info: bytes, family: Family) -> None:
     decoded.target = name
     if name == "REJECT":
         decoded.reply = _REPLIES[family].get(struct.unpack_from("I", info)[0], "")
@@ -62,8 +63,9 @@ def _effect(name: str, revision: int, info: bytes) -> Effect:
         return Effect.STATE
     if name == "set" and revision >= 3:
         packets, size, flags = struct.unpack_from("4x0QB0Q8xB0Q8xI" if revision == 3 else "16xB15xB7xI", info)
-        # Comparisons of the counters, and `! --update-counters`.
-        return Effect.STATE if packets or size or revision > 4 else Effect.NONE if flags & 8 else Effect.HIDDEN
+        if packets or size or revision > 4:  # It compares the set's counters, or may.
+            return Effect.STATE
+        return Effect.NONE if flags & IPSET_FLAG_SKIP_COUNTER_UPDATE else Effect.HIDDEN
     if any(option.acts for option in MATCHES[name].options.values()) and _has_acting_option(name, revision, info):
         return Effect.STATE
     return Effect.HIDDEN if hidden_effect(Part(name, MATCHES[name])) else Effect.NONE
@@ -71,11 +73,11 @@ def _effect(name: str, revision: int, info: bytes) -> Effect:
 
 def _has_acting_option(name: str, revision: int, info: bytes) -> bool:
     if name == "connlabel":  # --set
-        return bool(struct.unpack_from("2xH", info)[0] & 2)
+        return bool(struct.unpack_from("2xH", info)[0] & XT_CONNLABEL_OP_SET)
     if name == "socket":  # --restore-skmark
-        return revision > 0 and bool(info[0] & 4)
+        return revision > 0 and bool(info[0] & XT_SOCKET_RESTORESKMARK)
     if name == "osf":  # --log
-        return bool(struct.unpack_from("36xI", info)[0] & 4)
+        return bool(struct.unpack_from("36xI", info)[0] & NF_OSF_LOG)
     return name != "set"
 
 
@@ -144,9 +146,9 @@ def _state(info: bytes, _: Family) -> Step:
 
 def _conntrack(info: bytes, _: Family) -> Step:
     wanted, negations, mask = struct.unpack_from("146x3H", info)
-    tests = (_states(mask, _CONNTRACK_BITS, negations & 1),) if wanted & 1 else ()
-    name = "state" if wanted & _PRINTED_AS_STATE else ""
-    return Step(name, tests, tests_more=bool(wanted & ~(1 | _PRINTED_AS_STATE)))
+    tests = (_states(mask, _CONNTRACK_BITS, negations & XT_CONNTRACK_STATE),) if wanted & XT_CONNTRACK_STATE else ()
+    name = "state" if wanted & XT_CONNTRACK_STATE_ALIAS else ""
+    return Step(name, tests, tests_more=bool(wanted & ~(XT_CONNTRACK_STATE | XT_CONNTRACK_STATE_ALIAS)))
 
 
 def _iprange(info: bytes, family: Family) -> Step:

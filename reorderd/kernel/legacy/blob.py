@@ -12,7 +12,7 @@ from reorderd.kernel.getsockopt import getsockopt
 from reorderd.rules.model import BUILTIN_CHAINS, Family
 from reorderd.text import encode
 
-_GET_INFO, _GET_ENTRIES = 64, 65
+IPT_SO_GET_INFO, IPT_SO_GET_ENTRIES = 64, 65
 # struct ipt_getinfo: the name, the hooks in use, where their chains start and end, the entries, and the size.
 _INFO = struct.Struct("32xI5I20x4xI")
 _REQUEST = struct.Struct("32sI0Q")
@@ -58,7 +58,7 @@ class TableProbe:
         if self._link is None:
             self._link = socket.socket(domain, socket.SOCK_DGRAM)
             weakref.finalize(self, self._link.close)
-        return _outline(getsockopt(self._link, level, _GET_INFO, encode(name), _INFO.size))
+        return _outline(getsockopt(self._link, level, IPT_SO_GET_INFO, encode(name), _INFO.size))
 
 
 def existing_tables(family: Family) -> list[str]:
@@ -76,15 +76,15 @@ def read_blob(family: Family, name: str) -> Blob:
     try:
         with socket.socket(domain, socket.SOCK_DGRAM) as link:
             for _ in range(COPY_ATTEMPTS):
-                info = getsockopt(link, level, _GET_INFO, encode(name), _INFO.size)
+                info = getsockopt(link, level, IPT_SO_GET_INFO, encode(name), _INFO.size)
                 built_in, size = _outline(info)
                 try:
                     request = _REQUEST.pack(encode(name), size)
-                    data = getsockopt(link, level, _GET_ENTRIES, request, len(request) + size, len(request))
+                    data = getsockopt(link, level, IPT_SO_GET_ENTRIES, request, len(request) + size, len(request))
                 except BlockingIOError:  # The size has changed.
                     continue
                 # If a writer that ignores the lock came in between, rules would be taken for another chain's.
-                if getsockopt(link, level, _GET_INFO, encode(name), _INFO.size) == info:
+                if getsockopt(link, level, IPT_SO_GET_INFO, encode(name), _INFO.size) == info:
                     return Blob(family, built_in, data)
     except OSError as error:
         if error.errno == errno.EPERM:

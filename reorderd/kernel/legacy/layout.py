@@ -13,9 +13,9 @@ from numpy.typing import NDArray
 
 from reorderd.errors import KernelError
 from reorderd.kernel.legacy.blob import Blob
-from reorderd.kernel.xtables import EXTENSION
+from reorderd.kernel.xtables import ENTRY_HEADER, EXTENSION
 
-ADDRESS_BYTES = {"ipv4": 84, "ipv6": 136}
+ADDRESS_BYTES = {family: header.size for family, header in ENTRY_HEADER.items()}
 # struct ipt_entry and ip6t_entry: where the target and the next entry start, and the packets.
 HEAD = {family: struct.Struct(f"{size}x4xHH4xQ8x") for family, size in ADDRESS_BYTES.items()}
 NAME = 2

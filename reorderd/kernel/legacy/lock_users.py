@@ -10,7 +10,8 @@ from collections.abc import Iterator
 from reorderd.kernel.getsockopt import libc
 from reorderd.kernel.locks import wait_for_lock, xtables_lock, xtables_lock_path
 
-_CLOSED, _UNLINKED, _MOVED = 0x08 | 0x10, 0x04, 0x800
+IN_ATTRIB, IN_CLOSE, IN_MOVE_SELF = 0x04, 0x18, 0x800
+_EVENTS = IN_CLOSE | IN_ATTRIB | IN_MOVE_SELF  # Unlinking a file changes an attribute: its count of links.
 
 
 class _Inotify:
@@ -21,7 +22,7 @@ class _Inotify:
             self.events: int = libc().inotify_init1(os.O_NONBLOCK | os.O_CLOEXEC)
             if self.events >= 0:
                 stack.callback(os.close, self.events)
-            if libc().inotify_add_watch(self.events, b"/proc/self/fd/%d" % self.lock, _CLOSED | _UNLINKED | _MOVED) < 0:
+            if libc().inotify_add_watch(self.events, b"/proc/self/fd/%d" % self.lock, _EVENTS) < 0:
                 raise OSError("inotify is not available")
             self.waiting = select.poll()
             self.waiting.register(self.events, select.POLLIN)

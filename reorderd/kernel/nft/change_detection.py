@@ -36,8 +36,8 @@ class _Listed(NamedTuple):
     @classmethod
     def of(cls, body: bytes) -> "_Listed":
         found = attributes(body)
-        name, use = string(found[nft.CHAIN_NAME]), int.from_bytes(found[nft.CHAIN_USE])
-        return cls(name, is_guard_name(name), use, found[nft.CHAIN_HANDLE], found.get(nft.CHAIN_POLICY))
+        name, use = string(found[nft.NFTA_CHAIN_NAME]), int.from_bytes(found[nft.NFTA_CHAIN_USE])
+        return cls(name, is_guard_name(name), use, found[nft.NFTA_CHAIN_HANDLE], found.get(nft.NFTA_CHAIN_POLICY))
 
 
 class Watch:
@@ -89,7 +89,7 @@ class Watch:
 
     def _list(self, link: Netlink) -> dict[bytes, _Listed]:
         family, table, _ = nft.ChainAddress.of(self._table, "")
-        ours, messages = attribute(nft.TABLE, table), link.dump_with_room(chain_list_request(family))[0]
+        ours, messages = attribute(nft.NFTA_CHAIN_TABLE, table), link.dump_with_room(chain_list_request(family))[0]
         bodies = [message[BODY:] for message in messages if message.startswith(ours, BODY)]
         return {body: self._listed.get(body) or _Listed.of(body) for body in bodies}
 

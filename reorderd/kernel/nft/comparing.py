@@ -27,9 +27,11 @@ class LiveChain(NamedTuple):
 
 def live_chains(link: Netlink, table: Table) -> dict[str, LiveChain]:
     return {
-        string(found[nft.CHAIN_NAME]): LiveChain(chain_from(found).policy, int.from_bytes(found[nft.CHAIN_USE]))
+        string(found[nft.NFTA_CHAIN_NAME]): LiveChain(
+            chain_from(found).policy, int.from_bytes(found[nft.NFTA_CHAIN_USE])
+        )
         for found in whole_chain_list(link, nft.PROTOCOL_FAMILY[table.family])
-        if string(found[nft.TABLE]) == table.name
+        if string(found[nft.NFTA_CHAIN_TABLE]) == table.name
     }
 
 
@@ -101,8 +103,8 @@ class JumpLog(ChangeLog):
 
     def _note(self, kind: int, message: bytes) -> None:
         super()._note(kind, message)
-        if kind == nft.NEW_RULE and message_family(message) == nft.PROTOCOL_FAMILY[self._table.family]:
+        if kind == nft.NFT_MSG_NEWRULE and message_family(message) == nft.PROTOCOL_FAMILY[self._table.family]:
             rule = rule_of(message)
-            ours = string(message_attributes(message)[nft.TABLE]) == self._table.name
+            ours = string(message_attributes(message)[nft.NFTA_RULE_TABLE]) == self._table.name
             if ours and (target := jump_target(rule)) and target in self._guarded:
                 self._changed.add(target)

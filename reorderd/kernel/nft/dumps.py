@@ -17,7 +17,10 @@ from reorderd.kernel.nft import protocol as nft
 from reorderd.kernel.nft.encoding import GENERATION_REQUEST, ChainRequests, batch_opening, chain_list_request
 from reorderd.kernel.nft.protocol import ChainAddress
 
-_POSITION_HEADER, _EXPRESSIONS_TYPE = struct.pack("HH", 12, nft.RULE_POSITION), struct.pack("H", nft.RULE_EXPRESSIONS)
+_POSITION_HEADER, _EXPRESSIONS_TYPE = (
+    struct.pack("HH", 12, nft.NFTA_RULE_POSITION),
+    struct.pack("H", nft.NFTA_RULE_EXPRESSIONS),
+)
 
 _LARGEST_RULE = 8192
 # The size of a dump's first datagram decides how full the last one is. 0 is the most that the kernel allows.
@@ -42,7 +45,7 @@ def latest_generation(link: Netlink) -> int:
         if error.errno != errno.EINVAL:  # The answer to a request that no part of the kernel knows.
             raise
         raise KernelError("this kernel has no nf_tables, or one without generation ids (module nf_tables)") from error
-    return int.from_bytes(message_attributes(reply)[nft.GENERATION_ID])
+    return int.from_bytes(message_attributes(reply)[nft.NFTA_GEN_ID])
 
 
 def generation(link: Netlink) -> int:
@@ -145,8 +148,8 @@ def _pieced_together(
         handle = b""
         for message in messages:
             found = message_attributes(message)
-            handle = found[nft.RULE_HANDLE]
-            behind[found.get(nft.RULE_POSITION, b"")] = handle, message
+            handle = found[nft.NFTA_RULE_HANDLE]
+            behind[found.get(nft.NFTA_RULE_POSITION, b"")] = handle, message
         ends.append(handle)
         # A kernel that is short of memory sends only small datagrams, which never have that room.
         if ended or (len(ends) >= _AGREEING_ENDS and len(set(ends)) == 1 and handle not in behind):
@@ -184,4 +187,4 @@ def whole_chain_list(link: Netlink, family: int) -> list[dict[int, bytes]]:
 
 
 def _identity(chain: dict[int, bytes]) -> tuple[bytes, bytes, bytes]:
-    return chain[nft.TABLE], chain[nft.CHAIN_NAME], chain[nft.CHAIN_HANDLE]
+    return chain[nft.NFTA_CHAIN_TABLE], chain[nft.NFTA_CHAIN_NAME], chain[nft.NFTA_CHAIN_HANDLE]

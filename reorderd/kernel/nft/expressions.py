@@ -7,122 +7,76 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from reorderd.kernel.netlink import attribute, attribute_list, attributes, string
+from reorderd.kernel.nft import protocol as nft
 
-LINK_HEADER, NETWORK_HEADER, TRANSPORT_HEADER = 0, 1, 2
-META_MARK, META_IIFNAME, META_OIFNAME, META_TRACE, META_L4PROTO, META_PKTTYPE = 3, 6, 7, 12, 16, 19
-EQUAL, NOT_EQUAL, LESS, AT_MOST, GREATER, AT_LEAST = range(6)
-
-_NAME, _DATA, _VALUE = 1, 2, 1
-_COUNTER_NAME = struct.pack("HH", 12, _NAME) + b"counter\0"
-_BLANK_COUNTER = struct.pack("HH", 16, 1) + _COUNTER_NAME
+_COUNTER_NAME = attribute(nft.NFTA_EXPR_NAME, b"counter\0")
+_BLANK_COUNTER = attribute(nft.NFTA_LIST_ELEM, _COUNTER_NAME)
 _SIZE = struct.Struct("H")
-_COMPAT_PROTOCOL, _COMPAT_FLAGS, _COMPAT_INVERTED = 1, 2, 2
 _PROTOCOL_OFFSET: dict[int, int] = {socket.AF_INET: 9, socket.AF_INET6: 6}
-_JUMP, _GOTO = -3, -4
 _PLAIN_VERDICT_BYTES = 48
-_VERDICTS = {0: "DROP", 1: "ACCEPT", -5: "RETURN"}
+_VERDICTS = {nft.NF_DROP: "DROP", nft.NF_ACCEPT: "ACCEPT", nft.NFT_RETURN: "RETURN"}
+
+
+class Verdict(NamedTuple):
+    target: str
+    """As iptables would name it. Empty for a verdict that iptables does not have."""
+    calls_chain: bool
+    goto: bool
 
 
 class Expression(NamedTuple):
-    """The attribute numbers are those of linux/netfilter/nf_tables.h."""
-
     name: str
     data: dict[int, bytes]
 
-    def _number(self, key: int) -> int:
+    def number(self, key: int) -> int:
         return int.from_bytes(self.data.get(key, b""))
 
-    def _value(self, key: int) -> bytes:
-        return attributes(self.data.get(key, b"")).get(_VALUE, b"")
+    def value(self, key: int) -> bytes:
+        return attributes(self.data.get(key, b"")).get(nft.NFTA_DATA_VALUE, b"")
 
     @property
     def loads(self) -> tuple[int, ...] | None:
-        """(header, offset, length) for a part of the packet, or (key,) for metadata."""
-        if self.name == "payload" and 1 in self.data:
-            return self._number(2), self._number(3), self._number(4)
-        return (self._number(2),) if self.name == "meta" and 1 in self.data else None
+        """What it loads into a register: (header, offset, length) for a part of the packet, or (key,) for metadata."""
+        if self.name == "payload" and nft.NFTA_PAYLOAD_DREG in self.data:
+            return tuple(map(self.number, (nft.NFTA_PAYLOAD_BASE, nft.NFTA_PAYLOAD_OFFSET, nft.NFTA_PAYLOAD_LEN)))
+        return (self.number(nft.NFTA_META_KEY),) if self.name == "meta" and nft.NFTA_META_DREG in self.data else None
 
     @property
     def sets_trace(self) -> bool:
-        return self.name == "meta" and not self.loads and self._number(2) == META_TRACE
-
-    @property
-    def comparison(self) -> int:
-        """Of cmp or range."""
-        return self._number(2)
-
-    @property
-    def compared_with(self) -> bytes:
-        return self._value(3)
+        return self.name == "meta" and not self.loads and self.number(nft.NFTA_META_KEY) == nft.NFT_META_NFTRACE
 
     @property
     def operands(self) -> tuple[bytes, bytes]:
         """The two ends of a range, or twice the value of a cmp."""
-        low = self._value(3)
-        return low, self._value(4) if self.name == "range" else low
+        if self.name == "range":
+            return self.value(nft.NFTA_RANGE_FROM_DATA), self.value(nft.NFTA_RANGE_TO_DATA)
+        return (self.value(nft.NFTA_CMP_DATA),) * 2
 
     @property
-    def source_register(self) -> int:
-        """Of cmp, range or bitwise."""
-        return self._number(1)
+    def extension(self) -> tuple[str, int, bytes]:
+        """The name, the revision and the private data of a match or target."""
+        return string(self.data[nft.NFTA_MATCH_NAME]), self.number(nft.NFTA_MATCH_REV), self.data[nft.NFTA_MATCH_INFO]
 
     @property
-    def destination_register(self) -> int:
-        """Of a load or of bitwise."""
-        return self._number(2 if self.name == "bitwise" else 1)
-
-    @property
-    def mask(self) -> bytes:
-        return self._value(4)
-
-    @property
-    def only_masks(self) -> bool:
-        """Of bitwise: no shift and no XOR."""
-        return not self._number(6) and not any(self._value(5))
-
-    @property
-    def extension(self) -> str:
-        """Of match or target."""
-        return string(self.data[1])
-
-    @property
-    def revision(self) -> int:
-        return self._number(2)
-
-    @property
-    def info(self) -> bytes:
-        """The private data of a match or target."""
-        return self.data[3]
-
-    @property
-    def logs_to_a_group(self) -> bool:
-        return self.name == "log" and 1 in self.data
-
-    @property
-    def call(self) -> tuple[bool, bool]:
-        """Of a verdict: whether it leads to a chain, and whether by goto."""
-        code, _ = _verdict(self.data[2])
-        return code in (_JUMP, _GOTO), code == _GOTO
-
-    @property
-    def verdict(self) -> str | None:
-        """Of immediate: as iptables would name the target, or None for a plain value."""
-        return _verdict(self.data[2])[1]
+    def verdict(self) -> Verdict | None:
+        """What an immediate decides. None for any other expression, and for an immediate that loads a plain value."""
+        return _verdict(self.data[nft.NFTA_IMMEDIATE_DATA]) if self.name == "immediate" else None
 
 
 @lru_cache(256)
-def _verdict(data: bytes) -> tuple[int | None, str | None]:
-    verdict = attributes(attributes(data).get(2, b""))
+def _verdict(data: bytes) -> Verdict | None:
+    verdict = attributes(attributes(data).get(nft.NFTA_DATA_VERDICT, b""))
     if not verdict:
-        return None, None
-    code = int.from_bytes(verdict[1], signed=True)
-    return code, string(verdict[2]) if 2 in verdict else _VERDICTS.get(code, "")
+        return None
+    code, chain = int.from_bytes(verdict[nft.NFTA_VERDICT_CODE], signed=True), verdict.get(nft.NFTA_VERDICT_CHAIN)
+    target = _VERDICTS.get(code, "") if chain is None else string(chain)
+    return Verdict(target, code in (nft.NFT_JUMP, nft.NFT_GOTO), code == nft.NFT_GOTO)
 
 
 @lru_cache(256)
 def _decode(expression: bytes) -> Expression:
     found = attributes(expression)
-    return Expression(string(found[_NAME]), attributes(found.get(_DATA, b"")))
+    return Expression(string(found[nft.NFTA_EXPR_NAME]), attributes(found.get(nft.NFTA_EXPR_DATA, b"")))
 
 
 def decode(expressions: bytes) -> list[Expression]:
@@ -156,10 +110,10 @@ def packets_in(message: bytes) -> int:
 
 def compat_attribute(expressions: bytes, family: int) -> bytes | None:
     """The rule's protocol, which matches such as multiport insist on and which a dump leaves out."""
-    protocol = (META_L4PROTO,), (NETWORK_HEADER, _PROTOCOL_OFFSET[family], 1)
+    protocol = (nft.NFT_META_L4PROTO,), (nft.NFT_PAYLOAD_NETWORK_HEADER, _PROTOCOL_OFFSET[family], 1)
     for load, test in pairwise(decode(expressions)):
         if load.loads in protocol and test.name == "cmp":
-            flags = _COMPAT_INVERTED if test.comparison == NOT_EQUAL else 0
-            values = (_COMPAT_PROTOCOL, test.compared_with[0]), (_COMPAT_FLAGS, flags)
+            flags = nft.NFT_RULE_COMPAT_F_INV if test.number(nft.NFTA_CMP_OP) == nft.NFT_CMP_NEQ else 0
+            values = (nft.NFTA_RULE_COMPAT_PROTO, test.operands[0][0]), (nft.NFTA_RULE_COMPAT_FLAGS, flags)
             return b"".join(attribute(key, value.to_bytes(4)) for key, value in values)
     return None

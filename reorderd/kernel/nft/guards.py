@@ -7,13 +7,15 @@ with the match would hide such a fragment from a rule with the load.
 
 import re
 from dataclasses import replace
+from functools import partial
 from ipaddress import IPv4Network, IPv6Network
 
 from reorderd.indexing.guards.boxes import Space
 from reorderd.indexing.guards.recognition import guard_box
 from reorderd.kernel.edits import new_guards
 from reorderd.kernel.netlink import attribute
-from reorderd.kernel.nft import expressions as nft
+from reorderd.kernel.nft import protocol as nft
+from reorderd.kernel.nft.expressions import Expression, decode, split_counter
 from reorderd.kernel.nft.messages import expressions_in
 from reorderd.kernel.xtables import compared_part, matches_of
 from reorderd.rules.guard_names import PREFIX
@@ -23,91 +25,103 @@ from reorderd.rules.model import Family, Rule, Table
 from reorderd.rules.rewrite import GuardTest, Kept, NewGuard, Rewrite
 from reorderd.text import encode
 
-_ADDRESS_OFFSETS = {"ipv4": (12, 16), "ipv6": (8, 24)}
-_VERDICT_REGISTER, _REGISTER = 0, 1
-_JUMP, _GOTO = (code.to_bytes(4, signed=True) for code in (-3, -4))
-_BITWISE_OPERATION = 6
+_Fields = dict[int, int | bytes]
+_JUMP, _GOTO = (code.to_bytes(4, signed=True) for code in (nft.NFT_JUMP, nft.NFT_GOTO))
 _PROTOCOL_MATCH = re.compile(" -m (tcp|udp) ")
-_TRANSPORT_BASE = attribute(2, nft.TRANSPORT_HEADER.to_bytes(4))
+_TRANSPORT_BASE = attribute(nft.NFTA_PAYLOAD_BASE, nft.NFT_PAYLOAD_TRANSPORT_HEADER.to_bytes(4))
 
 
-def _expression(name: bytes, *fields: tuple[int, int | bytes]) -> bytes:
-    """The attribute numbers are those of linux/netfilter/nf_tables.h."""
-    data = b"".join([attribute(key, value.to_bytes(4) if isinstance(value, int) else value) for key, value in fields])
-    return attribute(1, attribute(1, name + b"\0") + attribute(2, data))
+def _expression(name: bytes, fields: _Fields) -> bytes:
+    data = b"".join([attribute(key, one.to_bytes(4) if isinstance(one, int) else one) for key, one in fields.items()])
+    named = attribute(nft.NFTA_EXPR_NAME, name + b"\0")
+    return attribute(nft.NFTA_LIST_ELEM, named + attribute(nft.NFTA_EXPR_DATA, data))
 
 
-_COUNTER = _expression(b"counter", (1, bytes(8)), (2, bytes(8)))
+_COUNTER = _expression(b"counter", {nft.NFTA_COUNTER_BYTES: bytes(8), nft.NFTA_COUNTER_PACKETS: bytes(8)})
+_value = partial(attribute, nft.NFTA_DATA_VALUE)
 
 
 def guard_expressions(guard: NewGuard, family: Family, *, native_ports: bool) -> bytes:
     test = guard.test
     steps = []
-    for key, interface in ((nft.META_IIFNAME, test.in_interface), (nft.META_OIFNAME, test.out_interface)):
+    for key, interface in ((nft.NFT_META_IIFNAME, test.in_interface), (nft.NFT_META_OIFNAME, test.out_interface)):
         if start := compared_part(interface):
-            steps += [_meta(key), _equals(start)]
+            steps += [_meta(key), _cmp(start)]
     if test.protocol:
-        steps += [_meta(nft.META_L4PROTO), _equals(test.protocol.to_bytes(1))]
-    for offset, network in zip(_ADDRESS_OFFSETS[family], (test.source, test.destination), strict=True):
+        steps += [_meta(nft.NFT_META_L4PROTO), _cmp(test.protocol.to_bytes(1))]
+    for offset, network in zip(nft.ADDRESS_OFFSETS[family], (test.source, test.destination), strict=True):
         if network and network.prefixlen:
             steps += _address_test(offset, network)
     if native_ports and test.uses_protocol_match:
         steps += _port_tests(test)
         test = test._replace(source_ports=None, destination_ports=None)
     for name, revision, data in matches_of(test):
-        steps.append(_expression(b"match", (1, name + b"\0"), (2, revision), (3, data)))
-    verdict = attribute(1, _GOTO if guard.goto else _JUMP) + attribute(2, encode(guard.chain) + b"\0")
-    return b"".join([*steps, _COUNTER, _expression(b"immediate", (1, _VERDICT_REGISTER), (2, attribute(2, verdict)))])
+        fields: _Fields = {nft.NFTA_MATCH_NAME: name + b"\0", nft.NFTA_MATCH_REV: revision, nft.NFTA_MATCH_INFO: data}
+        steps.append(_expression(b"match", fields))
+    return b"".join([*steps, _COUNTER, _call(guard)])
+
+
+def _call(guard: NewGuard) -> bytes:
+    code = attribute(nft.NFTA_VERDICT_CODE, _GOTO if guard.goto else _JUMP)
+    verdict = attribute(nft.NFTA_DATA_VERDICT, code + attribute(nft.NFTA_VERDICT_CHAIN, encode(guard.chain) + b"\0"))
+    return _expression(b"immediate", {nft.NFTA_IMMEDIATE_DREG: nft.NFT_REG_VERDICT, nft.NFTA_IMMEDIATE_DATA: verdict})
 
 
 def _meta(key: int) -> bytes:
-    return _expression(b"meta", (2, key), (1, _REGISTER))
+    return _expression(b"meta", {nft.NFTA_META_KEY: key, nft.NFTA_META_DREG: nft.NFT_REG_1})
 
 
 def _payload(header: int, offset: int, length: int) -> bytes:
-    return _expression(b"payload", (1, _REGISTER), (2, header), (3, offset), (4, length))
+    source = {nft.NFTA_PAYLOAD_BASE: header, nft.NFTA_PAYLOAD_OFFSET: offset, nft.NFTA_PAYLOAD_LEN: length}
+    return _expression(b"payload", {nft.NFTA_PAYLOAD_DREG: nft.NFT_REG_1, **source})
 
 
-def _equals(value: bytes) -> bytes:
-    return _expression(b"cmp", (1, _REGISTER), (2, nft.EQUAL), (3, attribute(1, value)))
+def _cmp(value: bytes, operator: int = nft.NFT_CMP_EQ) -> bytes:
+    test: _Fields = {nft.NFTA_CMP_OP: operator, nft.NFTA_CMP_DATA: _value(value)}
+    return _expression(b"cmp", {nft.NFTA_CMP_SREG: nft.NFT_REG_1, **test})
+
+
+def _bitwise(mask: bytes) -> bytes:
+    registers = {nft.NFTA_BITWISE_SREG: nft.NFT_REG_1, nft.NFTA_BITWISE_DREG: nft.NFT_REG_1}
+    operands = {nft.NFTA_BITWISE_MASK: _value(mask), nft.NFTA_BITWISE_XOR: _value(bytes(len(mask)))}
+    return _expression(b"bitwise", {**registers, nft.NFTA_BITWISE_LEN: len(mask), nft.NFTA_BITWISE_OP: 0, **operands})
 
 
 def _address_test(offset: int, network: IPv4Network | IPv6Network) -> list[bytes]:
-    address = network.network_address.packed
     whole_bytes, odd_bits = divmod(network.prefixlen, 8)
-    if not odd_bits:
-        return [_payload(nft.NETWORK_HEADER, offset, whole_bytes), _equals(address[:whole_bytes])]
-    size = len(address)
-    mask, xor = attribute(1, network.netmask.packed), attribute(1, bytes(size))
-    fields = (1, _REGISTER), (2, _REGISTER), (3, size), (_BITWISE_OPERATION, 0), (4, mask), (5, xor)
-    return [_payload(nft.NETWORK_HEADER, offset, size), _expression(b"bitwise", *fields), _equals(address)]
+    address = network.network_address.packed[: None if odd_bits else whole_bytes]
+    masking = [_bitwise(network.netmask.packed)] if odd_bits else []
+    return [_payload(nft.NFT_PAYLOAD_NETWORK_HEADER, offset, len(address)), *masking, _cmp(address)]
 
 
 def _port_tests(test: GuardTest) -> list[bytes]:
     source, destination = test.source_ports, test.destination_ports
     if source and destination and 0 < source[0] == source[1] and 0 < destination[0] == destination[1]:
-        return [_payload(nft.TRANSPORT_HEADER, 0, 4), _equals(source[0].to_bytes(2) + destination[0].to_bytes(2))]
+        return [
+            _payload(nft.NFT_PAYLOAD_TRANSPORT_HEADER, 0, 4),
+            _cmp(source[0].to_bytes(2) + destination[0].to_bytes(2)),
+        ]
     steps = []
     for offset, ports in ((0, source), (2, destination)):
         if ports:
-            steps += [_payload(nft.TRANSPORT_HEADER, offset, 2), _within(*ports)]
+            steps += [_payload(nft.NFT_PAYLOAD_TRANSPORT_HEADER, offset, 2), _within(*ports)]
     return steps
 
 
 def _within(low: int, high: int) -> bytes:
-    first, last = attribute(1, low.to_bytes(2)), attribute(1, high.to_bytes(2))
     if low in (0, high):
-        return _expression(b"cmp", (1, _REGISTER), (2, nft.EQUAL if low == high else nft.AT_MOST), (3, last))
-    return _expression(b"range", (1, _REGISTER), (2, nft.EQUAL), (3, first), (4, last))
+        return _cmp(high.to_bytes(2), nft.NFT_CMP_EQ if low == high else nft.NFT_CMP_LTE)
+    ends = {nft.NFTA_RANGE_FROM_DATA: _value(low.to_bytes(2)), nft.NFTA_RANGE_TO_DATA: _value(high.to_bytes(2))}
+    return _expression(b"range", {nft.NFTA_RANGE_SREG: nft.NFT_REG_1, nft.NFTA_RANGE_OP: nft.NFT_RANGE_EQ, **ends})
 
 
 def means_the_same(first: bytes, second: bytes) -> bool:
     """Whether the expressions differ only in counts and layout. Before Linux 5.6, bitwise had no operation."""
 
-    def meaning(expressions: bytes) -> list[nft.Expression]:
+    def meaning(expressions: bytes) -> list[Expression]:
         return [
-            step._replace(data={_BITWISE_OPERATION: bytes(4)} | step.data) if step.name == "bitwise" else step
-            for step in nft.decode(nft.split_counter(expressions)[0])
+            step._replace(data={nft.NFTA_BITWISE_OP: bytes(4)} | step.data) if step.name == "bitwise" else step
+            for step in decode(split_counter(expressions)[0])
         ]
 
     return first == second or meaning(first) == meaning(second)
@@ -161,14 +175,16 @@ def needs_native_ports(planned: Table, rewrite: Rewrite) -> bool:
 def _tests_ports_natively(rule: Rule) -> bool:
     if _TRANSPORT_BASE not in rule.raw:
         return False
-    loads = (step.loads for step in nft.decode(expressions_in(rule.raw)))
-    return any(load and len(load) == 3 and load[0] == nft.TRANSPORT_HEADER and load[1] < 4 for load in loads)
+    loads = (step.loads for step in decode(expressions_in(rule.raw)))
+    return any(
+        load and len(load) == 3 and load[0] == nft.NFT_PAYLOAD_TRANSPORT_HEADER and load[1] < 4 for load in loads
+    )
 
 
 def jump_target(rule: Rule) -> str | None:
     """The chain that a rule jumps or goes to."""
     if _JUMP in rule.raw or _GOTO in rule.raw:
-        for step in nft.decode(expressions_in(rule.raw)):
-            if step.name == "immediate" and step.call[0]:
-                return step.verdict
+        for step in decode(expressions_in(rule.raw)):
+            if (verdict := step.verdict) and verdict.calls_chain:
+                return verdict.target
     return None

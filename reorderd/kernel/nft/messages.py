@@ -4,17 +4,17 @@ import struct
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-from reorderd.kernel.netlink import Netlink, attribute, attributes, message_attributes, plain_request, string
+from reorderd.kernel.netlink import Netlink, attributes, message_attributes, string
 from reorderd.kernel.nft import dumps
 from reorderd.kernel.nft import protocol as nft
-from reorderd.kernel.nft.encoding import ChainRequests
+from reorderd.kernel.nft.encoding import ChainRequests, table_request
 from reorderd.kernel.nft.expressions import split_counter
 from reorderd.kernel.nft.protocol import ChainAddress
 from reorderd.rules.model import Chain, Family, Rule, Table
 
 _LENGTH = struct.Struct("I")
 _USUAL_LAYOUT = struct.Struct("=2xH8s2xH8xHH")
-_USUAL_ATTRIBUTES = (nft.RULE_HANDLE, nft.RULE_POSITION, nft.RULE_EXPRESSIONS)
+_USUAL_ATTRIBUTES = (nft.NFTA_RULE_HANDLE, nft.NFTA_RULE_POSITION, nft.NFTA_RULE_EXPRESSIONS)
 
 
 class LiveRule(NamedTuple):
@@ -28,8 +28,8 @@ class LiveRule(NamedTuple):
     @classmethod
     def of(cls, message: bytes) -> "LiveRule":
         found = message_attributes(message)
-        handle = int.from_bytes(found[nft.RULE_HANDLE])
-        return cls(handle, found.get(nft.RULE_EXPRESSIONS, b""), found.get(nft.RULE_USERDATA, b""))
+        handle = int.from_bytes(found[nft.NFTA_RULE_HANDLE])
+        return cls(handle, found.get(nft.NFTA_RULE_EXPRESSIONS, b""), found.get(nft.NFTA_RULE_USERDATA, b""))
 
     @property
     def raw(self) -> bytes:
@@ -39,17 +39,17 @@ class LiveRule(NamedTuple):
 def read_chains(link: Netlink, family: Family) -> Iterator[tuple[str, Chain]]:
     """Every table's chains, without their rules. The list is proven whole, or else TornReadError is raised."""
     for found in dumps.whole_chain_list(link, nft.PROTOCOL_FAMILY[family]):
-        yield string(found[nft.TABLE]), chain_from(found)
+        yield string(found[nft.NFTA_CHAIN_TABLE]), chain_from(found)
 
 
 def table_handle(link: Netlink, table: Table) -> int:
     """Return the table's handle, or 0 if there is no such table. One that is deleted and made again gets another."""
     family, name, _ = ChainAddress.of(table, "")
     try:
-        reply = link.request(plain_request(nft.GET_TABLE, family, attribute(nft.TABLE, name)))
+        reply = link.request(table_request(family, name))
     except FileNotFoundError:
         return 0
-    return int.from_bytes(message_attributes(reply[0]).get(nft.TABLE_HANDLE, b""))
+    return int.from_bytes(message_attributes(reply[0]).get(nft.NFTA_TABLE_HANDLE, b""))
 
 
 def fetch_chain(link: Netlink, address: ChainAddress) -> Chain:
@@ -65,12 +65,12 @@ def has_chain(link: Netlink, table: Table, name: str) -> bool:
 
 
 def chain_from(found: dict[int, bytes]) -> Chain:
-    chain = Chain(string(found[nft.CHAIN_NAME]))
-    if nft.CHAIN_HOOK in found:
-        chain.policy = "ACCEPT" if int.from_bytes(found.get(nft.CHAIN_POLICY, b"\1")) else "DROP"
-        chain.counts_policy = nft.CHAIN_COUNTERS in found
-        counters = attributes(found.get(nft.CHAIN_COUNTERS, b""))
-        chain.policy_packets = int.from_bytes(counters.get(nft.COUNTER_PACKETS, b""))
+    chain = Chain(string(found[nft.NFTA_CHAIN_NAME]))
+    if nft.NFTA_CHAIN_HOOK in found:
+        chain.policy = "ACCEPT" if int.from_bytes(found.get(nft.NFTA_CHAIN_POLICY, b"\1")) else "DROP"
+        chain.counts_policy = nft.NFTA_CHAIN_COUNTERS in found
+        counters = attributes(found.get(nft.NFTA_CHAIN_COUNTERS, b""))
+        chain.policy_packets = int.from_bytes(counters.get(nft.NFTA_COUNTER_PACKETS, b""))
     return chain
 
 
@@ -117,12 +117,12 @@ def rules_of(address: ChainAddress, messages: list[bytes]) -> list[Rule]:
 
 
 def chain_of(message: bytes) -> bytes:
-    return message_attributes(message)[nft.RULE_CHAIN]
+    return message_attributes(message)[nft.NFTA_RULE_CHAIN]
 
 
 def predecessor_of(message: bytes) -> int:
     """The handle of the rule before an echoed one. 0 at either end of the chain."""
-    return int.from_bytes(message_attributes(message).get(nft.RULE_POSITION, b""))
+    return int.from_bytes(message_attributes(message).get(nft.NFTA_RULE_POSITION, b""))
 
 
 def raw_of(expressions: bytes, userdata: bytes = b"") -> bytes:

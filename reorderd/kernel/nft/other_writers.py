@@ -11,13 +11,12 @@ from reorderd.kernel.nft import protocol as nft
 from reorderd.kernel.nft.dumps import generation, latest_generation
 from reorderd.rules.model import Table
 
-_NFTABLES_GROUP = 7
 PATIENCE_SECONDS = 2.0
 _CHAIN_ATTRIBUTE = {
-    nft.NEW_RULE: nft.RULE_CHAIN,
-    nft.DELETE_RULE: nft.RULE_CHAIN,
-    nft.NEW_CHAIN: nft.CHAIN_NAME,
-    nft.DELETE_CHAIN: nft.CHAIN_NAME,
+    nft.NFT_MSG_NEWRULE: nft.NFTA_RULE_CHAIN,
+    nft.NFT_MSG_DELRULE: nft.NFTA_RULE_CHAIN,
+    nft.NFT_MSG_NEWCHAIN: nft.NFTA_CHAIN_NAME,
+    nft.NFT_MSG_DELCHAIN: nft.NFTA_CHAIN_NAME,
 }
 
 
@@ -30,7 +29,7 @@ class ChangeLog:
     def __init__(self, link: Netlink, table: Table) -> None:
         self._link, self._table = link, table
         self._events = Netlink()
-        self._events.subscribe(_NFTABLES_GROUP)
+        self._events.subscribe(nft.NFNLGRP_NFTABLES)
         self.generation = generation(link)
         self._changed: set[str] = set()
         self._lost_track = self._chains_changed = False
@@ -64,13 +63,13 @@ class ChangeLog:
 
     def _note(self, kind: int, message: bytes) -> None:
         found = message_attributes(message)
-        if kind == nft.NEW_GENERATION:
-            self.generation = int.from_bytes(found[nft.GENERATION_ID])
+        if kind == nft.NFT_MSG_NEWGEN:
+            self.generation = int.from_bytes(found[nft.NFTA_GEN_ID])
         elif message_family(message) == nft.PROTOCOL_FAMILY[self._table.family] and (
-            string(found.get(nft.TABLE, b"")) == self._table.name
+            string(found.get(nft.NFTA_TABLE_NAME, b"")) == self._table.name
         ):
-            self._lost_track |= kind == nft.DELETE_TABLE
-            self._chains_changed |= kind in (nft.NEW_CHAIN, nft.DELETE_CHAIN)
+            self._lost_track |= kind == nft.NFT_MSG_DELTABLE
+            self._chains_changed |= kind in (nft.NFT_MSG_NEWCHAIN, nft.NFT_MSG_DELCHAIN)
             if kind in _CHAIN_ATTRIBUTE:
                 self._changed.add(string(found[_CHAIN_ATTRIBUTE[kind]]))
 

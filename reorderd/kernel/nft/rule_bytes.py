@@ -7,15 +7,14 @@ from itertools import pairwise
 
 from reorderd.kernel.name_lookups import MAY_NAME_A_SET, Number, sets_in
 from reorderd.kernel.netlink import attribute_list
-from reorderd.kernel.nft.expressions import NETWORK_HEADER, decode
+from reorderd.kernel.nft import protocol as nft
+from reorderd.kernel.nft.expressions import decode
 from reorderd.kernel.nft.messages import expressions_in, userdata_in
 from reorderd.kernel.text_templates import Shape
 from reorderd.rules.model import Family
 
-_INTERFACE_INDEXES = (4,), (5,)
-"""The keys of `meta iif` and `meta oif`, which only nft writes."""
-_ADDRESS_OFFSETS = {"ipv4": (12, 16), "ipv6": (8, 24)}
-_MAY_HOLD_AN_INDEX = re.compile(re.escape(struct.pack("HH", 8, 2)) + rb"\0\0\0[\4\5]")
+_INTERFACE_INDEXES = (nft.NFT_META_IIF,), (nft.NFT_META_OIF,)  # Only nft writes these.
+_MAY_HOLD_AN_INDEX = re.compile(re.escape(struct.pack("HH", 8, nft.NFTA_META_KEY)) + rb"\0\0\0[\4\5]")
 
 
 def numbers_in(raw: bytes, _: Family) -> list[Number]:
@@ -23,8 +22,8 @@ def numbers_in(raw: bytes, _: Family) -> list[Number]:
         return []
     steps = decode(expressions_in(raw))
     extensions = (step for step in steps if step.name in ("match", "target"))
-    return [number for step in extensions for number in sets_in(step.extension, step.revision, step.info)] + [
-        Number("interface", int.from_bytes(test.compared_with, sys.byteorder))
+    return [number for step in extensions for number in sets_in(*step.extension)] + [
+        Number("interface", int.from_bytes(test.operands[0], sys.byteorder))
         for load, test in pairwise(steps)
         if load.loads in _INTERFACE_INDEXES and test.name == "cmp"
     ]
@@ -37,9 +36,9 @@ def shape_of(raw: bytes, family: Family) -> Shape:
     for (_, packed), step in zip(attribute_list(expressions), decode(expressions), strict=True):
         at += 4 + len(packed)
         if load := step.loads:
-            loaded = load[1] if load[0] == NETWORK_HEADER and len(load) == 3 else None
-        elif step.name == "cmp" and loaded in _ADDRESS_OFFSETS[family] and loaded not in addresses:
-            address = addresses[loaded] = step.compared_with
+            loaded = load[1] if load[0] == nft.NFT_PAYLOAD_NETWORK_HEADER and len(load) == 3 else None
+        elif step.name == "cmp" and loaded in nft.ADDRESS_OFFSETS[family] and loaded not in addresses:
+            address = addresses[loaded] = step.operands[0]
             size = len(address) + 3 & ~3
             shape[at - size : at] = bytes(size)
-    return bytes(shape), [addresses[offset] for offset in _ADDRESS_OFFSETS[family] if offset in addresses]
+    return bytes(shape), [addresses[offset] for offset in nft.ADDRESS_OFFSETS[family] if offset in addresses]

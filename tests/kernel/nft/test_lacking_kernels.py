@@ -34,7 +34,7 @@ def test_no_commit_where_the_generation_is_not_checked(loaded, cli, monkeypatch,
 
 
 def test_socket_options_that_only_help_may_be_missing(loaded, monkeypatch):
-    for option in ("_CAP_ACK", "_SO_MEMINFO"):
+    for option in ("NETLINK_CAP_ACK", "SO_MEMINFO"):
         monkeypatch.setattr(netlink, option, 9999)
     daemon = loaded.daemon()
     loaded.send(7099)
@@ -43,7 +43,7 @@ def test_socket_options_that_only_help_may_be_missing(loaded, monkeypatch):
 
 
 def test_a_kernel_without_nf_tables_is_named_as_the_cause(nft, monkeypatch):
-    unknown = netlink.plain_request(nft_protocol.GET_GENERATION | 0xFF00, socket.AF_UNSPEC)
+    unknown = netlink.plain_request(nft_protocol.NFT_MSG_GETGEN | 0xFF00, socket.AF_UNSPEC)
     monkeypatch.setattr(dumps, "GENERATION_REQUEST", unknown)
     with pytest.raises(KernelError, match="this kernel has no nf_tables"):
         nft.backend().snapshot("ipv4", "filter")
