@@ -108,7 +108,10 @@ class Firewall:
     def sync_state(self) -> None:
         """Take over what another reorderd command has recorded."""
         if self.directory.state_file.is_newer_than_memory():
-            before, self.state = self.state, self.directory.state_file.load()
+            before, self.state = self.state, self.directory.state_file.load(remembered=self.state)
+            if self.state is before:
+                self.has_news = True
+                return
             for label in before.tables.keys() & self.state.tables.keys():
                 old, new = before.tables[label].chains, self.state.tables[label].chains
                 for name in old.keys() & new.keys():
@@ -147,7 +150,7 @@ class Firewall:
         on_record = partial(_holds_recorded_rules, planner, memory)
         loads = judge_loads(table, planner.survey, memory.sightings, planner.cut_off, on_record, time.monotonic())
         self.has_news |= _waiting(loads.sightings) != _waiting(memory.sightings)
-        memory.sightings = loads.sightings
+        memory.sightings, memory.old_sightings = loads.sightings, None
         self._follow(planner, memory.chains, loads.incomplete)
         planner.nonce = os.urandom(16).hex()
         planner.joined = {name: history.joined for name, history in memory.chains.items()}

@@ -29,6 +29,8 @@ class TableState:
     chains: dict[str, ChainHistory] = field(default_factory=dict)
     last_commit: CommitRecord | None = None
     sightings: dict[int, Sighting] = field(default_factory=dict)
+    old_sightings: object = None
+    """What release 0.3.0 noted instead. It is kept as it is until the table has been read again."""
 
 
 @dataclass
@@ -57,25 +59,27 @@ class StateFile:
         stamp = self._present_stamp()
         return stamp is not None and stamp != self._stamp
 
-    def load(self, *, set_aside: bool = True) -> State:
+    def load(self, *, set_aside: bool = True, remembered: State | None = None) -> State:
+        """Read the file. A damaged one is renamed if `set_aside` allows it, and `remembered` then takes its place."""
         stamp = self._present_stamp()
         try:
             state = _decode(read_state(self.path))
         except DamagedStateError as error:
             if not set_aside:
                 raise
-            self._set_aside(error)
-            state, stamp = State(), None
+            state, stamp = remembered or State(), None
+            self._set_aside(error, is_lost=not state.tables)
         self._stamp = stamp
         return state
 
-    def _set_aside(self, damage: Exception) -> None:
+    def _set_aside(self, damage: Exception, *, is_lost: bool) -> None:
         aside = self.path.with_name(f"{self.path.name}.damaged-{time.time_ns()}")
         try:
             self.path.rename(aside)
         except OSError as error:
             raise StateError(f"{self.path} is damaged, and cannot be set aside: {error.strerror}") from error
-        log.warning("%s and was set aside as %s; the live order now counts as the original", damage, aside.name)
+        effect = "the live order now counts as the original" if is_lost else "the copy in memory takes its place"
+        log.warning("%s and was set aside as %s; %s", damage, aside.name, effect)
 
     def save(self, state: State) -> None:
         write_state(self.path, _encode(state))
@@ -101,6 +105,8 @@ def _encode(state: State) -> dict[str, Any]:
     for label, table in state.tables.items():
         chains = {name: _encode_chain(chain.earlier or chain) for name, chain in table.chains.items()}
         tables[label] = {"last_commit": table.last_commit and asdict(table.last_commit), "chains": chains}
+        if table.old_sightings:
+            tables[label]["indexes"] = table.old_sightings
         if table.sightings:
             tables[label]["guard_chains"] = {series: asdict(seen) for series, seen in table.sightings.items()}
     return {"backend": state.backend, "tables": tables}
@@ -112,7 +118,7 @@ def _decode(data: dict[str, Any]) -> State:
         chains = {name: _decode_chain(chain) for name, chain in table["chains"].items()}
         last = table["last_commit"] and CommitRecord(*map(table["last_commit"].get, ("time", "chains", "moves")))
         sightings = {int(series): Sighting(**seen) for series, seen in table.get("guard_chains", {}).items()}
-        state.tables[label] = TableState(chains, last, sightings)
+        state.tables[label] = TableState(chains, last, sightings, table.get("indexes"))
     return state
 
 

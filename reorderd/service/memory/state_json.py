@@ -81,7 +81,6 @@ def _check_state(state: Any) -> None:
         family, name = label.split()
         if family not in FAMILIES or name not in TABLES:
             raise ValueError("unknown table")
-        # Release 0.3.0 kept its own notes under "indexes". The next look at the table replaces them.
         _check_keys(table, {"chains": dict}, {"guard_chains": dict})
         if table["last_commit"] is not None:
             _check_keys(table["last_commit"], _COMMIT)

@@ -169,3 +169,11 @@ def test_the_wait_of_unused_guard_chains_is_saved_at_once(loop):
     assert len(loop.kernel.table.chains) > 1
     loop.poll()
     assert list(loop.kernel.table.chains) == ["INPUT"]
+
+
+def test_the_original_order_outlives_a_state_file_that_is_damaged_under_the_daemon(loop):
+    loop.start(rules(HOSTS[:20]))
+    loop.poll(2, busy=HOSTS[19])
+    (loop.state_dir / "state.json").write_text("{")
+    loop.poll()
+    assert loop.recorded()["chains"]["INPUT"]["original"][0] == 19
