@@ -10,7 +10,7 @@ from reorderd.indexing.tree import Level, guards_in
 from reorderd.planning.planner import Skip, TablePlanner
 from reorderd.rules.meaning import fields
 from reorderd.rules.meaning.interpret import Meaning
-from reorderd.rules.programs.keepers import chain_keeper, rule_keeper
+from reorderd.rules.programs.keepers import chain_keeper, rule_keeper, target_keeper
 from reorderd.rules.programs.program import Harm
 from reorderd.text import counted, matches_any
 
@@ -54,6 +54,8 @@ def why_visible(planner: TablePlanner, chain: str, rule: Meaning) -> str | None:
         return "keeps state, which a move would reset on nft; index the saved file instead"
     if rule.target in planner.survey.altered:
         return "leads to an altered part of an index"
+    if keeper := target_keeper(rule):
+        return f"leads to a chain of {keeper.name}, which a hidden jump would keep it from deleting"
     keeper = rule_keeper(rule)
     if keeper and not matches_any(chain, planner.config.drop_in):
         return f"{keeper.name} may look it up by specification; if it calls the drop-in, name the chain in `drop_in`"

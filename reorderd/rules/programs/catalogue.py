@@ -15,7 +15,7 @@ PROGRAMS = (
     Program("WiFiDog", "read", "WiFiDog_.+|WD_.+_.+"),
     Program("Nodogsplash or openNDS", "read", "nds[A-Z]{3}|nodogsplash_.+"),
     Program("netavark", "run", "NETAVARK[-_].*", comments="netavark .*"),
-    Program("CNI plugins", "run", "CNI-(?!ADMIN$).*", jumps="CNI-.*", interfaces=r"cni\d+",
+    Program("CNI plugins", "run", "CNI-(?!ADMIN$).*", other_chains="CNI-ADMIN", interfaces=r"cni\d+",
         comments='CNI .*|(?:dnat )?name: ".*" id: ".*'),
     Program("Cilium", "read", "(?:OLD_)?CILIUM_.*", sets="cilium_.*", comments="cilium[:-].*"),
     Program("flannel", "read", "FLANNEL-.*", interfaces=r"flannel[.-]?\w+", comments="flanneld .*"),
@@ -26,31 +26,30 @@ PROGRAMS = (
 
     # These do so in some of their chains, and flush and refill the others.
     Program("ufw", "run", "ufw6?-user-(?:limit|logging-.+)", "ufw6?-user-(?:input|output|forward)", (layouts.OLD_UFW,),
-        jumps="", advice="From version 0.36.1 on, its lists of rules can be indexed"),
-    Program("LXD", "read", "lxd_nic_.*", jumps="lxd_.*", interfaces=r"lxd(?:br|fan)\d+",
+        other_chains="ufw6?-.+", advice="From version 0.36.1 on, its lists of rules can be indexed"),
+    Program("LXD", "read", "lxd_nic_.*", other_chains="lxd_.*", interfaces=r"lxd(?:br|fan)\d+",
         comments="generated for LXD .*"),
-    Program("Incus", "read", "incus_nic_.*", jumps="incus_.*", interfaces=r"incusbr\d+",
+    Program("Incus", "read", "incus_nic_.*", other_chains="incus_.*", interfaces=r"incusbr\d+",
         comments="generated for Incus .*"),
 
     # These do so only in shared chains.
-    Program("CrowdSec", "read", jumps="(?i:crowdsec).*", sets="crowdsec.*", comments="(?i:crowdsec).*"),
-    Program("fwsnort", "read", jumps="FWSNORT_(?:INPUT|OUTPUT|FORWARD)"),
-    Program("NetworkManager", "read", jumps="nm-sh-.*", comments="nm-shared-.*"),
-    Program("sshuttle", "read", jumps="sshuttle-.*"),
+    Program("CrowdSec", "read", other_chains="(?i:crowdsec).*", sets="crowdsec.*", comments="(?i:crowdsec).*"),
+    Program("fwsnort", "read", other_chains="FWSNORT_.+"),
+    Program("NetworkManager", "read", other_chains="nm-sh-.*", comments="nm-shared-.*"),
+    Program("sshuttle", "read", other_chains="sshuttle-.*"),
     Program("LXC", "read", interfaces=r"lxcbr\d+"),
     Program("Waydroid", "read", interfaces=r"waydroid\d+"),
     Program("Podman", "read", interfaces=r"(?:cni-)?podman\d+"),
     Program("Multipass", "read", comments="generated for Multipass .*"),
-    Program("Amazon VPC CNI", "read", comments="AWS[ ,].*"),
+    Program("Amazon VPC CNI", "read", other_chains=r"AWS-(?:SNAT|CONNMARK)-CHAIN-\d+", comments="AWS[ ,].*"),
     Program("strongSwan", "read", shape="--pol ipsec .*--reqid "),
     Program("wg-quick", "read", interfaces=r"wg(?:\d+|[-_].*)", comments=r"a?wg-quick\(8\) rule for .*"),
     Program("libvirt or LXC", "read", shape=r"^-s (\S+) ! -d \1 .*-j MASQUERADE"),
 
     # Shorewall also deletes from `dynamic`. Proxmox compares a signature at each chain's end, and looks no rule up.
     Program("Shorewall", "run", "dynamic|UPnP|forwardUPnP", "DOCKER-USER", ("shorewall", layouts.SHOREWALL_WITH_DOCKER),
-        Harm.COPY, jumps="dynamic"),
-    Program("Proxmox VE", "read", r"PVEFW-.*|(?:GROUP-.+|(?:tap|veth)\d+i\d+)-(?:IN|OUT)", harm=Harm.BATCH,
-        jumps="PVEFW-.*"),
+        Harm.COPY),
+    Program("Proxmox VE", "read", r"PVEFW-.*|(?:GROUP-.+|(?:tap|veth)\d+i\d+)-(?:IN|OUT)", harm=Harm.BATCH),
 
     # These list a chain, and then delete by number.
     Program("psad", "run", "PSAD_.*", sure="PSAD_BLOCK_.+"),
@@ -60,11 +59,12 @@ PROGRAMS = (
         proof=lambda scene: scene.together("TALLOW TDENY TGALLOW TGDENY")),
 
     # These keep their own order. The chain DOCKER-USER is the user's, but the jump into it is not.
-    Program("Docker", "run", "DOCKER(?!-USER$)(?:[-_].*)?", jumps="DOCKER(?:[-_].*)?", sets="docker-ext-bridges-.*",
+    Program("Docker", "run", "DOCKER(?!-USER$)(?:[-_].*)?", other_chains="DOCKER-USER", sets="docker-ext-bridges-.*",
         interfaces=r"docker(?:\d+|_gwbridge)|br-[0-9a-f]{12}", shape=r"^-s (\S+) -d \1 .*-j MASQUERADE",
         sure="DOCKER(?:-(?:ISOLATION.*|INGRESS|FORWARD|BRIDGE|CT|INTERNAL)|_OUTPUT|_POSTROUTING)?",
         more=layouts.newer_docker_chains),
-    Program("Kubernetes", "read", "KUBE-.*", harm=Harm.BATCH, sets="KUBE-.*", interfaces="kube-bridge",
+    Program("Kubernetes", "read", "KUBE-.*", harm=Harm.BATCH, other_chains="IP-MASQ-AGENT", sets="KUBE-.*",
+        interfaces="kube-bridge",
         comments=r"(?:kubernetes|kube-proxy|kube-router|kubenet|ip-masq-agent|ip-masq)\b.*",
         going_by="the KUBE- chains", likely="KUBE-.+",
         sure="KUBE-(?:SERVICES|FORWARD|FIREWALL|NODE-?PORTS?|POSTROUTING|EXTERNAL-SERVICES|LOAD-BALANCER|HOSTPORTS"
@@ -78,6 +78,7 @@ PROGRAMS = (
     Program("Tailscale", "read", "ts-(?:input|forward|postrouting)", interfaces=r"tailscale\d+",
         sure="ts-(?:input|forward|postrouting)"),
     Program("CSF", "guessed", "(?:DENY|ALLOW|GDENY|GALLOW|ALLOWDYN)(?:IN|OUT)|LOCAL(?:IN|OUT)PUT",
+        other_chains="LOGDROP(?:IN|OUT)",
         going_by="its set of chains, such as LOCALINPUT with LOCALOUTPUT",
         proof=lambda scene: scene.together("LOCALINPUT LOCALOUTPUT", "LOGDROPIN LOGDROPOUT ALLOWIN DENYIN INVDROP")),
 

@@ -9,7 +9,7 @@ from reorderd.rules.programs.program import Program, finder
 
 _by_chain = finder(PROGRAMS, lambda program: program.chains)
 _by_chain_beside = finder(PROGRAMS, lambda program: program.chains_beside)
-_by_jump = finder(PROGRAMS, lambda program: program.chains if program.jumps is None else program.jumps)
+_by_jump = finder(PROGRAMS, lambda program: program.all_chains)
 _by_set = finder(PROGRAMS, lambda program: program.sets)
 _by_interface = finder(PROGRAMS, lambda program: program.interfaces)
 _by_comment = finder(PROGRAMS, lambda program: program.comments)
@@ -26,6 +26,15 @@ def chain_keeper(table: Table, name: str) -> Program | None:
     program = _by_chain_beside(name)
     at_work = program and any(each in table.chains or each in table.signs for each in program.beside)
     return program if at_work else _by_chain(name)
+
+
+def target_keeper(rule: Meaning) -> Program | None:
+    """Return the program whose chain the rule jumps or goes to.
+
+    A program empties the chains that lead to its own before it deletes that. A guard chain outlives such a flush, so a
+    hidden jump would make the deletion fail.
+    """
+    return _by_jump(rule.target)
 
 
 def rule_keeper(rule: Meaning) -> Program | None:

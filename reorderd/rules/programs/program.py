@@ -26,8 +26,8 @@ class Program(NamedTuple):
     beside: tuple[str, ...] = ()  # these as a chain or a sign.
     harm: Harm = Harm.LOOKUP
     advice: str = ""
-    jumps: str | None = None  # Rules with these targets stay in sight; by default, those of `chains`.
-    sets: str = ""  # So do rules that name these,
+    other_chains: str = ""  # These are its own too, but may be indexed. A jump to any of its chains stays in sight,
+    sets: str = ""  # and so does a rule that names one of these,
     interfaces: str = ""
     comments: str = ""
     shape: str = ""  # or in whose text this is found.
@@ -38,6 +38,11 @@ class Program(NamedTuple):
     proof: Callable[[Scene], Iterable[str]] | None = None  # Finds chains by other evidence than a name.
     likely: str = ""  # Names that count once one chain is known,
     more: Callable[[Scene, set[str]], Iterable[str]] | None = None  # and further chains that those lead to.
+
+    @property
+    def all_chains(self) -> str:
+        """The pattern for every chain that is known as the program's by its name."""
+        return "|".join(filter(None, [self.chains, self.other_chains, self.sure]))
 
 
 def finder(programs: Iterable[Program], pattern: Callable[[Program], str]) -> Callable[[str], Program | None]:

@@ -91,3 +91,17 @@ def test_an_older_ufw_gets_no_index(cli, nft, monkeypatch, tmp_path, version, in
         plan = json.loads(cli(*command, "--index", LIST, "--json", stdin=nft.save()).stdout)
         assert bool(plan["indexes"]) == indexed
         assert indexed or "0.36.1" in plan["not_indexed"][0]["reason"]
+
+
+@quickly_on("legacy")
+def test_a_reload_succeeds_beside_an_index_of_a_chain_that_jumps_to_its_helper_chains(host, machine):
+    machine.set_up_ufw([])
+    targets = ["ufw-skip-to-policy-input"] * 8 + ["DROP"] * (len(SENDERS) - 8)
+    rules = (f"-A ufw-before-input -s {sender} -j {target}\n" for sender, target in zip(SENDERS, targets, strict=True))
+    machine.edit("/etc/ufw/before.rules", "# End required lines\n", "".join(rules))
+    machine.run("ufw allow 7777/udp; ufw --force enable")
+    host.reorderd("apply", "--index", "ufw-before-input", "--allow-state-reset")
+    assert "RD-" in host.save()
+    machine.run("ufw reload")
+    assert let_in([*SENDERS, NEW]) == {NEW}
+    assert ":INPUT DROP" in host.save()

@@ -23,8 +23,6 @@ def rule_keeper(rule):
     [
         ("f2b-sshd", "fail2ban"),
         ("fail2ban-ssh", "fail2ban"),
-        ("ufw-user-input", None),
-        ("ufw6-before-input", None),
         ("WiFiDog_br0_Outgoing", "WiFiDog"),
         ("WD_br0_Incoming", "WiFiDog"),
         ("ndsOUT", "Nodogsplash or openNDS"),
@@ -80,7 +78,10 @@ def test_rules_in_shared_chains(spec, keeper):
 
 @pytest.mark.parametrize(
     "name",
-    ["CROWDSEC_CHAIN", "incus_acl_br0", "FWSNORT_INPUT", "nm-sh-in-eth0", "sshuttle-12300", "CNI-ADMIN", "DOCKER-USER"],
+    [
+        *("CROWDSEC_CHAIN", "incus_acl_br0", "FWSNORT_INPUT", "nm-sh-in-eth0", "sshuttle-12300", "CNI-ADMIN"),
+        *("DOCKER-USER", "ufw-user-input", "ufw6-before-input", "FWSNORT_INPUT_ESTAB", "AWS-SNAT-CHAIN-0"),
+    ],
 )
 def test_a_chain_in_which_nothing_is_looked_up_is_free_but_the_jump_to_it_is_not(name):
     assert chain_keeper(name) is None
@@ -110,3 +111,16 @@ def test_nothing_lifts_the_refusal_for_a_program_that_deletes_chains_in_a_batch(
     reason = planned(chain, drop_in=("*",), manage=("*",)).unindexed[chain]
     assert "never" in reason
     assert "specification" not in reason
+
+
+@pytest.mark.parametrize("flag", ["-j", "-g"])
+@pytest.mark.parametrize(
+    "target", ["ufw-skip-to-policy-input", "ufw6-logging-deny", "f2b-sshd", "GROUP-web-IN", "DOCKER", "IP-MASQ-AGENT"]
+)
+def test_no_setting_hides_a_jump_to_a_chain_of_a_program(target, flag):
+    jumps = [f"LIST -s 192.0.2.{number}/32 {flag} {target}" for number in range(20)]
+    bans = [f"LIST -s 192.0.2.{number}/32 -j DROP" for number in range(20, 250)]
+    tables = parse(dump("INPUT -j LIST", *jumps, *bans, "LIST -j RETURN", chains=["LIST", target])).tables
+    (index,) = make_plan(tables, Config(index=("LIST",), drop_in=("*",), manage=("*",))).tables[0].indexes
+    assert index.after.hidden > 200
+    assert set(range(len(jumps))) <= {item for item in index.tree if isinstance(item, int)}
