@@ -11,6 +11,7 @@ from itertools import accumulate
 from operator import or_
 
 from reorderd.ordering.bitsets import bitset, members
+from reorderd.planning.lookalikes import earlier_lookalikes
 from reorderd.rules.meaning.fields import DESTINATION_PORT, SOURCE_PORT, Field
 from reorderd.rules.meaning.interpret import Meaning
 from reorderd.rules.meaning.names import ANY_NAME, Claim
@@ -26,6 +27,8 @@ def dependencies(rules: Sequence[Meaning]) -> list[int]:
     rows = _by_effects(rules)
     _add_load_order(rules, rows)
     _add_fragments(rules, rows)
+    for position, earlier in earlier_lookalikes(rules):
+        rows[position] |= earlier
     return rows
 
 

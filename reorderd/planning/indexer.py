@@ -5,7 +5,7 @@ import math
 import time
 from collections.abc import Collection, Iterable, Sequence
 
-from reorderd.indexing.building.builder import RULES_PER_GUARD, best_tree
+from reorderd.indexing.building.builder import RULES_PER_GUARD
 from reorderd.indexing.building.nft_validation import allowed_walk, walked
 from reorderd.indexing.building.problem import Problem
 from reorderd.indexing.building.refitting import refitted
@@ -27,6 +27,7 @@ from reorderd.indexing.tree import (
 from reorderd.ordering.dag import Dag
 from reorderd.planning.depths import ROOM, Depths
 from reorderd.planning.index_plan import IndexPlan, has_old_names
+from reorderd.planning.lookalikes import tree_safe_for_deletes, wrongly_hidden
 from reorderd.planning.planner import TablePlanner
 from reorderd.planning.resets import OVERRIDE
 from reorderd.planning.traffic import ChainTraffic
@@ -213,7 +214,7 @@ class Indexer:
 
     def fresh_tree(self, chain: str, problem: Problem) -> tuple[Level | None, str | None]:
         """A tree, or the reason why none pays."""
-        tree = best_tree(problem, min(self.depths.allowed(chain), _MAX_DEPTH))
+        tree = tree_safe_for_deletes(problem, min(self.depths.allowed(chain), _MAX_DEPTH))
         if tree is None:
             return None, "the counted packets are served better by the flat chain"
         if problem.blended_cost(tree) < _WORTH_BUILDING * problem.blended_cost(list(problem.best_flat_order)):
@@ -225,7 +226,8 @@ class Indexer:
         guards = count_guards(tree)
         worn_out = guards * RULES_PER_GUARD > 2 * len(hidden_in(tree))
         worn_out |= walked(tree, problem.sizes) > _VALIDATION_MARGIN * allowed_walk(problem.sizes)
-        return bool(guards) and not worn_out and depth_of(tree) <= self.depths.allowed(chain) and problem.is_sound(tree)
+        fits = bool(guards) and not worn_out and depth_of(tree) <= self.depths.allowed(chain)
+        return fits and problem.is_sound(tree) and not wrongly_hidden(problem.rules, tree)
 
     def _rearranged(self, chain: str, problem: Problem, present: Level) -> Level | None:
         if not self.may_stay(chain, problem, present):

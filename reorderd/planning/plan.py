@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 from reorderd.config import Config
@@ -18,6 +18,7 @@ from reorderd.rules.check.verify import check_chain, check_tables, refuse
 from reorderd.rules.dumps.misprints import held_back
 from reorderd.rules.dumps.savefile import ChainKey
 from reorderd.rules.guard_names import is_guard_name
+from reorderd.rules.meaning.interpret import Context
 from reorderd.rules.model import Table
 from reorderd.rules.rewrite import Rewrite
 from reorderd.text import shorten
@@ -152,16 +153,21 @@ class Plan:
         )
 
 
-def verify_orders(table: Table, orders: Mapping[str, list[int]], config: Config) -> None:
-    context = context_for(table, config)
+def verify_orders(
+    table: Table, orders: Mapping[str, list[int]], config: Config, putting_back: frozenset[str] = frozenset()
+) -> None:
+    context = replace(context_for(table, config), putting_back=putting_back)
     for name, order in orders.items():
         specs = table.chains[name].specs
         if violation := check_chain(name, specs, [specs[old] for old in order], context):
             raise refuse(violation)
 
 
-def verify_rewrite(stored: Table, rewrite: Rewrite, config: Config) -> None:
-    if violations := check_tables([stored], [rewrite.applied_to(stored)], lambda table: context_for(table, config)):
+def verify_rewrite(stored: Table, rewrite: Rewrite, config: Config, putting_back: frozenset[str] = frozenset()) -> None:
+    def context_of(table: Table) -> Context:
+        return replace(context_for(table, config), putting_back=putting_back)
+
+    if violations := check_tables([stored], [rewrite.applied_to(stored)], context_of):
         raise refuse(violations[0])
 
 

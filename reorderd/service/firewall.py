@@ -47,6 +47,8 @@ class Change(NamedTuple):
     """A tree without guards is a plain order, and removes any index."""
     leftovers: Collection[str] = ()
     purpose: Purpose = "speed"
+    putting_back: frozenset[str] = frozenset()
+    """The chains in which it undoes an earlier release's swap of lookalikes."""
 
 
 log = logging.getLogger(__name__)
@@ -253,13 +255,14 @@ class Firewall:
             undone = [
                 name for name in orders if change.purpose == "undo" and self.only_undoes(planner, name, orders[name])
             ]
-            verify_orders(planner.table, {name: orders[name] for name in orders.keys() - undone}, self.config)
+            orders = {name: orders[name] for name in orders.keys() - undone}
+            verify_orders(planner.table, orders, self.config, change.putting_back)
         elif skipping := [name for name in change.trees if name in indexes and indexes[name].skipping]:
             before, after = as_intended(stored, skipping), rewrite.applied_to(stored)
             for violation in check_tables([before], [after], lambda table: context_for(table, self.config)):
                 raise refuse(violation)
         else:
-            verify_rewrite(stored, rewrite, self.config)
+            verify_rewrite(stored, rewrite, self.config, change.putting_back)
 
     def _commit_with_a_way_back(
         self, planner: TablePlanner, trees: Mapping[str, Level], rewrite: Rewrite, stateful: Collection[Kept]

@@ -1,7 +1,8 @@
 """The changes that are made for safety and not for speed, and so at once.
 
 A damaged index gets the flat chain that its editor meant: nothing else that reorderd does changes a verdict. And a
-chain that has turned out to be another manager's gets back the order which that manager counts on.
+chain that has turned out to be another manager's gets back the order which that manager counts on. Rules that
+iptables cannot tell apart get their order back too, if an earlier release swapped them.
 """
 
 import logging
@@ -10,8 +11,10 @@ from collections.abc import Mapping
 from reorderd.indexing.tree import flat
 from reorderd.planning.indexer import Indexer
 from reorderd.planning.planner import TablePlanner
+from reorderd.planning.putting_back import PUT_BACK, order_putting_back
 from reorderd.rules.model import Table
 from reorderd.service.firewall import Change, Firewall
+from reorderd.service.memory.history import ChainHistory
 from reorderd.service.reporting.logs import journal_fields
 
 log = logging.getLogger(__name__)
@@ -32,7 +35,20 @@ def repairs(firewall: Firewall, planner: TablePlanner) -> Change:
             order = firewall.original_order(planner, name)
             if indexed or order != sorted(order):
                 trees[name] = flat(order)
-    return Change(trees, purpose="repair")
+    # The check treats the two kinds differently, so they do not share a commit.
+    return Change(trees, purpose="repair") if trees else _lookalikes_put_back(planner, histories)
+
+
+def _lookalikes_put_back(planner: TablePlanner, histories: Mapping[str, ChainHistory]) -> Change:
+    """Undo an earlier release's swaps, in the chains whose order nobody but reorderd has changed."""
+    trees = {}
+    for name, history in histories.items():
+        if history.may_hold_old_swaps and planner.rules.get(name) and name not in planner.skipped:
+            order = None if history.interposed else order_putting_back(planner, name, history.original)
+            history.may_hold_old_swaps = order is not None
+            if order and Indexer(planner).state_at_stake(name, lasting=True) is None:
+                trees[name] = flat(order)
+    return Change(trees, purpose="repair", putting_back=frozenset(trees))
 
 
 def mended(how: str) -> str:
@@ -44,6 +60,8 @@ def reasons_for(planner: TablePlanner, change: Change) -> dict[str, str]:
     return {
         name: mended(planner.damage[name])
         if name in planner.damage
+        else PUT_BACK
+        if name in change.putting_back
         else f"put back in its original order, as far as that is safe, since {planner.skipped[name].reason}"
         for name in change.trees
     }

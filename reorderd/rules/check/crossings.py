@@ -2,10 +2,12 @@
 
 A long chain has millions of crossing pairs, so they are sifted in arrays. A pair is dropped only for
 one pure verdict, for a rule that counts beside one that watches, or for one field in which the two rules share
-no value. Pairs that contest a name are found apart from that, and so are those that differ for IPv6 fragments.
+no value. Pairs that contest a name are found apart from that, and so are those that differ for IPv6
+fragments, and lookalikes.
 """
 
-from collections.abc import Iterator, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Hashable, Iterator, Sequence
 from functools import reduce
 from operator import or_
 
@@ -14,6 +16,7 @@ from numpy.typing import NDArray
 
 from reorderd.rules.meaning.fields import Field
 from reorderd.rules.meaning.interpret import Meaning
+from reorderd.rules.meaning.lookalikes import appearances
 from reorderd.rules.meaning.names import ANY_NAME
 from reorderd.rules.meaning.values import Values, common_value
 
@@ -92,11 +95,28 @@ def suspect_crossings(rules: Sequence[Meaning], new_positions: Sequence[int]) ->
     """Old positions (earlier, later) of crossing pairs, among them all that do not commute."""
     yield from _effect_crossings(rules, new_positions)
     yield from name_crossings(rules, new_positions)
+    yield from lookalike_crossings(rules, new_positions)
     if any(rule.on_fragments for rule in rules):
         met = [position for position, rule in enumerate(rules) if rule.meets_fragments]
         seen = [rules[position].on_fragments or rules[position] for position in met]
         for earlier, later in _effect_crossings(seen, [new_positions[position] for position in met]):
             yield met[earlier], met[later]
+
+
+def lookalike_crossings(rules: Sequence[Meaning], new_positions: Sequence[int]) -> Iterator[tuple[int, int]]:
+    """Yield the old positions (earlier, later) of lookalikes that changed places: at least one pair, if any did."""
+    looks = {look for rule in rules for look in rule.looks}
+    per_address = Counter((look.source, look.destination) for look in looks)
+    doubtful = {look for look in looks if per_address[look.source, look.destination] > 1}
+    # Of the earlier rules with each appearance, the one that now stands last.
+    last: dict[Hashable, dict[Hashable, int]] = defaultdict(dict)
+    for later, rule in enumerate(rules if doubtful else ()):
+        for compared, overlooked in () if doubtful.isdisjoint(rule.looks) else appearances(rule):
+            rivals = last[compared]
+            for other, earlier in rivals.items():
+                if other != overlooked and new_positions[earlier] > new_positions[later]:
+                    yield earlier, later
+            rivals[overlooked] = max(later, rivals.get(overlooked, later), key=new_positions.__getitem__)
 
 
 def name_crossings(rules: Sequence[Meaning], new_positions: Sequence[int]) -> Iterator[tuple[int, int]]:

@@ -10,7 +10,8 @@ The user's own chain may use gotos only if it ends in one, to a chain that holds
 every packet, or else a rule appended to the user's chain would be skipped.
 """
 
-from collections.abc import Collection, Iterable
+from collections import defaultdict
+from collections.abc import Collection, Hashable, Iterable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -19,6 +20,8 @@ from reorderd.rules.check.violation import Violation
 from reorderd.rules.guard_names import is_guard_name
 from reorderd.rules.meaning.extensions import CALLS, Flow
 from reorderd.rules.meaning.interpret import Interpreter, Meaning
+from reorderd.rules.meaning.lookalikes import are_lookalikes, why_alike
+from reorderd.rules.meaning.looks import PLAIN
 from reorderd.rules.meaning.pairs import example_packet
 from reorderd.rules.meaning.words import split_words
 from reorderd.rules.model import Chain, Rule, Table
@@ -50,12 +53,28 @@ def flatten(table: Table, guard_chains: Collection[str], interpret: Interpreter)
     for name, chain in table.chains.items():
         if name not in guard_chains:
             try:
-                specs = [rule.spec for rule in flattener.outermost(name, 0, [])]
-                chains[name] = Chain(name, chain.policy, rules=list(map(Rule, specs)))
+                rules = list(flattener.outermost(name, 0, []))
+                chains[name] = Chain(name, chain.policy, rules=[Rule(rule.spec) for rule in rules])
+                flattener.weaknesses.update(_hidden_lookalikes(f"{table.label} {name}", rules, set(chain.specs)))
             except _UnsoundError as error:
                 unsound.append((error.chains, error.violation))
     idle = {name for name in table.chains if name in guard_chains and name not in flattener.entered}
     return Flattened(replace(table, chains=chains), unsound, flattener.weaknesses, flattener.hidden, idle)
+
+
+def _hidden_lookalikes(where: str, rules: list[Meaning], in_sight: set[str]) -> Iterator[Violation]:
+    """Yield a violation for each hidden rule in whose place plain `iptables -D` would remove a later one."""
+    later_in_sight: dict[Hashable, list[Meaning]] = defaultdict(list)
+    for rule in reversed(rules) if any(rule.looks is not PLAIN for rule in rules) else ():
+        for look in rule.looks:
+            addresses = look.source, look.destination
+            if rule.spec in in_sight:
+                later_in_sight[addresses].append(rule)
+                continue
+            for later in later_in_sight.get(addresses, ()):
+                if are_lookalikes(rule, later):
+                    details = f"hidden: {rule.spec}", f"in sight: {later.spec}", f"why: {why_alike(rule, later)}"
+                    yield Violation(where, "`-D` for a hidden rule would remove a later rule that is in sight", details)
 
 
 def called_from(table: Table, starts: Iterable[str], interpret: Interpreter) -> list[set[str]]:

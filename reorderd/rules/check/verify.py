@@ -15,7 +15,7 @@ from reorderd.rules.check.loading import crossed_in_loading
 from reorderd.rules.check.violation import Violation
 from reorderd.rules.meaning.interpret import Context, Interpreter
 from reorderd.rules.meaning.lookups import any_tests_set_counters
-from reorderd.rules.meaning.pairs import commute, example_packet, why_contested, why_not
+from reorderd.rules.meaning.pairs import commute, commute_for_packets, example_packet, why_contested, why_not
 from reorderd.rules.model import Table
 
 
@@ -43,9 +43,10 @@ def check_chain(
     interpret = interpret or Interpreter(context)
     interpret.follow(context)
     rules = list(map(interpret, before))
+    may_swap = commute_for_packets if name in context.putting_back else commute
     for earlier, later in suspect_crossings(rules, new_positions):
         first, second = rules[earlier], rules[later]
-        if not commute(first, second):
+        if not may_swap(first, second):
             names = f"rule {earlier + 1}", f"rule {later + 1}"
             details = [
                 f"{names[0]} (now {new_positions[earlier] + 1}): -A {name} {first.spec}",

@@ -14,6 +14,7 @@ from reorderd.rules.meaning import fields
 from reorderd.rules.meaning.arguments import Reader, Test, network
 from reorderd.rules.meaning.extensions import PROTOCOL_MATCHES, TARGETS, Flow, RuleState, writable_fields
 from reorderd.rules.meaning.fields import Field
+from reorderd.rules.meaning.looks import looks_of
 from reorderd.rules.meaning.lookups import hidden_effect, is_blocklist
 from reorderd.rules.meaning.names import ANY_NAME, Claim, claims_of, unknown_claim
 from reorderd.rules.meaning.summary import Context, Listed, Meaning
@@ -58,6 +59,8 @@ def interpret(spec: str, context: Context) -> Meaning:
         _read_fragments(meaning, syntax, context.table)
     if context.undoing:
         meaning.claims, meaning.on_fragments = (), None
+    else:
+        meaning.looks = looks_of(syntax, context.family)
     if meaning.keeps_state or meaning.hidden_effect or context.preserve_accounting:
         meaning.verdict = None
     if any(PIN_MARKER in comment for comment in meaning.comments):

@@ -3,6 +3,7 @@
 from reorderd.rules.meaning.extensions import CALLS, Flow
 from reorderd.rules.meaning.fields import ALL_FIELDS, DESTINATION_PORT, SOURCE_PORT, Field
 from reorderd.rules.meaning.interpret import Meaning
+from reorderd.rules.meaning.lookalikes import are_lookalikes, why_alike
 from reorderd.rules.meaning.names import ANY_NAME, Claim
 from reorderd.rules.meaning.values import Values, common_value, intersection
 
@@ -10,6 +11,11 @@ Region = dict[Field, Values]
 
 
 def commute(first: Meaning, second: Meaning) -> bool:
+    return commute_for_packets(first, second) and not are_lookalikes(first, second)
+
+
+def commute_for_packets(first: Meaning, second: Meaning) -> bool:
+    """Return True if no packet fares differently after a swap, although a later `iptables -D` may."""
     return effects_commute(first, second) and not contested_name(first, second) and _fragments_commute(first, second)
 
 
@@ -71,7 +77,7 @@ def example_packet(first: Meaning, second: Meaning) -> str | None:
     """A packet that passes the modelled tests of both rules. None for a pin, which no packet explains."""
     if first.pinned or second.pinned:
         return None
-    if effects_commute(first, second) and not _fragments_commute(first, second):
+    if effects_commute(first, second) and (are_lookalikes(first, second) or not _fragments_commute(first, second)):
         return None
     region = shared_region(first, second)
     if region is None:
@@ -91,6 +97,8 @@ def why_not(first: Meaning, second: Meaning, names: tuple[str, str]) -> str:
     for name, rule in rules:
         if rule.pinned:
             return f"{name} is pinned: {rule.pinned}"
+    if commute_for_packets(first, second):
+        return why_alike(first, second)
     if effects_commute(first, second):
         return why_contested(first, second, names) or _why_fragments(*(names if first.on_fragments else names[::-1]))
     reason = "a packet can meet both: " + ", and ".join(f"{name} {_effect(rule)}" for name, rule in rules)

@@ -5,7 +5,8 @@ from dataclasses import dataclass, field, fields
 from operator import attrgetter
 
 from reorderd.rules.meaning.extensions import Flow
-from reorderd.rules.meaning.fields import Field
+from reorderd.rules.meaning.fields import SOURCE, Field
+from reorderd.rules.meaning.looks import PLAIN, Look, with_network
 from reorderd.rules.meaning.names import Claim
 from reorderd.rules.meaning.syntax import Part
 from reorderd.rules.meaning.values import Values
@@ -26,9 +27,14 @@ class Context:
     set_counters_tested: bool = False
     """Some rule is known to test the counters of an ipset, so that not even a blocklist's are mere accounting."""
     undoing: bool = False
-    """Leave out what release 0.1.0 overlooked: load order, fragments and lookups that act. Only to undo its moves."""
+    """Leave out what release 0.1.0 overlooked: load order, fragments, lookups that act, and lookalikes.
+
+    Only to undo its moves.
+    """
     pins: Mapping[str, str] = field(default_factory=dict)
     """Rules that nothing may pass, by their text, and why."""
+    putting_back: frozenset[str] = frozenset()
+    """The chains in which lookalikes may change places. Only to undo the swaps of an earlier release."""
 
 
 @dataclass(slots=True, eq=False)
@@ -70,6 +76,8 @@ class Meaning:
     """What the rule means instead for an IPv6 fragment that hides its protocol."""
     meets_fragments: bool = False
     """Whether such a fragment can come to the rule at all."""
+    looks: tuple[Look, ...] = PLAIN
+    """What `iptables -D` overlooks in the rule."""
 
     @property
     def load_order_matters(self) -> bool:
@@ -97,6 +105,9 @@ class Listed(Meaning):
     def like(cls, other: Meaning, spec: str, tested: Field, low: int, high: int) -> "Listed":
         rule = cls(spec, *_all_but_the_text(other))
         rule._tested, rule._low, rule._high = tested, low, high
+        if other.looks is not PLAIN and tested.largest == SOURCE["ipv6"].largest:
+            is_source = tested is SOURCE["ipv6"]
+            rule.looks = tuple([with_network(look, low, high, is_source=is_source) for look in other.looks])
         return rule
 
     @property

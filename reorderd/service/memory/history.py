@@ -72,6 +72,8 @@ class ChainHistory:
         self.earlier: ChainHistory | None = None
         """As it was when its index went away. A script may be loading that same index again."""
         self.polls_unseen = 0.0
+        self.may_hold_old_swaps = True
+        """Until it has been searched for lookalikes that an earlier release swapped."""
         self.last_count: Literal["blind", "policy_reset", "partial", "whole"] = "blind"
         """How much of the traffic the last count saw. It is `partial` if some rules were new."""
 

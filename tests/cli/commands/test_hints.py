@@ -87,6 +87,6 @@ def test_the_first_message_says_that_manage_would_not_help(cli):
 
 
 def test_a_chain_whose_planning_fails_gives_an_error_after_the_plan(cli, monkeypatch):
-    monkeypatch.setattr("reorderd.planning.indexer.best_tree", lambda *_: 1 / 0)
+    monkeypatch.setattr("reorderd.planning.indexer.tree_safe_for_deletes", lambda *_: 1 / 0)
     assert "ZeroDivisionError" in cli("plan", "-", "--index", "INPUT", stdin=dump(*block_list(60)), status=3).stdout
     assert "Try" not in cli("plan", "-", stdin=plain(*block_list()), status=2).output
