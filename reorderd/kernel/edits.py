@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 from reorderd.ordering.moves import fewest_moves
 from reorderd.rules.model import Chain, Rule, Table
-from reorderd.rules.rewrite import GUARD_PROTOCOLS, PORT_PROTOCOLS, GuardTest, Kept, NewGuard, Rewrite
+from reorderd.rules.rewrite import Kept, NewGuard, Rewrite
 from reorderd.text import encode
 
 # Both back ends find a rule by walking its chain. Past this many steps for each rule of the chain,
 # it is emptied and filled again if that is allowed, which keeps the time linear.
 STEPS_PER_RULE = 6000
-_CHAIN_NAME_BYTES, _INTERFACE_BYTES = 28, 15
+_CHAIN_NAME_BYTES = 28
 
 JumpTarget = Callable[[Rule], str | None]
 
@@ -108,16 +108,5 @@ def _validate(planned: Table, rewrite: Rewrite) -> None:
     for guard in new_guards(rewrite):
         if guard.chain in removed or (guard.chain not in planned.chains and guard.chain not in rewrite.chains):
             raise ValueError(f"the guard `{guard.spec}` leads to no chain")
-        if not _can_be_written(guard.test, 4 if planned.family == "ipv4" else 6):
+        if not guard.test.is_valid_in(planned.family):
             raise ValueError(f"{guard.test} is no {planned.family} guard")
-
-
-def _can_be_written(test: GuardTest, ip_version: int) -> bool:
-    ranges = [ports for ports in (test.source_ports, test.destination_ports) if ports]
-    return (
-        all(network.version == ip_version for network in (test.source, test.destination) if network)
-        and all(len(encode(name)) <= _INTERFACE_BYTES for name in (test.in_interface, test.out_interface))
-        and (not test.protocol or test.protocol in GUARD_PROTOCOLS)
-        and all(test.protocol in PORT_PROTOCOLS and 0 <= low <= high <= 0xFFFF for low, high in ranges)
-        and (0, 0xFFFF) not in ranges
-    )

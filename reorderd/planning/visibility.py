@@ -5,7 +5,7 @@ from collections import defaultdict
 from reorderd.indexing.building.builder import MANY_RETURNS_OR_GOTOS
 from reorderd.indexing.building.obstacles import obstacles
 from reorderd.indexing.building.problem import Problem
-from reorderd.indexing.guards.recognition import names_its_family
+from reorderd.indexing.catch_all import names_its_family
 from reorderd.indexing.tree import Level, guards_in
 from reorderd.planning.planner import Skip, TablePlanner
 from reorderd.rules.meaning import fields

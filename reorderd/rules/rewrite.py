@@ -5,11 +5,13 @@ from dataclasses import dataclass, replace
 from ipaddress import IPv4Network, IPv6Network
 from typing import NamedTuple
 
-from reorderd.rules.model import Chain, Rule, Table
+from reorderd.rules.model import Chain, Family, Rule, Table
+from reorderd.text import encode
 
 GUARD_PROTOCOLS = {1: "icmp", 6: "tcp", 17: "udp", 58: "ipv6-icmp", 132: "sctp"}
 PORT_PROTOCOLS = (6, 17)
 LAST_UID = 2**32 - 2
+IFNAMSIZ = 16
 
 
 class GuardTest(NamedTuple):
@@ -48,6 +50,16 @@ class GuardTest(NamedTuple):
     def uses_protocol_match(self) -> bool:
         """Whether it has `-m tcp` or `-m udp`."""
         return bool(self.source_ports or self.destination_ports) and not self.multiport
+
+    def is_valid_in(self, family: Family) -> bool:
+        ranges = [ports for ports in (self.source_ports, self.destination_ports) if ports]
+        return (
+            all(f"ipv{network.version}" == family for network in (self.source, self.destination) if network)
+            and all(len(encode(name)) < IFNAMSIZ for name in (self.in_interface, self.out_interface))
+            and (not self.protocol or self.protocol in GUARD_PROTOCOLS)
+            and all(self.protocol in PORT_PROTOCOLS and 0 <= low <= high <= 0xFFFF for low, high in ranges)
+            and (0, 0xFFFF) not in ranges
+        )
 
 
 def _span(ends: tuple[int, int], separator: str) -> str:

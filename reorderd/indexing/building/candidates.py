@@ -115,7 +115,7 @@ class Candidates:
         highs = self._highs.take(rules, axis=1).max(axis=1).tolist()
         for dimension, bounds, low, high in zip(self._tested, self._bounds, lows, highs, strict=True):
             box[dimension] = bounds[low], bounds[high]
-        return tuple(box)
+        return Box._make(box)
 
     def overlapping(self, box: Box, rules: Indices) -> int:
         """How many of the rules reach into the box."""

@@ -24,7 +24,7 @@ def _cover(box: Box, parts: list[Box]) -> bool:
     """Whether they cover it side by side, along one dimension."""
     slices: dict[int, list[Range]] = defaultdict(list)
     for part in set(parts):
-        narrower = [dimension for dimension in range(FIRST_FRAGMENT) if part[dimension] != box[dimension]]
+        narrower = [at for at in range(len(box)) if part[at] != box[at] and at != FIRST_FRAGMENT]
         if not narrower:
             return True
         if len(narrower) == 1:

@@ -12,7 +12,7 @@ from reorderd.indexing.building.candidates import Candidates, Counts, Tally
 from reorderd.indexing.building.dag_groups import DagGroups, Reachability
 from reorderd.indexing.building.packet_sample import Indices
 from reorderd.indexing.building.problem import USUAL_HITS, Problem
-from reorderd.indexing.guards.boxes import ANY_PORT, TRANSPORT, UID_BEHIND_PROTOCOL, UIDS, Box, overlap
+from reorderd.indexing.guards.boxes import Box, overlap
 from reorderd.indexing.tree import Guard, Level
 from reorderd.ordering.bitsets import bitset
 
@@ -218,16 +218,14 @@ class Grouper:
         return _Choice(score, rules, box, passes, share, limits, goto)
 
     def _limits_behind(self, level: _Progress, node: int) -> LevelLimits:
-        limits, dimension, (low, high) = level.limits, self._candidates.dimension[node], self._candidates.span[node]
-        matched = {dimension} if dimension in UIDS or (dimension in TRANSPORT and high - low < ANY_PORT) else set()
-        if dimension in UIDS and self._problem.fragments.uid_guards_need_ports:
-            matched.update(TRANSPORT)
+        limits, dimension = level.limits, self._candidates.dimension[node]
+        matched, protocol = self._space.needed_for(dimension, self._candidates.span[node])
         return LevelLimits(
             depth=limits.depth - 1,
             gotos=True,
             returns_or_gotos=limits.returns_or_gotos,
-            matched=limits.matched | matched,
-            protocol=limits.protocol or dimension in (*TRANSPORT, UID_BEHIND_PROTOCOL),
+            matched=limits.matched | matched | self._problem.fragments.needed_beside(dimension),
+            protocol=limits.protocol or protocol,
             independent=level.groups.independent,
         )
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from reorderd.indexing.building.builder import RULES_PER_GUARD
 from reorderd.indexing.building.problem import Problem
-from reorderd.indexing.guards.uids import uid_ranges_are_true
+from reorderd.indexing.guards.boxes import uid_ranges_are_true
 from reorderd.rules.meaning.interpret import PIN_MARKER
 
 _FRAGMENTS = (

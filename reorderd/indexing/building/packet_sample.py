@@ -14,13 +14,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from reorderd.indexing.guards.boxes import ANY_PORT, FIRST_FRAGMENT, PORT_BITS, TRANSPORT, UIDS, Box, Space, port_key
+from reorderd.indexing.guards.boxes import ANY_PORT, FIRST_FRAGMENT, PORT_BITS, TRANSPORT, Box, Space, port_key
 from reorderd.indexing.tree import Guard, Level, guards_in, rules_in, shape_of
 from reorderd.rules.meaning.values import Range
 from reorderd.rules.rewrite import PORT_PROTOCOLS
 
 Indices = NDArray[np.intp]
 Weights = NDArray[np.float64]
+_Ports = tuple[Range, Range]
 _LEAST_PACKETS = 3000
 _NEAR = 0.4  # The share of open fields that get another rule's value. The others get any.
 _CROWD = 8
@@ -84,19 +85,19 @@ class Sample:
         columns = [[0] for _ in self._space.bits]
         columns[FIRST_FRAGMENT] = [1]
         choice, chance = self._random.choice, self._random.random
-        for dimension in (*range(TRANSPORT[0]), *UIDS):
+        for dimension in (at for at in range(len(columns)) if at not in (*TRANSPORT, FIRST_FRAGMENT)):
             spans, whole = [box[dimension] for box in boxes], self._space.everything[dimension]
             if spans.count(whole) < len(spans):
                 aimed = [choice(spans) if spans[aim] == whole and chance() < _NEAR else spans[aim] for aim in aims]
                 columns[dimension] = [self._between(*span) for span in aimed]
-        transports = [box[TRANSPORT[0] : TRANSPORT[1] + 1] for box in boxes]
+        transports = [(box.source_port, box.destination_port) for box in boxes]
         if len(set(transports)) > 1 or _has_one_protocol(transports[0]):
             chosen = [self._with_one_protocol(transports[aim], transports) for aim in aims]
             for side, dimension in enumerate(TRANSPORT):
                 columns[dimension] = [self._port(*spans[side]) for spans in chosen]
         return columns
 
-    def _with_one_protocol(self, own: Box, others: Sequence[Box]) -> Box:
+    def _with_one_protocol(self, own: _Ports, others: Sequence[_Ports]) -> _Ports:
         if _has_one_protocol(own):
             return own
         low, high = own[0]
@@ -165,5 +166,5 @@ class Sample:
         return found
 
 
-def _has_one_protocol(transport: Box) -> bool:
+def _has_one_protocol(transport: _Ports) -> bool:
     return transport[0][0] ^ transport[0][1] <= ANY_PORT

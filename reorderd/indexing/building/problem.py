@@ -9,11 +9,10 @@ import numpy as np
 from reorderd.indexing.building.arranging import Algorithm, Arranger
 from reorderd.indexing.building.covered_guards import covered_guards
 from reorderd.indexing.building.packet_sample import Sample
+from reorderd.indexing.catch_all import takes_every_packet
 from reorderd.indexing.cost import Load, evaluations
-from reorderd.indexing.guards.boxes import Box, Space
+from reorderd.indexing.guards.boxes import Box, Space, uid_ranges_are_true
 from reorderd.indexing.guards.fragments import Fragments
-from reorderd.indexing.guards.recognition import takes_every_packet
-from reorderd.indexing.guards.uids import uid_ranges_are_true
 from reorderd.indexing.tree import Guard, Level, continuation_of, guards_in, hidden_in, rules_in
 from reorderd.ordering.dag import Dag
 from reorderd.rules.meaning.extensions import Flow

@@ -4,11 +4,11 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
+from reorderd.indexing.catch_all import takes_every_packet
 from reorderd.indexing.finding.alterations import Alterations
 from reorderd.indexing.finding.findings import Entry, Index, Series, Survey
 from reorderd.indexing.finding.partial_loads import digest_of
 from reorderd.indexing.guards.boxes import Box, Space, holds, overlap
-from reorderd.indexing.guards.recognition import guard_box, takes_every_packet
 from reorderd.indexing.tree import KERNEL_LIMIT, Guard, Level
 from reorderd.ordering.positions import position
 from reorderd.rules.guard_names import PREFIX, is_guard_name, series_of, was_named_for
@@ -211,7 +211,7 @@ class _Reader:
             return None
 
     def _node(self, rule: Meaning, depth: int, tail: str | None) -> _Node:
-        chain, box = rule.target, guard_box(rule, self._space)
+        chain, box = rule.target, self._space.guard_box(rule)
         if box is None or box == self._space.everything:
             raise self._give_up(chain, self._messages.edited_guard(rule.spec))
         self._require_one_way_in(chain, depth)
@@ -241,7 +241,7 @@ class _Reader:
                     return self._node(rule, depth, tail)
             if node := self._try(rule, depth):
                 return node
-            if rule.flow is Flow.GOTO and own == self._space.box_of(rule) and own == guard_box(rule, self._space):
+            if rule.flow is Flow.GOTO and own == self._space.box_of(rule) and own == self._space.guard_box(rule):
                 place = NewGuard(self._space.test_of(own), rule.target, goto=False)
         if not holds(box, self._space.box_of(rule) if rule.writes else own):
             guard, overlaps = self._space.test_of(box).text, overlap(box, own)

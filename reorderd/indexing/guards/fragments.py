@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-from reorderd.indexing.guards.boxes import SOURCE_PORT, Box, Space, holds
+from reorderd.indexing.guards.boxes import TRANSPORT, UIDS, Box, Space, holds
 from reorderd.rules.meaning.fields import STATE
 from reorderd.rules.meaning.interpret import Meaning
 from reorderd.rules.meaning.pairs import commute
@@ -32,9 +32,9 @@ class Fragments:
         by_protocol = self.space.family == "ipv6" and self.space.tests_protocol(guard)
         if not (by_match or by_protocol) or not self._reassembling.isdisjoint(rules):
             return True
-        header, same_header = guard[:SOURCE_PORT], False
+        header, same_header = guard.header, False
         for at in rules:
-            if self.boxes[at][:SOURCE_PORT] == header and self.space.is_exact(self.rules[at], guard):
+            if self.boxes[at].header == header and self.space.is_exact(self.rules[at], guard):
                 same_header = True
                 if not by_match or at in self._starting_with_tcp:
                     return True
@@ -56,6 +56,10 @@ class Fragments:
             if (self.space.drops_tcp_fragments(box) and not self.drops_no_more(box, [at]))
             or not self.drops_no_fewer(box, [at])
         ]
+
+    def needed_beside(self, dimension: int) -> set[int]:
+        """Return the dimensions that a guard on this one must test too, to drop the same fragments as its rules."""
+        return set(TRANSPORT) if dimension in UIDS and self.uid_guards_need_ports else set()
 
     @cached_property
     def uid_guards_need_ports(self) -> bool:

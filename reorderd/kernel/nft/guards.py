@@ -11,7 +11,6 @@ from functools import partial
 from ipaddress import IPv4Network, IPv6Network
 
 from reorderd.indexing.guards.boxes import Space
-from reorderd.indexing.guards.recognition import guard_box
 from reorderd.kernel.edits import new_guards
 from reorderd.kernel.netlink import attribute
 from reorderd.kernel.nft import protocol as nft
@@ -148,7 +147,7 @@ def _guard_with_the_match(planned: Table, entry: Kept) -> NewGuard | None:
         return None
     space = Space(planned.family)
     meaning = interpret(rule.spec, Context(planned.family, planned.name, frozenset(rule.spec.split()[-1:])))
-    box = guard_box(meaning, space)
+    box = space.guard_box(meaning)
     return NewGuard(space.test_of(box), meaning.target, meaning.flow is Flow.GOTO) if box else None
 
 
