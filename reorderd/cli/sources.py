@@ -22,6 +22,7 @@ from reorderd.rules.dumps.foreign_formats import why_it_stopped
 from reorderd.rules.dumps.misprints import held_back, warnings_about
 from reorderd.rules.dumps.reader import read_file
 from reorderd.rules.dumps.savefile import SaveFile
+from reorderd.rules.guard_names import is_guard_name
 from reorderd.rules.model import FAMILIES, TABLE_NAMES, Table
 from reorderd.text import shorten, source_name
 
@@ -50,6 +51,9 @@ class Source:
 
     def notes_for(self, plan: Plan) -> list[str]:
         notes = list(self.notes)
+        if self.file:
+            guarded = [label for label, rewrite in plan.rewrites.items() if any(map(is_guard_name, rewrite.chains))]
+            notes += self.file.loading_notes(guarded)
         # Also for the tables that are not planned, since --output writes them too.
         notes += [warning for table in self.tables for warning in warnings_about(table)]
         planned = {table.table.label for table in plan.tables}
@@ -73,10 +77,7 @@ def load(path: str | None, config: Config) -> Source:
     if path is not None:
         file = read_file(path)
         return Source(
-            source_name(path),
-            [held_back(with_detected_managers(table, live=False)) for table in file.tables],
-            file,
-            notes=file.notes,
+            source_name(path), [held_back(with_detected_managers(table, live=False)) for table in file.tables], file
         )
     backend, note, _ = choose_backend(config)
     return live_source(

@@ -55,6 +55,8 @@ def save(file: str | None, counters: bool, family: Family | None, output: str, *
         altered = [f"{planner.table.label} {name} is printed as it is: {why}" for name, why in survey.causes.items()]
         for warning in (*altered, *warnings_about(planner.stored)):
             _warn(warning)
+    for note in dump.notes:
+        _warn(note)
     text = checked_text(dump, dump.render({}, rewrites), config)
     write(output, text if counters else _without_counters(text))
 

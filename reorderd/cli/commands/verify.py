@@ -10,6 +10,7 @@ from reorderd.rules.check.verify import check_tables
 from reorderd.rules.dumps.misprints import held_back, warnings_about
 from reorderd.rules.dumps.reader import read_file
 from reorderd.rules.guard_names import is_guard_name
+from reorderd.text import printable
 
 
 @click.command()
@@ -24,7 +25,8 @@ def verify(before: str, after: str, **flags: Any) -> None:
     if before == after == "-":
         raise InputError("only one of the two files can be standard input")
     config = config_from(flags)
-    old, new = read_file(before).tables, read_file(after).tables
+    files = read_file(before), read_file(after)
+    old, new = (file.tables for file in files)
     if len({table.family for table in old}) == len({table.family for table in new}) == 1:
         for table in new:  # Where only a header told the family, one file may have lost it.
             table.family = old[0].family
@@ -34,7 +36,9 @@ def verify(before: str, after: str, **flags: Any) -> None:
     for table in old:
         planner = TablePlanner(table, config)
         called_first(planner.table, planner.rules)
-    warnings = "".join(f"\n\nWarning: {warning}." for table in old for warning in warnings_about(table))
+    doubts = [warning for table in old for warning in warnings_about(table)]
+    doubts += dict.fromkeys(note for file in files for note in file.loading_notes())
+    warnings = "".join(f"\n\nWarning: {printable(doubt)}." for doubt in doubts)
     old, new = list(map(held_back, old)), list(map(held_back, new))
     if violations := check_tables(old, new, lambda table: context_for(table, config)):
         click.echo("NOT a safe reordering.\n\n" + "\n\n".join(map(str, violations)) + warnings)

@@ -13,10 +13,13 @@ from reorderd.rules.check.crossings import suspect_crossings
 from reorderd.rules.check.indexes import without_indexes
 from reorderd.rules.check.loading import crossed_in_loading
 from reorderd.rules.check.violation import Violation
+from reorderd.rules.dumps.savefile import inserted_counts
 from reorderd.rules.meaning.interpret import Context, Interpreter
 from reorderd.rules.meaning.lookups import any_tests_set_counters
 from reorderd.rules.meaning.pairs import commute, commute_for_packets, example_packet, why_contested, why_not
-from reorderd.rules.model import Table
+from reorderd.rules.model import OPAQUE_PREFIX, Rule, Table
+
+_LIVE_RULES = Rule(f"{OPAQUE_PREFIX}the live rules")
 
 
 def check_chain(
@@ -62,10 +65,34 @@ def check_chain(
 def check_tables(
     before: Sequence[Table], after: Sequence[Table], context_of: Callable[[Table], Context]
 ) -> list[Violation]:
-    """At most one violation for each chain. None means that `after` is a safe reordering of `before`.
+    """Check that `after` is a safe reordering of `before`, and return at most one violation for each chain.
 
     Either may hold indexes. Rule numbers are then those of the flat chains.
     """
+    if violations := _check_as_loaded(before, after, context_of):
+        return violations
+    # Under --noflush, a file's rules stand around live ones, which may be anything. So nothing may pass those.
+    inserting = {(table.label, name) for table in (*before, *after) for name in inserted_counts(table)}
+    if not inserting:
+        return []
+    before, after = ([_with_live_rules(table, inserting) for table in tables] for tables in (before, after))
+    problem = "with --noflush, a rule would load on the other side of the live rules, as -I and -A have changed"
+    return [replace(violation, problem=problem) for violation in _check_as_loaded(before, after, context_of)]
+
+
+def _with_live_rules(table: Table, chains: set[tuple[str, str]]) -> Table:
+    """Put one rule that stands for the live rules behind the inserted rules of each of these chains."""
+    inserted, changed = inserted_counts(table), {}
+    for name, chain in table.chains.items():
+        if (table.label, name) in chains:
+            at = inserted.get(name, 0)
+            changed[name] = replace(chain, rules=[*chain.rules[:at], _LIVE_RULES, *chain.rules[at:]])
+    return replace(table, chains=table.chains | changed)
+
+
+def _check_as_loaded(
+    before: Sequence[Table], after: Sequence[Table], context_of: Callable[[Table], Context]
+) -> list[Violation]:
     old, new = ({table.label: table for table in tables} for tables in (before, after))
     violations = [Violation(label, "the table is in only one of the two") for label in sorted(old.keys() ^ new)]
     tested = any_tests_set_counters(spec for table in before for chain in table.chains.values() for spec in chain.specs)

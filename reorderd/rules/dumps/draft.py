@@ -5,7 +5,8 @@ from itertools import product
 from typing import NamedTuple
 
 from reorderd.errors import InputError
-from reorderd.rules.dumps.inserts import LAST_INSERTED, as_inserted
+from reorderd.rules.dumps.inserts import LAST_INSERTED
+from reorderd.rules.dumps.numbering import why_uncountable
 from reorderd.rules.meaning.interpret import Context, Meaning, interpret
 from reorderd.rules.meaning.pairs import contested_name
 from reorderd.rules.model import BUILTIN_CHAINS, FAMILIES, Chain, Family, Rule, Table
@@ -19,6 +20,9 @@ class UnclearEditError(InputError):
 class Entry(NamedTuple):
     rule: Rule
     line: int
+    """Its place in `SaveFile.lines`."""
+    source_line: int
+    """The line of the input on which it starts, counted from 1."""
     on_top: bool = False
     """Put ahead of whatever the chain holds when the file is loaded."""
 
@@ -31,7 +35,13 @@ class Draft:
     entries: dict[str, list[Entry]] = field(default_factory=dict)
     assumed_empty: set[str] = field(default_factory=set)
     """Built-in chains whose edits mean something else if they hold rules when the file is loaded."""
+    deletes_unflushed: bool = False
+    """An -X comes before any -F of the whole table, so under --noflush it meets live chains that hold rules."""
     _flushed: set[str] = field(default_factory=set)
+    _is_all_flushed: bool = False
+    _forgotten: set[str] = field(default_factory=set)
+    """Built-in chains whose rules iptables-nft has dropped from its cache, at an -X."""
+    _countable: set[int] = field(default_factory=set)
     _gone: set[int] = field(default_factory=set)
     _is_out_of_turn: bool = False
     _last_clearing: int = 0
@@ -43,17 +53,17 @@ class Draft:
             self.table.chains[name] = Chain(name, "-")
         return self.entries.setdefault(name, [])
 
-    def insert(self, name: str, number: int, rule: Rule, line: int) -> None:
+    def insert(self, name: str, number: int, entry: Entry) -> None:
         entries = self._reaching(name, number - 1)
         on_top = self._may_hold_more(name) and (number == 1 or entries[number - 2].on_top)
         if not on_top:
             self._rely_on_emptiness(name)
-        entries.insert(number - 1, Entry(rule, line, on_top))
+        entries.insert(number - 1, entry._replace(on_top=on_top))
         self._is_out_of_turn = True
 
-    def replace(self, name: str, number: int, rule: Rule, line: int) -> None:
+    def replace(self, name: str, number: int, entry: Entry) -> None:
         on_top = self.delete(name, number).on_top
-        self.entries[name].insert(number - 1, Entry(rule, line, on_top))
+        self.entries[name].insert(number - 1, entry._replace(on_top=on_top))
         self._is_out_of_turn = True
 
     def delete(self, name: str, number: int) -> Entry:
@@ -62,6 +72,21 @@ class Draft:
             self._rely_on_emptiness(name)
         self._gone.add(entry.line)
         return entry
+
+    def require_countable(self, name: str, count: int) -> None:
+        """Refuse a rule number that counts the chain's first `count` rules, unless every machine counts them alike."""
+        if count and name in self._forgotten:
+            raise UnclearEditError(
+                f"after the -X above, iptables-nft and iptables-legacy count the rules of {name} differently, so this "
+                "rule number may mean another place. Leave the number out, or flush the chain first"
+            )
+        for entry in self._reaching(name, count)[:count]:
+            if entry.line not in self._countable and (why := why_uncountable(entry.rule.spec)):
+                raise UnclearEditError(
+                    f"this rule number counts line {entry.source_line}, which {why}. So the number may mean another "
+                    "place. Write the rules in their order, without numbers"
+                )
+            self._countable.add(entry.line)
 
     def number_of(self, name: str, spec: str) -> int:
         """iptables deletes the first copy in any spelling, so no earlier rule may be mistaken for one."""
@@ -82,8 +107,13 @@ class Draft:
             elif any(self.entries.values()):
                 raise UnclearEditError("the two back ends differ on whether this flushes the file's earlier rules")
             self._flushed.update([name] if name else BUILTIN_CHAINS)
+            self._forgotten.difference_update([name] if name else BUILTIN_CHAINS)
+            self._is_all_flushed |= not name
             self._gone.update(entry.line for entry in self.entries.pop(name, ()))
         elif command == "-X":
+            self.deletes_unflushed |= not self._is_all_flushed
+            meant = [each for each in BUILTIN_CHAINS if name in ("", each)]
+            self._forgotten.update(each for each in meant if self._may_hold_more(each) or self.entries.get(each))
             for each in self.table.user_chains & ({name} if name else chains.keys()):
                 if self.entries.get(each):
                     raise InputError(f"chain {shorten(each, 40)} cannot be deleted, since it holds rules")
@@ -98,22 +128,23 @@ class Draft:
             return {name: [entry.line for entry in entries] for name, entries in chains.items()}
         new_place: dict[int, int] = {}
         texts: dict[int, tuple[str, str]] = {}
+        reversed_lines: set[int] = set()
         for name, entries in chains.items():
-            on_top = sum(entry.on_top for entry in entries)
+            if (on_top := self.count_inserted(name)) > 1:
+                reversed_lines.update(entry.line for entry in entries[:on_top])
             if 0 < on_top < len(entries):
                 self.table.pins = {**self.table.pins, entries[on_top - 1].rule.spec: LAST_INSERTED}
-            for at, (place, entry) in enumerate(zip(sorted(entry.line for entry in entries), entries, strict=True)):
-                texts[place] = name, as_inserted(lines[entry.line], at + 1) if at < on_top else lines[entry.line]
+            for place, entry in zip(sorted(entry.line for entry in entries), entries, strict=True):
+                texts[place] = name, lines[entry.line]
                 new_place[entry.line] = place
         if self._is_out_of_turn:
-            self._require_same_load_order(new_place)
+            self._require_same_load_order(new_place, reversed_lines)
         kept = [line for line in range(self.start, len(lines)) if line not in self._gone]
         # A rule must follow every flush, and the declaration of the chain that it jumps to.
         kept.sort(key=lambda line: line in texts or (line > self._last_clearing and lines[line][:1] != ":"))
         lines[self.start :] = [texts[line][1] if line in texts else lines[line] for line in kept]
-        for name in (self.entries.keys() - chains.keys()) & set(
-            BUILTIN_CHAINS
-        ):  # All that named such a chain may be gone.
+        # Every line that named an empty built-in chain may be gone.
+        for name in (self.entries.keys() - chains.keys()) & set(BUILTIN_CHAINS):
             if not any(line.startswith(f":{name} ") or line == f"-F {name}" for line in lines[self.start :]):
                 self.table.chains.pop(name, None)
         places: dict[str, list[int]] = {}
@@ -121,6 +152,10 @@ class Draft:
             if line in texts:
                 places.setdefault(texts[line][0], []).append(place)
         return places
+
+    def count_inserted(self, name: str) -> int:
+        """Count the chain's leading rules that go ahead of the live ones under --noflush."""
+        return sum(entry.on_top for entry in self.entries.get(name, ()))
 
     def _reaching(self, name: str, count: int) -> list[Entry]:
         if count > len(entries := self.rules_of(name)):
@@ -138,13 +173,17 @@ class Draft:
     def _meaning(self, spec: str, family: Family = "ipv4") -> Meaning:
         return interpret(spec, Context(family, self.table.name))
 
-    def _require_same_load_order(self, new_place: dict[int, int]) -> None:
-        """The first rule that is loaded sets named state up, and the lines are about to change places."""
+    def _require_same_load_order(self, new_place: dict[int, int], reversed_lines: set[int]) -> None:
+        """Refuse to move lines that set the same named state up differently, since the first to be loaded wins.
+
+        `reversed_lines` change places once more when they are written with -I.
+        """
         meanings = {entry.line: self._meaning(entry.rule.spec) for each in self.entries.values() for entry in each}
         named = {line: rule for line, rule in meanings.items() if rule.load_order_matters and not rule.unknown}
-        moved = [line for line in named if new_place[line] != line]
+        moved = [line for line in named if new_place[line] != line or line in reversed_lines]
         for line, other in product(moved, named):
-            if (line < other) != (new_place[line] < new_place[other]) and contested_name(named[line], named[other]):
+            may_cross = line in reversed_lines or (line < other) != (new_place[line] < new_place[other])
+            if may_cross and line != other and contested_name(named[line], named[other]):
                 raise UnclearEditError(
                     f"it inserts rules, and the order of loading decides what `{shorten(named[line].spec, 60)}` does"
                 )

@@ -1,60 +1,49 @@
-"""The -I lines of built-in chains.
+"""Writing the -I lines of built-in chains.
 
-Under `iptables-restore --noflush` their rules go ahead of the live ones, and appended rules behind. So they stay
--I lines. A file has them ahead of the chain's -A lines, numbered from 1.
+Under `iptables-restore --noflush`, inserted rules go ahead of the live rules and appended rules go behind them. So a
+rule that the input inserts is inserted by the output too.
+
+An -I line never gets a rule number, since what a number means depends on the machine that loads the file. Each line
+goes to the top instead, so the rules a, b, c are written as `-I INPUT c`, `-I INPUT b`, `-I INPUT a`.
 """
 
 import re
-from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from reorderd.errors import InputError
 from reorderd.rules.model import BUILTIN_CHAINS
 
-LAST_INSERTED = "it is the last that -I puts in, and under --noflush the live rules come between it and the next"
+LAST_INSERTED = "with --noflush, the live rules come between this rule, which -I puts in, and the appended ones"
 
-_BUILTIN = "|".join(BUILTIN_CHAINS)
-_LINE = re.compile(
-    rf'(\[\d+:\d+\][ \t]+)?(?:-I ({_BUILTIN}) \d+|(?:-A|--append)[ \t]+"?({_BUILTIN})"?)((?:[ \t].*)?)', re.DOTALL
+_APPEND = re.compile(
+    rf'(\[\d+:\d+\][ \t]+)?(?:-A|--append)[ \t]+"?({"|".join(BUILTIN_CHAINS)})"?((?:[ \t].*)?)', re.DOTALL
 )
 
 
-def as_appended(line: str) -> str:
-    found = _LINE.fullmatch(line)
-    return f"{found[1] or ''}-A {found[2]}{found[4]}" if found and found[2] else line
+def with_inserts(new: Sequence[str], old: Sequence[str], inserted: Mapping[str, int]) -> list[str]:
+    """Turn the leading -A lines of each built-in chain into -I lines.
 
-
-def inserting_command(line: str) -> str | None:
-    found = _LINE.fullmatch(line)
-    return line[len(found[1] or "") : found.start(4)] if found and found[2] else None
-
-
-def as_inserted(line: str, number: int) -> str:
-    found = _LINE.fullmatch(line)
-    assert found
-    return f"{found[1] or ''}-I {found[3]} {number}{found[4]}"
-
-
-def with_inserts(new: Sequence[str], old: Sequence[str]) -> list[str]:
-    """`new` is a table's `old` lines in another order, all with -A. This gives each chain its -I lines back."""
-    inserted: dict[str, list[str]] = {}
-    appended = set()
-    for found in filter(None, map(_LINE.fullmatch, old)):
-        if found[2]:
-            inserted.setdefault(found[2], []).append(as_appended(found[0]))
-        else:
-            appended.add(found[3])
-    # The last inserted rule is pinned, so it still marks the end. Its copies keep their order.
-    to_come = {name: lines.count(lines[-1]) for name, lines in inserted.items()}
-    numbers: Counter[str] = Counter()
-    result = []
-    for line in new:
-        if (parts := _LINE.fullmatch(line)) and to_come.get(name := parts[3]):
-            numbers[name] += 1
-            to_come[name] -= name in appended and line == inserted[name][-1]
-            result.append(as_inserted(line, numbers[name]))
-        else:
-            result.append(line)
-    if lost := next((name for name in sorted(appended) if to_come.get(name)), None):
-        raise InputError(f"the last rule that -I puts into {lost} would go, so its lines cannot be told apart any more")
+    `old` holds a table's lines as they were read, and `new` the same in another order, perhaps with guards.
+    `inserted` tells how many of each chain's old rules the input put in with -I.
+    """
+    result = list(new)
+    for name, count in inserted.items():
+        old_rules, new_rules = _appends_to(name, old), _appends_to(name, new)
+        places = list(new_rules)
+        if count < len(old_rules):
+            # The last inserted rule is pinned, so it still marks the end. Its copies keep their order.
+            texts = [found[0] for found in old_rules.values()][:count]
+            copies = [place for place in places if new[place] == texts[-1]]
+            if len(copies) < texts.count(texts[-1]):
+                raise InputError(
+                    f"nothing was written: the last rule that -I puts into {name} is a guard that would go, and it "
+                    "marks which rules stand ahead of the live ones. Plan the file that this one was made from"
+                )
+            places = places[: places.index(copies[texts.count(texts[-1]) - 1]) + 1]
+        for place, source in zip(places, reversed(places), strict=True):
+            result[place] = f"{new_rules[source][1] or ''}-I {name}{new_rules[source][3]}"
     return result
+
+
+def _appends_to(chain: str, lines: Sequence[str]) -> dict[int, re.Match[str]]:
+    return {place: found for place, found in enumerate(map(_APPEND.fullmatch, lines)) if found and found[2] == chain}

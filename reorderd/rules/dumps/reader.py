@@ -1,5 +1,6 @@
 """Reading the output of `iptables-save` and `iptables -S`, as people have it."""
 
+import contextlib
 import re
 from pathlib import Path
 
@@ -9,7 +10,9 @@ from reorderd.rules.dumps.addresses import MASK_WITH_GAP, has_mask_with_gap, loa
 from reorderd.rules.dumps.draft import Draft, Entry, UnclearEditError
 from reorderd.rules.dumps.foreign_formats import IF_IT_STOPPED, MAKE_A_DUMP, load_it_apart
 from reorderd.rules.dumps.misprints import printer_named_in
+from reorderd.rules.dumps.numbering import why_uncountable
 from reorderd.rules.dumps.savefile import FileChain, SaveFile
+from reorderd.rules.meaning import arguments
 from reorderd.rules.meaning.syntax import Syntax
 from reorderd.rules.meaning.words import QUOTED, has_open_quote, split_words, unquote
 from reorderd.rules.model import BUILTIN_CHAINS, TABLE_NAMES, Chain, Family, Printer, Rule, Table
@@ -20,6 +23,7 @@ MAX_LINE_LENGTH = 16_384
 MAX_RULES = 500_000
 _MAX_LINES = 4 * MAX_RULES
 _MAX_COMMENT_LENGTH = 256
+_LAST_RULE_NUMBER = 2**31 - 1
 
 _COUNTERS = re.compile(r"\[([0-9]{1,20}):[0-9]{1,20}\]")
 _NUMBER = re.compile(r"[0-9]{1,20}")
@@ -71,7 +75,7 @@ class _Reader:
         self._named_table: str | None = None
         self._named_family: Family | None = None
         self._printers: set[Printer] = set()
-        self._tables: list[tuple[Table, Family | None, dict[str, list[int]]]] = []
+        self._tables: list[tuple[Draft, Family | None, dict[str, list[int]]]] = []
 
     @property
     def _table(self) -> Table | None:
@@ -184,12 +188,13 @@ class _Reader:
                 "read, and written, for iptables-restore without --noflush"
             )
         self._file.lines.append("COMMIT")
-        self._tables.append((table, self._family or _family_of(table) or self._named_family, rule_lines))
+        self._tables.append((draft, self._family or _family_of(table) or self._named_family, rule_lines))
         self._draft, self._named_table, self._is_listing = None, None, False
 
     def _settle_families(self) -> None:
         family: Family = next((known for _, known, _ in self._tables if known), "ipv4")
-        for table, known, rule_lines in self._tables:
+        for draft, known, rule_lines in self._tables:
+            table = draft.table
             table.family = family = known or family
             table.printers = frozenset(self._printers)
             if not table.printers:
@@ -198,9 +203,16 @@ class _Reader:
             if any(other.label == table.label for other in self._file.tables):
                 raise InputError(f"{self._source} holds the {table.label} table twice; keep one dump to a file")
             self._file.tables.append(table)
+            if draft.deletes_unflushed:
+                self._file.deleting_unflushed.add(table.label)
             for name, lines in rule_lines.items():
                 self._file.rule_lines[table.label, name] = lines
-                table.chains[name] = FileChain(**vars(table.chains[name]), lines=lines)
+                table.chains[name] = FileChain(
+                    **vars(table.chains[name]),
+                    lines=lines,
+                    source_lines=[entry.source_line for entry in draft.entries[name]],
+                    inserted=draft.count_inserted(name),
+                )
 
     def _declare(self, table: Table, words: list[str]) -> None:
         """`words` are the name, and then the policy and the counters if there are any."""
@@ -248,24 +260,27 @@ class _Reader:
             return
         if command not in ("-A", "-I", "-R", "-D"):
             raise UnclearEditError(f"reorderd cannot follow `{shorten(line, 40)}`")
-        numbered = command != "-A" and len(words) > 2 and _NUMBER.fullmatch(words[2])
-        number = int(words[2]) if numbered else 1
-        if (numbered and words[2][0] == "0") or (command == "-R" and not numbered):
-            raise InputError(f"{command} needs a rule's number, counted from 1")
-        written = words[2 + bool(numbered) :]
+        # To iptables, any word after the chain that is no option is a rule number.
+        numbered = command != "-A" and len(words) > 2 and not unquote(words[2]).startswith(("-", "!"))
+        number = _rule_number(command, "".join(words[2:3])) if numbered or command == "-R" else 1
+        written = words[2 + numbered :]
         modern = _with_modern_negation(written)
         forms = loaded_forms(modern, MAX_RULES + 1)
         if command == "-R" and forms[1:]:
             raise InputError("-R takes only one source and one destination")
+        if numbered:
+            if command != "-I" and (why := why_uncountable(" ".join(forms[0]))):
+                raise UnclearEditError(f"this line {why}. So {command} may not take effect. Write the rules without it")
+            draft.require_countable(name, number - (command == "-I"))
         for form in forms:
             if command == "-D":
                 draft.delete(name, number if numbered else draft.number_of(name, " ".join(form)))
                 continue
-            rule = self._rule(draft, form, prefix)
+            entry = Entry(self._rule(draft, form, prefix), len(lines), self._number - line.count("\n"))
             if command == "-A":
-                draft.rules_of(name).append(Entry(rule, len(lines)))
+                draft.rules_of(name).append(entry)
             else:
-                (draft.insert if command == "-I" else draft.replace)(name, number, rule, len(lines))
+                (draft.insert if command == "-I" else draft.replace)(name, number, entry)
             if command == "-A" and len(forms) == 1 and modern == written:
                 lines.append(line if line.startswith(f"{prefix} ") or not prefix else f"{prefix} {line[len(prefix) :]}")
             else:
@@ -294,6 +309,13 @@ class _Reader:
         if packets:
             self._counted.add(id(draft.table))
         return Rule(" ".join(words), int(packets or 0))
+
+
+def _rule_number(command: str, word: str) -> int:
+    with contextlib.suppress(ValueError):
+        if number := arguments.number(unquote(word), _LAST_RULE_NUMBER):
+            return number
+    raise InputError(f"{command} needs a rule's number, counted from 1")
 
 
 def _inline_counters(words: list[str]) -> int | None:

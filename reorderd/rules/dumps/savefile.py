@@ -1,12 +1,13 @@
 """A dump as it was read, ready to be written again in another order."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
-from reorderd.rules.dumps.inserts import as_appended, inserting_command, with_inserts
+from reorderd.rules.dumps.inserts import with_inserts
 from reorderd.rules.dumps.load_order import are_interleaved, merged
 from reorderd.rules.dumps.rewriting import rewritten_lines, staying
+from reorderd.rules.guard_names import is_guard_name
 from reorderd.rules.model import Chain, Family, Table
 from reorderd.rules.rewrite import Rewrite
 
@@ -19,6 +20,10 @@ class FileChain(Chain):
     """Unlike a live chain's, its rules have a place in the order of loading."""
 
     lines: Sequence[int] = field(default=(), compare=False)
+    source_lines: Sequence[int] = field(default=(), compare=False)
+    """For each rule, the line of the input on which it starts, counted from 1."""
+    inserted: int = field(default=0, compare=False)
+    """How many of its leading rules go ahead of the live ones under `iptables-restore --noflush`."""
 
 
 @dataclass
@@ -26,40 +31,53 @@ class SaveFile:
     tables: list[Table] = field(default_factory=list)
     """Each chain that has rules is a FileChain, so that copies of the table keep its lines."""
     lines: list[str] = field(default_factory=list)
-    """The file in a form that iptables-restore loads. A clean dump is kept as it is."""
+    """The file with each rule as an -A line, in its chain's order. A clean dump is kept as it is."""
     rule_lines: dict[ChainKey, list[int]] = field(default_factory=dict)
     """Where each chain's rules stand in `lines`."""
     lacks_counters: bool = False
     notes: list[str] = field(default_factory=list)
     """What the reader had to assume."""
+    deleting_unflushed: set[str] = field(default_factory=set)
+    """The labels of the tables that have an -X before any -F of the whole table."""
 
     def render(self, orders: Mapping[ChainKey, Sequence[int]], rewrites: Mapping[str, Rewrite] | None = None) -> str:
-        """Each order lists a chain's old positions, from 0, as they are to stand. `rewrites` go by table label."""
-        appended = [as_appended(line) if "-I " in line else line for line in self.lines]
-        lines = list(appended)
+        """Write the file for iptables-restore, with its chains reordered and its indexes rewritten.
+
+        Each order lists a chain's old positions, from 0, as they are to stand. `rewrites` go by table label.
+        """
+        return "".join(f"{line}\n" for line in self._written_lines(orders, rewrites or {}))
+
+    def _written_lines(self, orders: Mapping[ChainKey, Sequence[int]], rewrites: Mapping[str, Rewrite]) -> list[str]:
+        lines = list(self.lines)
         for table, span in reversed(list(zip(self.tables, self._spans(), strict=True))):
             after = len(lines) - span.stop
             wanted = {name: order for (label, name), order in orders.items() if label == table.label}
-            if rewrite := (rewrites or {}).get(table.label):
+            if rewrite := rewrites.get(table.label):
                 wanted |= {name: staying(rewrite, name) for name in rewrite.chains} | dict.fromkeys(rewrite.removed, ())
                 places = {name: self.rule_lines.get((table.label, name), []) for name in table.chains}
                 lines[span.start : span.stop] = rewritten_lines(
-                    appended, span, places, rewrite, _sources(table, wanted)
+                    self.lines, span, places, rewrite, _sources(table, wanted)
                 )
             elif wanted and (sources := _sources(table, wanted)):
                 for slot, source in sources.items():
-                    lines[slot] = appended[source]
+                    lines[slot] = self.lines[source]
                 # A jump may have passed the line that declares its chain.
                 body = slice(min(sources), max(sources))
                 lines[body] = sorted(lines[body], key=lambda line: not line.startswith(":"))
-            if (old := self.lines[span.start : span.stop]) != appended[span.start : span.stop]:
+            if inserted := inserted_counts(table):
                 written = slice(span.start, len(lines) - after)
-                lines[written] = with_inserts(lines[written], old)
-        return "".join(f"{line}\n" for line in lines)
+                lines[written] = with_inserts(lines[written], self.lines[span.start : span.stop], inserted)
+        return lines
 
-    def command_at(self, line: int, chain: str) -> str:
-        """How a rule's line starts, without its counters."""
-        return inserting_command(self.lines[line]) or f"-A {chain}"
+    def loading_notes(self, getting_guards: Collection[str] = ()) -> list[str]:
+        """Say where the file cannot be relied on under --noflush. `getting_guards` are labels of tables."""
+        guarded = {*getting_guards, *(table.label for table in self.tables if any(map(is_guard_name, table.chains)))}
+        return self.notes + [
+            f"{label}: with --noflush, the file's -X may fail once an index is loaded, because guard chains are not "
+            "empty. iptables-restore then leaves the old rules in force. Load the file without --noflush, or put "
+            "a line `-F` before the -X, which flushes the whole table"
+            for label in sorted(self.deleting_unflushed & guarded)
+        ]
 
     def text_without_counters(self) -> str:
         """Write the file as iptables-save would without -c."""
@@ -67,14 +85,14 @@ class SaveFile:
         for table in self.tables:
             for name, chain in table.chains.items():
                 for line, spec in zip(self.rule_lines.get((table.label, name), ()), chain.specs, strict=True):
-                    lines[line] = f"{self.command_at(line, name)} {spec}".rstrip(" ")
+                    lines[line] = f"-A {name} {spec}".rstrip(" ")
         return replace(self, lines=lines).render({})
 
     def text_of(self, family: Family) -> str:
         """Only that family's tables, each with the comments ahead of it."""
-        lines, start = [], 0
+        written, lines, start = self._written_lines({}, {}), [], 0
         for table, span in zip(self.tables, self._spans(), strict=True):
-            lines += self.lines[start : span.stop] if table.family == family else []
+            lines += written[start : span.stop] if table.family == family else []
             start = span.stop
         return "".join(f"{line}\n" for line in lines)
 
@@ -82,6 +100,13 @@ class SaveFile:
         """Each table's lines."""
         starts = [number for number, line in enumerate(self.lines) if line.startswith("*")]
         return [range(start, self.lines.index("COMMIT", start) + 1) for start in starts]
+
+
+def inserted_counts(table: Table) -> dict[str, int]:
+    """Return `FileChain.inserted` for each chain that has such rules."""
+    return {
+        name: chain.inserted for name, chain in table.chains.items() if isinstance(chain, FileChain) and chain.inserted
+    }
 
 
 def _sources(table: Table, orders: Mapping[str, Sequence[int]]) -> dict[int, int]:

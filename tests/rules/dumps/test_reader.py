@@ -173,3 +173,8 @@ def test_a_damaged_dump_is_read_or_refused(edits):
     for start, length, replacement in edits:
         data[start : start + length] = replacement
     check_any_bytes(bytes(data))
+
+
+def test_each_rule_knows_its_line_of_the_input():
+    text = '-P INPUT DROP\n-A INPUT -s 10.0.0.1,10.0.0.2\n-A INPUT -m comment --comment "a\nb"\n-I INPUT -j LOG\n'
+    assert parse(text).tables[0].chains["INPUT"].source_lines == [5, 2, 2, 3]
