@@ -4,4 +4,4 @@ A check may take only a few times as long as the real command, which is less tha
 `re`. So the modules that `main` and `finding` load at once import next to nothing, and `slow_path` is a last resort.
 """
 
-TOOLS = ("iptables", "ip6tables", "iptables-save", "ip6tables-save")
+TOOLS = ("iptables", "ip6tables", "iptables-save", "ip6tables-save", "iptables-restore", "ip6tables-restore")

@@ -68,7 +68,7 @@ def test_arguments_are_read_as_getopt_reads_them(line, expected):
 def test_the_directory_is_made_but_never_over_another_command(cli, tmp_path):
     assert cli("drop-ins", "bin").stdout == f"{tmp_path}/bin\n"
     assert all(is_drop_in(path) and path.stat().st_mode & 0o111 for path in (tmp_path / "bin").iterdir())
-    assert len(list((tmp_path / "bin").iterdir())) == 4
+    assert len(list((tmp_path / "bin").iterdir())) == 6
     (tmp_path / "bin/ip6tables").write_text("mine")
     assert "never replaced" in cli("drop-ins", "bin", status=2).output
     assert (tmp_path / "bin/ip6tables").read_text() == "mine"

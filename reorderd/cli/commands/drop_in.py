@@ -26,15 +26,21 @@ def _tool(name: str) -> click.Command:
 
 iptables, ip6tables = _tool("iptables"), _tool("ip6tables")
 iptables_save, ip6tables_save = _tool("iptables-save"), _tool("ip6tables-save")
+iptables_restore, ip6tables_restore = _tool("iptables-restore"), _tool("ip6tables-restore")
 
 
 @click.command("drop-ins")
 @click.argument("directory", required=False, type=click.Path(readable=False, path_type=Path))
-def drop_ins(directory: Path | None) -> None:
+@click.option(
+    "--backend",
+    type=click.Choice(["legacy", "nft"]),
+    help="Build this back end's real command in, so that they can stand in for the system's iptables.",
+)
+def drop_ins(directory: Path | None, backend: str | None = None) -> None:
     """Print the directory of drop-ins, to put first in a program's PATH.
 
-    It holds iptables, ip6tables, iptables-save and ip6tables-save, and is made if need be.
+    It holds iptables and ip6tables, each with its -save and -restore, and is made if need be.
     """
-    directory = (directory or DEFAULT_DIRECTORY).absolute()
-    make_drop_ins(directory)
+    directory = (directory or DEFAULT_DIRECTORY.with_name(backend or "bin")).absolute()
+    make_drop_ins(directory, backend=backend)
     click.echo(directory)

@@ -11,6 +11,7 @@ import os
 
 from reorderd.errors import StateError
 from reorderd.files import write_atomically
+from reorderd.service.memory import marks
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -68,9 +69,19 @@ def write_state(path: str | os.PathLike[str], state: dict[str, Any]) -> None:
     chains = (chain for table in state["tables"].values() for chain in table["chains"].values())
     version = 1 + any("interposed" in chain for chain in chains)
     try:
-        write_atomically(path, json.dumps(state | {"version": version}).encode())
+        with marks.updating(os.path.dirname(path) or ".", _chains_committed_to(state)):
+            write_atomically(path, json.dumps(state | {"version": version}).encode())
     except OSError as error:
         raise StateError(f"cannot write {path}: {error.strerror}") from error
+
+
+def _chains_committed_to(state: dict[str, Any]) -> list[tuple[str, str, str]]:
+    return [
+        (label.split()[0], label.split()[1], name)
+        for label, table in state["tables"].items()
+        for name, chain in table["chains"].items()
+        if chain["own_orders"] or chain["committing"] or chain["original"] != sorted(chain["original"])
+    ]
 
 
 def _check_state(state: Any) -> None:

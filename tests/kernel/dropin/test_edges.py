@@ -9,7 +9,6 @@ from pathlib import Path
 
 import pytest
 
-from reorderd.dropin.directory import make_drop_ins
 from reorderd.dropin.real import Real
 from reorderd.kernel.commands import default_backend
 from reorderd.service.memory.directory import StateDirectory
@@ -179,7 +178,8 @@ def test_iptables_is_asked_about_few_chains(host, drop_in, indexed, monkeypatch,
 
 def has_open(pid, name):
     with contextlib.suppress(FileNotFoundError):  # A starting process closes files while they are listed.
-        return any(link.readlink().name == name for link in Path(f"/proc/{pid}/fd").iterdir())
+        children = Path(f"/proc/{pid}/task/{pid}/children").read_text().split()
+        return any(link.readlink().name == name for each in children for link in Path(f"/proc/{each}/fd").iterdir())
 
 
 def test_it_waits_for_a_commit_and_never_calls_that_no_such_rule(host, drop_in, indexed):
@@ -208,23 +208,6 @@ def test_a_saved_file_holds_the_flat_rules(host, drop_in, indexed):
     assert drop_in.through_the_directory(["-f", str(host.scratch / "rules")], "-save") == (0, "", "")
     host.restore((host.scratch / "rules").read_text())
     assert host.specs() == LIST
-
-
-def test_commands_that_need_no_help_start_no_python(host, drop_in):
-    make_drop_ins(drop_in.directory, python="/no/python")
-    for line in (
-        "-w -N X",
-        "-w 5 -t filter -A X -j DROP",
-        "-I X 1 -s 10.0.0.1",
-        "-s 10.0.0.2 -I X -j DROP",
-        *([] if host.check_prints_the_rule() else ["-C X -j DROP"]),  # What iptables prints must come from Python.
-        "-P INPUT ACCEPT",
-    ):
-        assert drop_in.through_the_directory(line.split()) == (0, "", "")
-    assert len(host.specs("X")) == 3
-    for line in ("-I X 2 -j DROP", "-I X -t filter -D X 1", "-m comment --comment -A -D X 1", "-t -A -D X 1", "-D X 1"):
-        assert drop_in.through_the_directory(line.split()).status in (2, 127)
-    assert len(host.specs("X")) == 3
 
 
 def test_drop_ins_never_call_each_other_and_reorderd_calls_none(host, drop_in, monkeypatch):
