@@ -6,6 +6,7 @@ from collections.abc import Callable, Container, Iterable
 from typing import NamedTuple
 
 from reorderd.errors import InputError, KernelError
+from reorderd.kernel.bare_quotes import with_names_quoted
 from reorderd.kernel.commands import run, save_command
 from reorderd.kernel.name_lookups import Number, file_stamps, names_of
 from reorderd.kernel.text_templates import Shape, TextTemplates
@@ -104,7 +105,7 @@ class RuleTexts:
         return self._chains_from([command, "-t", self._table, "-S", chain])
 
     def _chains_from(self, command: list[str]) -> dict[str, Chain]:
-        text = run(command, self._timeout)
+        text = with_names_quoted(run(command, self._timeout))
         try:
             tables = parse(text, f"the output of {command[0]}", self._family).tables
         except InputError as error:
