@@ -1,3 +1,4 @@
+import contextlib
 from collections.abc import Iterator
 from typing import Any
 
@@ -6,7 +7,7 @@ import click
 from reorderd.cli.options import config_from, settings
 from reorderd.cli.sources import planner_with_chain
 from reorderd.cli.views.words import percent
-from reorderd.errors import InputError
+from reorderd.errors import HeldBackError, InputError, StateError
 from reorderd.indexing.finding.findings import Index
 from reorderd.indexing.guards.boxes import Space
 from reorderd.indexing.tree import Guard, rules_in
@@ -14,6 +15,8 @@ from reorderd.planning.blockers import blockers_of, describe_block
 from reorderd.planning.planner import TablePlanner
 from reorderd.planning.traffic import ratio
 from reorderd.rules.rewrite import Kept, NewGuard
+from reorderd.service.firewall import Firewall, backend_last_used
+from reorderd.service.memory.directory import StateDirectory
 from reorderd.text import counted, printable
 
 _OTHERS_SHOWN = 10
@@ -23,20 +26,59 @@ _OTHERS_SHOWN = 10
 @click.argument("chain")
 @click.argument("number", type=int)
 @click.option("--file", type=click.Path(readable=False), help="A dump, instead of the live firewall.")
-@settings("backend", "families", "tables", "algorithm", "seed", "preserve_accounting")
-def explain(chain: str, number: int, file: str | None, **flags: Any) -> None:
+@click.option("--original", is_flag=True, help="NUMBER is from `reorderd iptables -L --line-numbers`.")
+@settings("backend", "families", "tables", "algorithm", "seed", "preserve_accounting", "state_dir")
+def explain(chain: str, number: int, file: str | None, original: bool, **flags: Any) -> None:
     """Say what holds a rule back, and why.
 
     NUMBER counts from 1, as in `iptables -L --line-numbers`. In an indexed chain it counts the rules in the
     order in which they are tested, without the guards. A rule can also be named by its guard chain.
+
+    With --original, NUMBER counts the rules in the order in which you wrote them.
     """
-    planner = planner_with_chain(file, config_from(flags), chain)
+    if file and original:
+        raise InputError("a file does not record your original order, so --original needs the live firewall")
+    config = config_from(flags)
+    planner = planner_with_chain(file, config, chain)
     if chain not in planner.rules:
+        if original:
+            raise InputError(f"{chain} is a guard chain, so it has no original order. Name your own chain")
         chain, number = _hidden_rule(planner, Kept(chain, number - 1))
+    order = list(range(len(planner.rules[chain])))
+    with contextlib.suppress(*() if original else (StateError,)):
+        planner, order = (planner, order) if file else _with_original_order(planner, chain, order)
     count = len(planner.rules[chain])
     if not 1 <= number <= count:
         raise InputError(f"{planner.table.label} {chain} has {counted(count, 'rule')}, so there is no rule {number}")
-    click.echo("\n".join(map(printable, _lines(planner, chain, number - 1))))
+    position = order[number - 1] if original else number - 1
+    lines = list(_lines(planner, chain, position))
+    if order != sorted(order):
+        lines.insert(1, _both_numbers(order.index(position) + 1, position + 1, original=original))
+    click.echo("\n".join(map(printable, lines)))
+
+
+def _with_original_order(planner: TablePlanner, chain: str, present: list[int]) -> tuple[TablePlanner, list[int]]:
+    """Return the chain's positions in the administrator's order, with the reading of the table that they are for."""
+    config, table = planner.config, planner.table
+    directory = StateDirectory(config.state_dir)
+    state = directory.state_file.load(set_aside=False)
+    if table.label not in state.tables or state.backend not in (None, table.backend):
+        return planner, present
+    firewall = Firewall(backend_last_used(config, state), config, directory)
+    firewall.state = state
+    planner = firewall.look(table.family, table.name)
+    if chain not in planner.rules:
+        raise HeldBackError(f"{table.label} {chain} was deleted while it was read")
+    return planner, firewall.original_order(planner, chain)
+
+
+def _both_numbers(as_written: int, as_tested: int, *, original: bool) -> str:
+    if original:
+        return f"This is rule {as_written} in your original order. The other numbers are those of the present order."
+    return (
+        f"This is rule {as_written} in your original order, which `reorderd iptables -L --line-numbers` shows. "
+        f"For rule {as_tested} of that order, add --original."
+    )
 
 
 def _hidden_rule(planner: TablePlanner, place: Kept) -> tuple[str, int]:
