@@ -1,16 +1,19 @@
 """Which rules hold the busy ones back, and at what cost."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from reorderd.ordering.bitsets import members
 from reorderd.ordering.dag import Dag
 from reorderd.planning.analysis import ChainAnalysis
+from reorderd.planning.call_costs import CallCost
+from reorderd.planning.traffic import ChainTraffic, ratio
 from reorderd.rules.meaning.interpret import Meaning
 from reorderd.rules.meaning.pairs import commute, example_packet, why_not
 
 _BUSY_RULES = 200
+_COSTLY_JUMPS = 8
 
 
 class Block(NamedTuple):
@@ -45,21 +48,37 @@ def blockers_of(analysis: ChainAnalysis, position: int) -> list[int]:
     return sorted(analysis.to_positions(members(analysis.dag.parents[analysis.dag.order[position]])))
 
 
-def costliest_blockers(analysis: ChainAnalysis, exits: Sequence[float]) -> list[CostlyBlocker]:
-    dag, weights = analysis.dag, analysis.by_node(exits)
+def costliest_blockers(
+    analysis: ChainAnalysis, traffic: ChainTraffic, calls: Mapping[int, CallCost]
+) -> list[CostlyBlocker]:
+    """Return the rules that hold busy ones back, the costliest first. `calls` has the chain's jumps by position."""
+    dag, weights = analysis.dag, analysis.by_node(traffic.exits)
     busiest_first = sorted((node for node in dag.order if weights[node]), key=lambda node: -weights[node])
     busy = busiest_first[:_BUSY_RULES]
     barriers = [node for node, rule in zip(dag.order, analysis.rules, strict=True) if _is_barrier(rule)][:3]
-    suspects = dict.fromkeys(_suspects(dag, busy, weights) + barriers)
+    tolls = _tolls(dag, busiest_first, weights, traffic.passing, calls)
+    suspects = dict.fromkeys(_suspects(dag, busy, weights) + barriers + list(tolls))
     busy.sort(key=lambda node: -weights[node] / (1 + dag.ancestors[node].bit_count()))
-    cost = _cost_without(dag, busy, weights, None)
+    cost = _cost_without(dag, busy, weights, tolls, None)
     found = []
     for suspect in suspects:
         behind = next((node for node in busiest_first if dag.parents[node] >> suspect & 1), None)
-        if behind is not None and (saving := cost - _cost_without(dag, busy, weights, suspect)) > 0:
+        if behind is not None and (saving := cost - _cost_without(dag, busy, weights, tolls, suspect)) > 0:
             block = describe_block(analysis, *analysis.to_positions([suspect, behind]))
             found.append(CostlyBlocker(block, saving, suspect in barriers))
     return sorted(found, key=lambda blocker: -blocker.saving)
+
+
+def _tolls(
+    dag: Dag, hit: Sequence[int], weights: Sequence[float], passing: float, calls: Mapping[int, CallCost]
+) -> dict[int, float]:
+    """Return the nodes of the costliest jumps, with the tests that each adds for a packet of a rule that it blocks."""
+    tolls = {}
+    for position in sorted(calls, key=lambda at: -calls[at].returned * calls[at].tests)[:_COSTLY_JUMPS]:
+        jump, (returned, tests) = dag.order[position], calls[position]
+        behind = passing + sum(weights[node] for node in hit if dag.parents[node] >> jump & 1)
+        tolls[jump] = tests * min(1.0, ratio(returned, behind))
+    return tolls
 
 
 def _suspects(dag: Dag, busy: Sequence[int], weights: Sequence[float]) -> list[int]:
@@ -77,7 +96,9 @@ def _is_barrier(rule: Meaning) -> bool:
     return bool(rule.pinned) or not (rule.region or rule.either_port or rule.verdict)
 
 
-def _cost_without(dag: Dag, busy: Sequence[int], weights: Sequence[float], lifted: int | None) -> float:
+def _cost_without(
+    dag: Dag, busy: Sequence[int], weights: Sequence[float], tolls: Mapping[int, float], lifted: int | None
+) -> float:
     """The cost of the busy nodes, pulled forward in turn, if nothing depended on `lifted`."""
     bit = 0 if lifted is None else 1 << lifted
     placed = 0
@@ -92,5 +113,6 @@ def _cost_without(dag: Dag, busy: Sequence[int], weights: Sequence[float], lifte
                 placed |= dag.ancestors[needed]
             placed |= 1 << needed
             pending ^= pending & placed
-        cost += weights[node] * placed.bit_count()
+        entered = placed & dag.parents[node] if tolls else 0
+        cost += weights[node] * (placed.bit_count() + sum(toll for jump, toll in tolls.items() if entered >> jump & 1))
     return cost

@@ -9,6 +9,7 @@ from reorderd.config import Config
 from reorderd.errors import InputError
 from reorderd.ordering.sidney import Progress
 from reorderd.planning.blockers import CostlyBlocker, costliest_blockers
+from reorderd.planning.call_costs import CallCost, call_costs
 from reorderd.planning.index_plan import IndexPlan
 from reorderd.planning.indexer import Indexer
 from reorderd.planning.planner import ChainPlan, Skip, TablePlanner, context_for
@@ -60,6 +61,15 @@ class TablePlan:
     @property
     def indexes(self) -> list[IndexPlan]:
         return [chain.index for chain in self.chains if chain.index]
+
+    @cached_property
+    def calls(self) -> dict[str, dict[int, CallCost]]:
+        return call_costs(self.planner, {chain.name: chain for chain in self.chains})
+
+    def avoidable_cost(self, chain: ChainPlan) -> float:
+        """Return the most evaluations that moving a blocker of the chain could save."""
+        in_calls = sum(call.returned * call.tests for call in self.calls[chain.name].values())
+        return chain.after + in_calls - chain.traffic.passing * len(chain.specs)
 
     def rewrite(self) -> Rewrite | None:
         """The change to a file's indexes, if there is one. Its leftovers stay unless they are in the way."""
@@ -130,13 +140,17 @@ class Plan:
 
     def blockers(self) -> list[tuple[TablePlan, ChainPlan, CostlyBlocker]]:
         """The few that cost most, and then the costliest barrier: one narrower match often lifts that."""
-        managed = [pair for pair in self.chains if not pair[0].planner.skip(pair[1].name) and not pair[1].index]
-        managed.sort(key=lambda pair: pair[1].traffic.passing * len(pair[1].specs) - pair[1].after)
+        managed = [
+            (table, chain) for table, chain in self.chains if not (table.planner.skip(chain.name) or chain.index)
+        ]
+        managed.sort(key=lambda pair: -pair[0].avoidable_cost(pair[1]))
         found = [
             (table, chain, blocker)
             for table, chain in managed[: 2 * _BLOCKERS_SHOWN]
             if any(chain.traffic.exits[1:])
-            for blocker in costliest_blockers(table.planner.analysis(chain.name), chain.traffic.exits)
+            for blocker in costliest_blockers(
+                table.planner.analysis(chain.name), chain.traffic, table.calls[chain.name]
+            )
         ]
         found.sort(key=lambda entry: -entry[2].saving)
         barrier = next((rank for rank, entry in enumerate(found) if entry[2].is_barrier), None)

@@ -143,3 +143,12 @@ def test_what_a_legacy_commit_would_refill(rule, blocked, spacing):
     table = parse(dump(f"OUTPUT {rule}", "logger -j LOG", chains=["logger"])).tables[0]
     risk = reset_risk(table, TablePlanner(table, Config()).rules)
     assert (bool(risk.blocker), risk.spacing) == (blocked, pytest.approx(spacing))
+
+
+@pytest.mark.parametrize(("entering", "nested", "saving"), [(100, False, 1001), (50, False, 501), (100, True, 1002)])
+def test_a_jump_that_blocks_costs_the_tests_of_the_chain_that_it_calls(entering, nested, saving):
+    bans = [f"BANS -s 10.0.{number >> 8}.{number & 255}/32 -j DROP" for number in range(1000)]
+    calls = [(entering, f"INPUT -i eth0 -j {'VIA' if nested else 'BANS'}"), (entering * nested, "VIA -j BANS")]
+    plan = plan_of(*calls, (100, "INPUT -p tcp -j ACCEPT"), *bans, chains=["BANS", "VIA"], policy="DROP [0:0]")
+    ((_, _, blocker),) = plan.blockers()
+    assert blocker.saving / plan.packets == pytest.approx(saving)

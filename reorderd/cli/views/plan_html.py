@@ -9,7 +9,7 @@ from reorderd import __version__
 from reorderd.cli.views.chart import traffic_chart
 from reorderd.cli.views.index_html import index_sections
 from reorderd.cli.views.plan_text import caveat, changed_indexes, changes, faults, nothing_to_move, remarks
-from reorderd.cli.views.words import Data, change, fewer, percent, where
+from reorderd.cli.views.words import Data, change, fewer, percent, roughly, where
 from reorderd.planning.plan import Plan
 from reorderd.text import counted
 
@@ -138,7 +138,7 @@ def _blockers(data: Data) -> Iterator[str]:
             f"<tr><td><b>{escape(where(blocker))}, rule {blocker['number']}</b><br>"
             f"<code>{escape(blocker['rule'])}</code><br>"
             f'<span class="soft">Why: {escape(blocker["reason"])}.{example}</span></td>'
-            f'<td class="number">about {blocker["saving"]:.3g}</td></tr>'
+            f'<td class="number">about {roughly(blocker["saving"])}</td></tr>'
         )
     yield "</tbody></table>"
 

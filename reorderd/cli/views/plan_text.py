@@ -6,7 +6,7 @@ import textwrap
 from collections.abc import Iterator
 
 from reorderd.cli.views.index_text import index_lines
-from reorderd.cli.views.words import Data, change, fewer, listed, names_by_reason, percent, where
+from reorderd.cli.views.words import Data, change, fewer, listed, names_by_reason, percent, roughly, where
 from reorderd.planning.doubts import POLICY_DOUBTS
 from reorderd.text import counted, shorten
 
@@ -108,7 +108,7 @@ def _moves(data: Data, width: int, show_all: bool) -> Iterator[str]:
             yield "    This is the best case: packets that fall through to the policy may be uncounted."
     if rest := data["chains"][len(chains) :]:
         saving = sum(chain["saving"] for chain in rest)
-        yield f"\n... and {counted(len(rest), 'more chain')}, saving {saving:.3g} per packet (--all shows them)"
+        yield f"\n... and {counted(len(rest), 'more chain')}, saving {roughly(saving)} per packet (--all shows them)"
 
 
 def _total(data: Data) -> Iterator[str]:
@@ -130,7 +130,7 @@ def _blockers(data: Data, width: int) -> Iterator[str]:
     if data["blockers"]:
         yield "Costliest blockers (whether one may stand later is your decision):"
     for blocker in data["blockers"]:
-        saving = f"moving it would save about {blocker['saving']:.3g} per packet"
+        saving = f"moving it would save about {roughly(blocker['saving'])} per packet"
         barrier = ", which nothing can pass" if blocker["barrier"] else ""
         yield f"  {where(blocker)} rule {blocker['number']}{barrier}: {saving}"
         yield f"    {shorten(blocker['rule'], width - 4)}"

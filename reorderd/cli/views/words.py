@@ -18,6 +18,12 @@ def change(costs: Data) -> str:
     return f"{before:,.{digits}f} -> {after:,.{digits}f}"
 
 
+def roughly(number: float) -> str:
+    """Format an estimate with three significant digits, as in 0.125, 12.5 or 1,250."""
+    rounded = float(f"{number:.3g}")
+    return f"{rounded:,.0f}" if abs(rounded) >= 100 else f"{rounded:g}"
+
+
 def percent(share: float) -> str:
     return "<0.1%" if 0 < share < 0.0005 else f"{share:.1%}"
 

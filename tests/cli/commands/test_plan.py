@@ -143,3 +143,9 @@ def test_planning_a_file_needs_no_iptables_and_loads_no_kernel_library(rules):
     assert "Total:" in done.stdout
     assert "pyroute2" not in done.stderr
     assert " iptc" not in done.stderr
+
+
+def test_a_large_saving_is_printed_without_an_exponent(cli):
+    bans = [f"BANS -s 10.0.{number >> 8}.{number & 255}/32 -j DROP" for number in range(1000)]
+    text = dump((9, "INPUT -j BANS"), (9, "INPUT -j ACCEPT"), *bans, chains=["BANS"])
+    assert "would save about 1,000 " in cli("plan", "-", stdin=text).stdout
