@@ -95,7 +95,9 @@ def _outside_insert(targets: Targets, path: Path) -> None:
         chain = planners[0].table.chains["INPUT"]
         rules = list(chain.rules)
         rules.insert(number * 1500, Rule(f"-s 192.0.2.{number}/32 -j DROP"))
-        planners[0].follow(replace(table, chains=table.chains | {"INPUT": replace(chain, rules=rules)}))
+        planners[0] = planners[0].following(
+            replace(table, chains=table.chains | {"INPUT": replace(chain, rules=rules)})
+        )
         planners[0].analysis("INPUT")
 
     cold = median(_timed(analyse) for _ in range(3))

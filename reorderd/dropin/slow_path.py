@@ -84,6 +84,6 @@ class SlowPath:
                 refusal = f"{tree.root} cannot be put back into your order, because"
                 if altered := sorted(tree.guards.keys() & planner.survey.altered.keys()):
                     raise HeldBackError(f"{refusal} {altered[0]} was altered: {planner.survey.altered[altered[0]]}")
-                if not is_whole and (sign := planner.loads.incomplete.get(tree.root)):
+                if not is_whole and (sign := planner.recalled.loads.incomplete.get(tree.root)):
                     raise HeldBackError(f"{refusal} somebody may still be loading its index: {sign}")
             restore_table(self._firewall, self._family, table, only=[tree.root] if tree else None, force=is_whole)

@@ -1,9 +1,11 @@
 """Planning the indexes of one table."""
 
+import copy
 import hashlib
 import math
 import time
 from collections.abc import Collection, Iterable, Sequence
+from typing import Self
 
 from reorderd.indexing.building.builder import RULES_PER_GUARD
 from reorderd.indexing.building.nft_validation import allowed_walk, walked
@@ -74,8 +76,11 @@ class Indexer:
     def is_named(self, chain: str) -> bool:
         return matches_any(chain, self._planner.config.index)
 
-    def is_current_for(self, planner: TablePlanner) -> bool:
-        return planner.survey is self._survey
+    def following(self, planner: TablePlanner) -> Self | None:
+        """Return an indexer for a later planner that keeps the reserved depths, or None if the rules have changed."""
+        later = copy.copy(self)
+        later._planner = planner
+        return later if planner.survey is self._survey else None
 
     def concerns(self) -> list[str]:
         """The chains that have an index or are to have one. The longest come first, and so get the depth."""
@@ -139,7 +144,7 @@ class Indexer:
         planner, rules = self._planner, self._planner.rules[chain]
         if matches_any(chain, planner.config.drop_in):
             return []
-        joined = planner.joined.get(chain)
+        joined = planner.recalled.joined.get(chain)
         if joined is None and chain in self._survey.indexes:  # Any rule in plain sight may be one.
             joined = [item for item in self.present(chain).tree if isinstance(item, int)]
         harmless = {len(rules) - 1} if rules and rules[-1].spec == "-j RETURN" else set()
@@ -238,13 +243,13 @@ class Indexer:
 
     def rewrite(self, trees: Iterable[tuple[str, Level]], leftovers: Iterable[str] = ()) -> Rewrite:
         """One change that gives each chain its tree, and removes the leftovers."""
-        stored = self._planner.stored
+        stored, nonce = self._planner.stored, self._planner.recalled.nonce
         chains: dict[str, Sequence[Kept | NewGuard]] = {}
         removed = sorted(leftovers)
         for chain, tree in trees:
             present = self.present(chain)
             taken = stored.chains.keys() | chains.keys()
-            seed = self._planner.nonce + chain if self._planner.nonce else self._digest(chain, tree)
+            seed = nonce + chain if nonce else self._digest(chain, tree)
             name_guards(tree, present.tree, self._space, taken, seed)
             own = rewrite_to(tree, stored, chain, present)
             chains |= own.chains

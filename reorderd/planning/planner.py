@@ -1,13 +1,14 @@
 """Planning one table."""
 
 import contextlib
+import copy
 import logging
 import math
 import random
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 from reorderd.config import Config
 from reorderd.errors import ReorderdError
@@ -139,21 +140,27 @@ def _changed_chains(old: Table, new: Table) -> list[str] | None:
     return changed
 
 
-class TablePlanner:
-    """Keeps what it has worked out, so that following a live table costs only what changed.
+@dataclass(frozen=True)
+class Recalled:
+    """What reorderd knows of a live table beside its rules. For a file, all of it is empty."""
 
-    `stored` is the table as it was read. `table` and all else show it flat, with any index taken out.
+    nonce: str = ""
+    """What makes the names of a new index unlike any others."""
+    joined: Mapping[str, Sequence[int]] = field(default_factory=dict)
+    """Where that is known, the rules that came into an indexed chain on their own."""
+    held: Mapping[str, Skip] = field(default_factory=dict)
+    """Chains to leave alone, for reasons that the table does not show."""
+    loads: Loads = field(default_factory=Loads)
+
+
+class TablePlanner:
+    """Plans for one snapshot of a table. `stored` is that snapshot. `table` and all else show it without its indexes.
+
+    A planner never moves on to another snapshot. `following` makes a new one, which reuses what has been worked out.
     """
 
     def __init__(self, table: Table, config: Config, *, anchor_stateful: bool = False) -> None:
-        self.config = config
-        self.anchor_stateful = anchor_stateful
-        self.nonce = ""
-        """For a live commit: what makes the names of a new index unlike any others."""
-        self.joined: Mapping[str, Sequence[int]] = {}
-        """Where that is known, the rules that came into an indexed chain on their own."""
-        self.held: Mapping[str, Skip] = {}
-        self.loads = Loads()
+        self.config, self.anchor_stateful, self.recalled = config, anchor_stateful, Recalled()
         self._skipped: dict[str, Skip] | None = None
         self._failed: dict[str, tuple[list[Meaning], Skip]] = {}
         self._interpreter = Interpreter(
@@ -164,15 +171,24 @@ class TablePlanner:
         self.stored = table
         self._interpret(table)
 
-    def follow(self, table: Table) -> None:
-        """Take on a newer snapshot of the same table. If only counters have changed, `rules` stays the same object."""
-        changed = _changed_chains(self.stored, table)
+    def following(self, table: Table) -> Self:
+        """Return a planner for a newer snapshot. If only counters have changed, `rules` stays the same object."""
+        later, changed = copy.copy(self), _changed_chains(self.stored, table)
         if changed == []:
-            self.stored, self.table = table, self.survey.flat(table)
-            return
-        self._interpret(table, apart=changed is not None and self._are_apart_from_indexes(changed, table))
-        self._interpreter.keep_only(self.rules.values())
-        self._analyses = {name: kept for name, kept in self._analyses.items() if name in self.table.chains}
+            later.stored, later.table = table, self.survey.flat(table)
+            return later
+        later._interpret(table, apart=changed is not None and self._are_apart_from_indexes(changed, table))
+        later._interpreter.keep_only(later.rules.values())
+        later._analyses = {name: kept for name, kept in self._analyses.items() if name in later.table.chains}
+        return later
+
+    def recalling(self, recalled: Recalled) -> Self:
+        """Return a planner for the same snapshot that also knows these facts."""
+        informed = copy.copy(self)
+        informed.recalled = recalled
+        if (recalled.held, recalled.loads.incomplete) != (self.recalled.held, self.recalled.loads.incomplete):
+            informed._skipped = None
+        return informed
 
     def _are_apart_from_indexes(self, names: list[str], table: Table) -> bool:
         """If only such chains change, as by a ban, the survey still holds."""
@@ -187,6 +203,7 @@ class TablePlanner:
         self._surveyed_with_counters: bool = self._interpreter.context.set_counters_tested
         self.stored, self.table = stored, (table := self.survey.flat(stored))
         self._interpreter.follow(replace(context_for(table, self.config), chains=called))
+        self._owners = self._interpreter.context.owners
         self._risk: ResetRisk | None = None
         self._layout: Layout | None = None
         self._skipped = None
@@ -202,12 +219,6 @@ class TablePlanner:
         }
         """How each damaged index acts unlike its flat chain."""
         self._failed = {name: fault for name, fault in self._failed.items() if fault[0] == self.rules.get(name)}
-
-    def hold(self, chains: Mapping[str, Skip], loads: Loads) -> None:
-        """Leave these chains alone too, for reasons that the table does not show."""
-        if chains != self.held or loads.incomplete != self.loads.incomplete:
-            self._skipped = None
-        self.held, self.loads = chains, loads
 
     @contextlib.contextmanager
     def containing_faults(self, name: str) -> Iterator[None]:
@@ -244,14 +255,14 @@ class TablePlanner:
         """Why the chain is left alone, if it is."""
         if name in self.cut_off:
             return _cut_off(self.cut_off[name])
-        if sign := self.loads.incomplete.get(name):
+        if sign := self.recalled.loads.incomplete.get(name):
             index = self.survey.indexes.get(name)
             return _not_whole(sign, hides_rules=index is None or bool(hidden_in(index.tree)))
         if reason := self.survey.altered.get(name):
             return Skip("altered", reason)
         if name in self.damage and self.survey.indexes[name].skipping:
             return damaged(self.damage[name])
-        return self.held.get(name) or self.exclusion(name) or self._failed.get(name, (None, None))[1]
+        return self.recalled.held.get(name) or self.exclusion(name) or self._failed.get(name, (None, None))[1]
 
     def faults(self) -> list[Fault]:
         """Return all that makes packets miss a rule, or meet it elsewhere than the administrator meant."""
@@ -261,9 +272,9 @@ class TablePlanner:
         ]
         found += [Fault(name, *_cut_off(rules)) for name, rules in self.cut_off.items()]
         for name, how in self.damage.items():
-            force = " --force" * (name in self.loads.incomplete)
+            force = " --force" * (name in self.recalled.loads.incomplete)
             found.append(Fault(name, *damaged(how, f"reorderd restore{force}")))
-        return found + [Fault(name, *skip) for name, skip in self.held.items() if skip.kind == "misplaced"]
+        return found + [Fault(name, *skip) for name, skip in self.recalled.held.items() if skip.kind == "misplaced"]
 
     def exclusion(self, name: str) -> Skip | None:
         """Why the chain is not for us to write, whatever its state."""
@@ -272,7 +283,7 @@ class TablePlanner:
             return Skip("excluded", "not among the included chains")
         if matches_any(name, self.config.exclude):
             return Skip("excluded", "excluded by the config")
-        if owner := self._interpreter.context.owners.get(name):
+        if owner := self._owners.get(name):
             return Skip("owned", f"it belongs to {owner} (the config key `manage` overrides this)")
         if chain.unreadable:
             return Skip("unreadable", chain.unreadable)

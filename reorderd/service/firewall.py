@@ -4,15 +4,14 @@ import contextlib
 import logging
 import os
 import time
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Literal, NamedTuple
 
 from reorderd.config import Config
 from reorderd.errors import HeldBackError, KernelError, LockTimeoutError, StateError
-from reorderd.indexing.finding.partial_loads import Sighting, digest_of, judge_loads, sighting_of_index
+from reorderd.indexing.finding.partial_loads import Sighting, digest_of, sighting_of_index
 from reorderd.indexing.tree import Level, guards_in, rules_in
 from reorderd.kernel.backend import Backend
 from reorderd.kernel.detect import choose_backend
@@ -23,16 +22,16 @@ from reorderd.kernel.writing import plain_orders, write
 from reorderd.ordering.moves import overtakers
 from reorderd.planning.indexer import Indexer
 from reorderd.planning.plan import verify_orders, verify_rewrite
-from reorderd.planning.planner import Skip, TablePlanner, context_for, damaged
+from reorderd.planning.planner import TablePlanner, context_for
 from reorderd.rules.check.intended import as_intended
 from reorderd.rules.check.verify import check_chain, check_tables, refuse
 from reorderd.rules.guard_names import is_guard_name, series_of
 from reorderd.rules.model import Family, Table
 from reorderd.rules.rewrite import Kept, Rewrite
-from reorderd.service.memory.arrivals import FLAT, Shape
+from reorderd.service.memory.arrivals import Shape
 from reorderd.service.memory.directory import WRITER, StateDirectory
-from reorderd.service.memory.history import ChainHistory
 from reorderd.service.memory.state import CommitRecord, State, TableState
+from reorderd.service.observation import Observation, WorthSaving, observe
 
 COMMIT_ATTEMPTS = 4
 
@@ -81,26 +80,10 @@ def backend_last_used(config: Config, state: State) -> Backend:
     return choice.backend
 
 
-def _waiting(sightings: Mapping[int, Sighting]) -> dict[int, Sighting]:
-    return {series: seen for series, seen in sightings.items() if seen.waiting_since is not None}
-
-
-def _holds_recorded_rules(planner: TablePlanner, memory: TableState, chain: str, series: int) -> bool:
-    history = memory.chains.get(chain)
-    history = history and (history.earlier or history)
-    if history is None or history.series != series:
-        return False
-    return not Counter(history.specs) - Counter(planner.table.chains[chain].specs)
-
-
 class Firewall:
     def __init__(self, backend: Backend, config: Config, directory: StateDirectory) -> None:
         self.backend, self.config, self.directory = backend, config, directory
         self.state = State()
-        self.setbacks: set[tuple[str, str]] = set()
-        """The table labels and chains in which somebody has spoilt our order. For the reader to clear."""
-        self.has_news = False
-        """Whether the state holds something that other commands should find in the file. For the reader to clear."""
         self._planners: dict[str, TablePlanner] = {}
 
     def reconfigure(self, config: Config) -> None:
@@ -111,10 +94,7 @@ class Firewall:
         """Take over what another reorderd command has recorded."""
         if self.directory.state_file.is_newer_than_memory():
             before, self.state = self.state, self.directory.state_file.load(remembered=self.state)
-            if self.state is before:
-                self.has_news = True
-                return
-            for label in before.tables.keys() & self.state.tables.keys():
+            for label in before.tables.keys() & self.state.tables.keys() if self.state is not before else ():
                 old, new = before.tables[label].chains, self.state.tables[label].chains
                 for name in old.keys() & new.keys():
                     new[name].go_on_counting(old[name])
@@ -139,29 +119,21 @@ class Firewall:
                     table = self.backend.snapshot(family, name)
         return table
 
-    def look(self, family: Family, name: str) -> TablePlanner:
+    def observe(self, family: Family, name: str) -> Observation:
         """Read a table, and line its history up with it."""
         table = with_detected_managers(self._snapshot_that_fits_the_state(family, name))
-        memory = self.memory_of(table)
-        if planner := self._planners.get(table.label):
-            planner.follow(table)
+        if last := self._planners.get(table.label):
+            planner = last.following(table)
         else:
-            anchor = not self.backend.replaces_whole_table
-            planner = TablePlanner(table, self.config, anchor_stateful=anchor)
-            self._planners[table.label] = planner
-        on_record = partial(_holds_recorded_rules, planner, memory)
-        loads = judge_loads(table, planner.survey, memory.sightings, planner.cut_off, on_record, time.monotonic())
-        self.has_news |= _waiting(loads.sightings) != _waiting(memory.sightings)
-        memory.sightings, memory.old_sightings = loads.sightings, None
-        self._follow(planner, memory.chains, loads.incomplete)
-        planner.nonce = os.urandom(16).hex()
-        planner.joined = {name: history.joined for name, history in memory.chains.items()}
-        held = {
-            name: Skip("misplaced", str(each.misplaced[0])) for name, each in memory.chains.items() if each.misplaced
-        }
-        self.has_news |= held != {name: skip for name, skip in planner.held.items() if skip.kind == "misplaced"}
-        planner.hold(held | {name: damaged(how) for name, how in planner.damage.items()}, loads)
-        return planner
+            planner = TablePlanner(table, self.config, anchor_stateful=not self.backend.replaces_whole_table)
+        planner, events = observe(planner, self.memory_of(table))
+        self._planners[table.label] = planner
+        is_unrecorded = self.memory_of(table).last_commit and not os.path.exists(self.directory.state_file.path)
+        return Observation(planner, [*events, WorthSaving()] if is_unrecorded else events)
+
+    def look(self, family: Family, name: str) -> TablePlanner:
+        """Observe a table for a command that runs once, and so has no use for events."""
+        return self.observe(family, name).planner
 
     def changed_chains(self, family: Family, name: str) -> frozenset[str] | None:
         names, memory = self.backend.changed_chains(family, name), self.state.tables.get(f"{family} {name}")
@@ -169,24 +141,6 @@ class Firewall:
             for series in memory.sightings.keys() & map(series_of, filter(is_guard_name, names or ())):
                 memory.sightings[series] = replace(memory.sightings[series], digest="")
         return names
-
-    def _follow(self, planner: TablePlanner, histories: dict[str, ChainHistory], incomplete: Collection[str]) -> None:
-        chains = planner.table.chains
-        for old in [name for name, history in histories.items() if name not in chains and history.own_orders]:
-            for new in (name for name, chain in chains.items() if len(chain.rules) == len(histories[old].specs)):
-                if chains[new].specs == histories[old].specs != histories.get(new, ChainHistory()).specs:
-                    histories[new] = histories.pop(old)  # It was renamed.
-                    break
-        for name, chain in chains.items():
-            history, index = histories.setdefault(name, ChainHistory()), planner.survey.indexes.get(name)
-            if chain.unreadable:
-                continue
-            if history.specs and not chain.rules and not index:
-                history.misplaced = []
-                continue
-            shape = Shape.of(index.tree) if index and name not in incomplete else FLAT
-            if history.follow(chain, planner.rules[name], shape):
-                self.setbacks.add((planner.table.label, name))
 
     def original_order(self, planner: TablePlanner, name: str) -> list[int]:
         """The safe order nearest to the administrator's, for a chain as last looked at."""

@@ -73,16 +73,19 @@ def plan_live_table(firewall: Firewall, planner: TablePlanner, progress: Progres
 
 def change_of(plan: TablePlan) -> Change:
     trees = {index.name: index.tree for index in plan.indexes if index.changes}
-    return Change({name: flat(order) for name, order in plan.orders.items()} | trees, plan.planner.loads.expired)
+    return Change(
+        {name: flat(order) for name, order in plan.orders.items()} | trees, plan.planner.recalled.loads.expired
+    )
 
 
-def repair_table(firewall: Firewall, planner: TablePlanner) -> None:
-    """Afterwards the planner shows the table as it has become."""
+def repair_table(firewall: Firewall, planner: TablePlanner) -> TablePlanner:
+    """Make any repair, and return a planner for the table as it then is."""
     if (change := repairs(firewall, planner)).trees:
         reasons = reasons_for(planner, change)
         _commit_until_landed(firewall, planner, change, partial(repairs, firewall))
         log_repairs(planner.table, reasons)
-        firewall.look(planner.table.family, planner.table.name)
+        return firewall.look(planner.table.family, planner.table.name)
+    return planner
 
 
 def apply_table(firewall: Firewall, first: TablePlan) -> None:
@@ -144,7 +147,11 @@ def restore_table(
         return only is None or chain in only
 
     def leftovers(planner: TablePlanner) -> set[str]:
-        return planner.survey.leftovers - (set() if force else planner.loads.half_filled) if only is None else set()
+        return (
+            planner.survey.leftovers - (set() if force else planner.recalled.loads.half_filled)
+            if only is None
+            else set()
+        )
 
     def choose(planner: TablePlanner) -> Change:
         survey, histories = planner.survey, firewall.memory_of(planner.table).chains
@@ -169,7 +176,9 @@ def restore_table(
 
     planner = firewall.look(family, name)
     left_alone, removed = _left_alone(planner, force), leftovers(planner)
-    cut_off = (spec for chain in removed & planner.loads.half_filled for spec in planner.stored.chains[chain].specs)
+    cut_off = (
+        spec for chain in removed & planner.recalled.loads.half_filled for spec in planner.stored.chains[chain].specs
+    )
     dropped = sum(not is_guard_name(spec.rpartition(" ")[2]) for spec in cut_off)
     _commit_until_landed(firewall, planner, choose(planner), choose)
     if blocked := [chain for chain, result in results.items() if result.obstacle]:
@@ -193,9 +202,11 @@ def _incomplete(planner: TablePlanner) -> dict[str, str]:
 def _left_alone(planner: TablePlanner, force: bool) -> dict[str, str]:
     if not force and (incomplete := _incomplete(planner)):
         return incomplete
-    if not force and planner.loads.half_filled:
+    if not force and planner.recalled.loads.half_filled:
         return {
-            min(planner.loads.half_filled): "its index is not whole, and nothing leads to it yet. A script may still "
+            min(
+                planner.recalled.loads.half_filled
+            ): "its index is not whole, and nothing leads to it yet. A script may still "
             "be loading it. To remove it now, run `reorderd restore --force`"
         }
     return {name: f"{cause}. Then restore again" for name, cause in planner.survey.causes.items()}

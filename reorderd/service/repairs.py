@@ -56,7 +56,6 @@ def mended(how: str) -> str:
 
 
 def reasons_for(planner: TablePlanner, change: Change) -> dict[str, str]:
-    """To be taken before the commit, which the planner may follow."""
     return {
         name: mended(planner.damage[name])
         if name in planner.damage

@@ -36,13 +36,15 @@ def commit(firewall: Firewall, planner: TablePlanner, change: Change) -> Landed 
 
 def _with_replaced_chains(planner: TablePlanner, change: Change) -> set[str]:
     """A refilled chain's former guard chains go in the commit that gives it a new index."""
-    replaced = (planner.loads.replaceable.get(name, ()) for name, tree in change.trees.items() if count_guards(tree))
+    replaced = (
+        planner.recalled.loads.replaceable.get(name, ()) for name, tree in change.trees.items() if count_guards(tree)
+    )
     return planner.survey.leftovers.intersection(set(change.leftovers).union(*replaced))
 
 
 def _keep_a_copy_of_removed_rules(firewall: Firewall, planner: TablePlanner, change: Change) -> None:
     """Save the rules of the unused guard chains, but for those that their own chain holds now."""
-    table, loads = planner.table, planner.loads
+    table, loads = planner.table, planner.recalled.loads
     lost: dict[str, list[str]] = defaultdict(list)
     for key, series in planner.survey.series.items():
         if going := series.unused.intersection(change.leftovers):

@@ -6,7 +6,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from reorderd.service import firewall
+from reorderd.service import observation
 from tests.kernel.host import run
 from tests.kernel.lists import AddressList
 from tests.kernel.test_index_handling import add, listing, settle
@@ -16,8 +16,8 @@ from tests.kernel.test_index_handling import add, listing, settle
 def clock(monkeypatch):
     """Minutes that have passed beside the real ones."""
     passed = SimpleNamespace(minutes=0)
-    later = SimpleNamespace(time=time.time, monotonic=lambda: time.monotonic() + 60 * passed.minutes)
-    monkeypatch.setattr(firewall, "time", later)
+    later = SimpleNamespace(monotonic=lambda: time.monotonic() + 60 * passed.minutes)
+    monkeypatch.setattr(observation, "time", later)
     return passed
 
 

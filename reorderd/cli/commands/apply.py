@@ -33,9 +33,9 @@ def apply(as_json: bool, show_all: bool, **flags: Any) -> None:
         become_writer(firewall.directory, stack)
         firewall.sync_state()
         planners = [firewall.look(family, name) for family in config.families for name in config.tables]
-        for planner in planners:
+        for at, planner in enumerate(planners):
             try:
-                repair_table(firewall, planner)
+                planners[at] = repair_table(firewall, planner)
             except HeldBackError as error:
                 held.append(f"{planner.table.label} was not mended: {error}")
         source = live_source(backend, note, [planner.stored for planner in planners])

@@ -47,7 +47,7 @@ def save(file: str | None, counters: bool, family: Family | None, output: str, *
         survey = planner.survey
         _require_sound_indexes(planner)
         trees = {name: list(range(len(planner.rules[name]))) for name in survey.indexes} | dict(orders)
-        leftovers = (survey.leftovers if file is None else survey.entangled) - planner.loads.half_filled
+        leftovers = (survey.leftovers if file is None else survey.entangled) - planner.recalled.loads.half_filled
         if trees or leftovers:
             rewrites[planner.table.label] = Indexer(planner).rewrite(
                 ((name, flat(order)) for name, order in trees.items()), leftovers

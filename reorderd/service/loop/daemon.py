@@ -140,7 +140,7 @@ class Daemon:
         for warning in self._report.warnings:
             self._notices.say(logging.WARNING, warning)
         self._report.polls["success" if all(sound) else "error"] += 1
-        if started - self._saved_at > _SAVE_EVERY_SECONDS or self._firewall.has_news:
+        if started - self._saved_at > _SAVE_EVERY_SECONDS:
             self._save_history()
         self._report.poll_durations.observe(time.monotonic() - started)
         self._publish()
@@ -227,7 +227,7 @@ class Daemon:
         config, report = self.config, self._report
         carried = {watcher.label: watcher.fall_through for watcher in self._watchers}
         self._watchers = [
-            TableWatcher(self._firewall, family, name, report, self._notices)
+            TableWatcher(self._firewall, family, name, report, self._notices, self._save_history)
             for family in config.families
             for name in config.tables
         ]
@@ -239,7 +239,7 @@ class Daemon:
         report.algorithm, report.interval = config.algorithm, config.interval
 
     def _save_history(self) -> None:
-        self._saved_at, self._firewall.has_news = time.monotonic(), False
+        self._saved_at = time.monotonic()
         if self._role == WRITER:
             try:
                 self._firewall.save_state()

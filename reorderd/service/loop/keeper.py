@@ -105,7 +105,7 @@ class ChainKeeper:
     def hold(self) -> None:
         """For a chain that is gone, or could not be planned."""
         self._withdraw()
-        self.life, self.proposal = Life(State.HELD), None
+        (self.life, _), self.proposal = step(self.life, Facts(skipped=True)), None
 
     def _facts(self, poll: Poll, *, need_not_rest: bool) -> Facts:
         chain, rest, config = self.chain, self.rest, poll.planner.config
@@ -235,10 +235,8 @@ class ChainKeeper:
             shares=shares or None
         )
         reordered = rearranged(problem, tree, recent, chain.counts, poll.planner.config)
-        self.life, self._trial = (
-            Life(State.ON_TRIAL),
-            Trial(IndexPlan(self.name, problem, recent, tree, reordered), rebuilt),
-        )
+        self._trial = Trial(IndexPlan(self.name, problem, recent, tree, reordered), rebuilt)
+        self.life, _ = step(self.life, Facts(has_new_candidate=True))
 
     def _judge_trial(self, poll: Poll) -> None:
         assert self._trial

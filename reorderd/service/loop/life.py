@@ -43,6 +43,8 @@ class Facts(NamedTuple):
     patience: float = 0.0
     """The intervals to wait for its rest, where that is more than usual."""
     enough_packets: bool = True
+    has_new_candidate: bool = False
+    """Following the traffic has just given another tree."""
     intervals: float = 1.0
     """Since the last poll."""
 
@@ -58,7 +60,7 @@ def step(life: Life, facts: Facts) -> tuple[Life, Task]:
             return Life(State.SETTLED), Task.FOLLOW_RULES
         return changing, Task.WAIT
     if life.state is State.SETTLED:
-        return longer, Task.FOLLOW_TRAFFIC
+        return (Life(State.ON_TRIAL), Task.WAIT) if facts.has_new_candidate else (longer, Task.FOLLOW_TRAFFIC)
     if facts.enough_packets:
         return Life(State.SETTLED), Task.JUDGE_TRIAL
     return longer if longer.intervals < PATIENCE else Life(State.SETTLED), Task.WAIT

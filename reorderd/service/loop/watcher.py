@@ -24,9 +24,10 @@ from reorderd.service.loop.life import State
 from reorderd.service.loop.pace import SETTLED_SECONDS, has_shifted
 from reorderd.service.loop.rest import Glances, glance_seconds
 from reorderd.service.memory.history import POLLS_TO_WAIT
+from reorderd.service.observation import WorthSaving
 from reorderd.service.repairs import log_repairs, reasons_for, repairs
 from reorderd.service.reporting.accounting import account, count_not_understood, top_rules
-from reorderd.service.reporting.logs import Notices, journal_fields, log_conditions, log_plan
+from reorderd.service.reporting.logs import Notices, journal_fields, log_conditions, log_plan, log_undo
 from reorderd.service.reporting.report import Report, TableReport
 from reorderd.service.steps import commit
 from reorderd.text import counted, matches_any
@@ -45,9 +46,10 @@ class TableWatcher:
         name: str,
         report: Report,
         notices: Notices,
+        save_state: Callable[[], None],
         clock: Callable[[], float] = time.monotonic,
     ) -> None:
-        self._clock = clock
+        self._save_state, self._clock = save_state, clock
         self._firewall, self._family, self._name = firewall, family, name
         self.label = f"{family} {name}"
         self._totals, self._notices = report, notices
@@ -111,7 +113,6 @@ class TableWatcher:
         by_cost = sorted(poll.recent, key=lambda name: -poll.recent[name].packets * len(poll.recent[name].exits))
         costs = {name: self._keeper(name).poll(poll, first=first) for name in poll.indexed | dict.fromkeys(by_cost)}
         account(self.report, planner, histories, self._proposals(), poll.recent, poll.fresh, costs)
-        self._note_undos(planner)
         self._note_holds(planner)
         # Only the chains that we manage matter: other managers' may change all day.
         managed = [self._keepers[name] for name in self.report.chains]
@@ -135,13 +136,13 @@ class TableWatcher:
         self.glance()
         still = self.glances.take()
         before = read_ip_counts(self._family)
-        planner = self._firewall.look(self._family, self._name)
+        planner = self._look()
         self.glance()
         still *= not self.glances.stirred
         if permit and not self._attempts.halted and (change := repairs(self._firewall, planner)).trees:
             reasons = reasons_for(planner, change)
             log_repairs(planner.table, {name: reasons[name] for name in self._commit(planner, change, permit)[1]})
-            planner = self._firewall.look(self._family, self._name)
+            planner = self._look()
         readings = Readings(before, read_ip_counts(self._family))
         intervals, self._counted_at = self._polls - self._counted_at, self._polls  # Earlier reads may have failed.
         histories = self._firewall.memory_of(planner.table).chains
@@ -150,7 +151,8 @@ class TableWatcher:
         recent = planner.traffic(hits)
         self.report.uncounted = self.fall_through.uncounted(planner, recent)
         self.report.top_rules = top_rules(planner, hits, planner.config.top_rules)
-        if self._indexer is None or not self._indexer.is_current_for(planner):
+        self._indexer = self._indexer and self._indexer.following(planner)
+        if self._indexer is None:
             self._indexer = Indexer(planner, planner.config.plan_budget)
             self.report.not_understood = count_not_understood(planner)
         self._indexed, original = dict.fromkeys(self._indexer.concerns()), self._firewall.original_order
@@ -205,7 +207,7 @@ class TableWatcher:
         return name in self.report.uncounted and not self.report.uncounted[name].bounded
 
     def _act(self, poll: Poll, permit: Permit | None) -> None:
-        planner, leftovers = poll.planner, poll.planner.loads.expired
+        planner, leftovers = poll.planner, poll.planner.recalled.loads.expired
         # The spacing is for following the traffic. A changed list is answered at once, unless the user has set it.
         answers = planner.config.min_commit_interval is None and any(
             proposal.sure_saving() == math.inf for proposal in self._proposals().values() if proposal.plan.index
@@ -231,7 +233,7 @@ class TableWatcher:
         planner = poll.planner
         for attempt in range(COMMIT_ATTEMPTS):
             if attempt:
-                planner, leftovers = self._firewall.look(self._family, self._name), set()
+                planner, leftovers = self._look(), set()
                 again = poll._replace(planner=planner, recent=planner.traffic(self._recent_hits(planner)))
                 for name in self._proposals():
                     self._keepers[name].plan_order(again)
@@ -267,19 +269,16 @@ class TableWatcher:
             for costs in (chain, self.report):
                 costs.recent_evaluations["live"] -= saving
 
-    def _note_undos(self, planner: TablePlanner) -> None:
-        for label, name in [setback for setback in self._firewall.setbacks if setback[0] == self.label]:
-            self._firewall.setbacks.remove((label, name))
-            if (backoff := self._keeper(name).backoff).has_committed:
+    def _look(self) -> TablePlanner:
+        """Read the table, and answer what has happened to it."""
+        planner, events = self._firewall.observe(self._family, self._name)
+        for event in events:
+            if isinstance(event, WorthSaving):
+                self._save_state()
+            elif (backoff := self._keeper(event.chain).backoff).has_committed:
                 self._totals.undos += 1
-                wait = backoff.note_undo(self._polls)
-                backing_off = f" again; backing off for {wait} polls ({wait * planner.config.interval:,.6g} s)"
-                log.log(
-                    logging.WARNING if wait else logging.INFO,
-                    "%s %s: somebody has undone our order%s",
-                    *(label, name, backing_off if wait else ""),
-                    extra=journal_fields("undo", planner.table, chain=name),
-                )
+                log_undo(planner.table, event.chain, backoff.note_undo(self._polls), planner.config.interval)
+        return planner
 
     def _note_holds(self, planner: TablePlanner) -> None:
         holds = self.report.holds = {"halted": self._attempts.halted} if self._attempts.halted else {}

@@ -83,8 +83,6 @@ class ChainHistory:
 
     def follow(self, chain: Chain, rules: Sequence[Meaning] = (), shape: Shape = FLAT) -> bool:
         """Line up with the live chain. True if somebody has put it into a costlier order."""
-        if self.earlier and self.earlier.series in shape.series:
-            vars(self).update(vars(self.earlier))
         specs, handles = chain.specs, [rule.handle for rule in chain.rules]
         ours, self.committing = self.committing, False
         self.polls_unseen = 0

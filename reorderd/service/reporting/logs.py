@@ -110,6 +110,13 @@ def _log_index(table: Table, plan: IndexPlan, event: str, verb: str) -> None:
     )
 
 
+def log_undo(table: Table, chain: str, polls_to_wait: int, interval: float) -> None:
+    backing_off = f" again; backing off for {polls_to_wait} polls ({polls_to_wait * interval:,.6g} s)"
+    level, ending = (logging.WARNING, backing_off) if polls_to_wait else (logging.INFO, "")
+    fields = journal_fields("undo", table, chain=chain)
+    log.log(level, "%s %s: somebody has undone our order%s", table.label, chain, ending, extra=fields)
+
+
 class Notices:
     """Logs a lasting condition when it begins, not at every poll."""
 

@@ -110,7 +110,7 @@ class Handling:
         with self.pair.twin as twin, contextlib.suppress(HeldBackError):
             firewall = self.command()
             planner = firewall.look(twin.family, "filter")
-            repair_table(firewall, planner)
+            planner = repair_table(firewall, planner)
             apply_table(firewall, plan_live_table(firewall, planner))
 
     def append(self, chain):

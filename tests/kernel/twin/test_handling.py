@@ -10,7 +10,7 @@ import pytest
 from reorderd.indexing import emitting
 from reorderd.indexing.finding import partial_loads
 from reorderd.rules.guard_names import guard_name
-from reorderd.service import firewall, once
+from reorderd.service import observation, once
 from reorderd.service.firewall import Change
 from reorderd.service.loop import watcher
 from tests.helpers import LONG
@@ -22,7 +22,7 @@ _BATCHES, _SEQUENCES, _STEPS = (20, 25, 8) if LONG else (1, 4, 8)
 
 def run_sequence(host, seed, steps=None, length=_STEPS):
     family = "ipv6" if seed % 3 == 2 else "ipv4"
-    seeded_names = mock.patch.object(firewall, "os", SimpleNamespace(urandom=random.Random(seed).randbytes))
+    seeded_names = mock.patch.object(observation, "os", SimpleNamespace(urandom=random.Random(seed).randbytes))
     with seeded_names, contextlib.closing(Pair(host.name, family, host.scratch / str(seed), index=INDEXED)) as pair:
         handling = Handling(pair, random.Random(seed))
         try:
