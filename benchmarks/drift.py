@@ -54,6 +54,10 @@ def _per_packet(scenario: str, orders: list) -> float:
 def _follow(scenario: str, **settings: object) -> str:
     kernel, report, orders = FakeBackend(INPUT=_SPECS), Report("", "", "", 0, 0), []
     config = Config(apply=True, seed=1, **settings)
+
+    def clock() -> float:
+        return len(orders) * config.interval
+
     with tempfile.TemporaryDirectory() as directory:
         live = Firewall(kernel, config, StateDirectory(Path(directory)))
         watcher = TableWatcher(

@@ -50,5 +50,9 @@ class HeldBackError(ReorderdError):
     exit_code = 4
 
 
+class ConflictError(HeldBackError):
+    """Other writers changed the rules before every attempt to commit."""
+
+
 class LockTimeoutError(HeldBackError):
     """Another process kept a lock for too long."""

@@ -242,20 +242,21 @@ class Firewall:
             record({}, committing=False)
             self._save_or_warn()
             raise
+        written = rewrite.applied_to(planner.stored)
         for name, order in (landed or {}).items():
             memory.chains[name].reorder(order, min(Shape.of(trees[name]).series, default=None))
-            memory.sightings |= self._sightings_after(planner.stored, rewrite, name, trees[name])
+            memory.sightings |= self._sightings_after(written, name, trees[name])
         record(landed or {}, committing=False)
         self._save_or_warn()
         return landed
 
-    def _sightings_after(self, stored: Table, rewrite: Rewrite, chain: str, tree: Level) -> dict[int, Sighting]:
+    def _sightings_after(self, table: Table, chain: str, tree: Level) -> dict[int, Sighting]:
         """Describe the index that a commit has just given the chain."""
         members, sightings = defaultdict(list), {}
         for name in sorted(guard.name for guard in guards_in(tree)):
             members[series_of(name)].append(name)
         for series, names in members.items():
-            table, handle = rewrite.applied_to(stored), 0
+            handle = 0
             with contextlib.suppress(KernelError):  # The commit stands, and the next look will tell.
                 handle = self.backend.newest_handle(table, [chain, names[-1]])
             sightings[series] = sighting_of_index(table, chain, names, digest_of(table, names), handle)

@@ -1,11 +1,11 @@
 """The commits that a command makes once: `apply` and `restore`."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from functools import partial
 from typing import NamedTuple
 
-from reorderd.errors import HeldBackError, KernelError
-from reorderd.indexing.tree import count_guards, flat, rules_in
+from reorderd.errors import KernelError
+from reorderd.indexing.tree import count_guards, flat
 from reorderd.ordering.moves import fewest_moves
 from reorderd.planning.indexer import Indexer, state_reset_reason
 from reorderd.planning.plan import ProgressOf, TablePlan, plan_table
@@ -13,10 +13,10 @@ from reorderd.planning.planner import TablePlanner
 from reorderd.rules.guard_names import is_guard_name
 from reorderd.rules.meaning.pairs import commute, why_not
 from reorderd.rules.model import Family
-from reorderd.service.firewall import COMMIT_ATTEMPTS, Change, Firewall, Hold
+from reorderd.service.firewall import Change, Firewall, Hold
 from reorderd.service.memory.arrivals import Misplaced
-from reorderd.service.repairs import log_repairs, reasons_for, repairs
-from reorderd.service.steps import commit
+from reorderd.service.repairs import log_repairs, repairs
+from reorderd.service.transaction import transact
 
 
 class Restored(NamedTuple):
@@ -45,25 +45,6 @@ class RestoredTable(NamedTuple):
     left_alone: dict[str, str]
     """The chains with a part of an index that could not be put back, and why."""
     misplaced: dict[str, list[Misplaced]]
-
-
-def _commit_until_landed(
-    firewall: Firewall, planner: TablePlanner, change: Change, choose: Callable[[TablePlanner], Change]
-) -> None:
-    """Commit `change`, and `choose` again for the chains that another writer changed first."""
-    table = planner.table
-    for _ in range(2 * COMMIT_ATTEMPTS):
-        landed = commit(firewall, planner, change) if change.trees or change.leftovers else {}
-        missed = [name for name, tree in change.trees.items() if (landed or {}).get(name) != rules_in(tree)]
-        if landed is not None and not missed:
-            return
-        planner = firewall.look(table.family, table.name)
-        wanted = choose(planner)
-        change = wanted._replace(trees={name: tree for name, tree in wanted.trees.items() if name in missed})
-        if any(chain.unreadable for name, chain in planner.table.chains.items() if name in missed):
-            break
-    names = ", ".join(missed) or "(unused guard chains)"
-    raise HeldBackError(f"{table.label} {names}: another writer kept changing the rules; try again")
 
 
 def plan_live_table(firewall: Firewall, planner: TablePlanner, progress: ProgressOf | None = None) -> TablePlan:
@@ -130,10 +111,8 @@ def _undo_unsafe_moves(firewall: Firewall, planner: TablePlanner, names: list[st
     flat_chains = (name for name in names if planner.rules.get(name) and name not in planner.survey.indexes)
     orders = {name: histories[name].original_order for name in flat_chains}
     orders = {name: order for name, order in orders.items() if firewall.only_undoes(planner, name, order)}
-    trees = {name: flat(order) for name, order in orders.items()}
-    reached = (trees and firewall.commit(planner, Change(trees, purpose="undo"))) or {}
-    if missed := [name for name, order in orders.items() if reached.get(name) != order]:
-        raise HeldBackError(f"{planner.table.label} {', '.join(missed)}: another writer changed the rules; try again")
+    change = Change({name: flat(order) for name, order in orders.items()}, purpose="undo")
+    transact(firewall, planner, lambda _: change, attempts=1)
     return {name: len(fewest_moves(order)) for name, order in orders.items()}
 
 
@@ -202,7 +181,7 @@ def _incomplete(planner: TablePlanner) -> dict[str, str]:
 def _left_alone(planner: TablePlanner, force: bool) -> dict[str, str]:
     if not force and (incomplete := _incomplete(planner)):
         return incomplete
-    if not force and planner.recalled.loads.half_filled:
+    if not force and (half_filled := planner.recalled.loads.half_filled):
         return {
             min(
                 planner.recalled.loads.half_filled

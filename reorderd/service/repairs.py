@@ -12,8 +12,7 @@ from reorderd.indexing.tree import flat
 from reorderd.planning.indexer import Indexer
 from reorderd.planning.planner import TablePlanner
 from reorderd.planning.putting_back import PUT_BACK, order_putting_back
-from reorderd.rules.model import Table
-from reorderd.service.firewall import Change, Firewall
+from reorderd.service.firewall import Change, Firewall, Landed
 from reorderd.service.memory.history import ChainHistory
 from reorderd.service.reporting.logs import journal_fields
 
@@ -55,17 +54,13 @@ def mended(how: str) -> str:
     return f"its index did not act as the flat chain would, and was removed: {how}. Packets may have had wrong verdicts"
 
 
-def reasons_for(planner: TablePlanner, change: Change) -> dict[str, str]:
-    return {
-        name: mended(planner.damage[name])
-        if name in planner.damage
-        else PUT_BACK
-        if name in change.putting_back
-        else f"put back in its original order, as far as that is safe, since {planner.skipped[name].reason}"
-        for name in change.trees
-    }
-
-
-def log_repairs(table: Table, reasons: Mapping[str, str]) -> None:
-    for name, reason in reasons.items():
-        log.error("%s %s: %s", table.label, name, reason, extra=journal_fields("repair", table, chain=name))
+def log_repairs(planner: TablePlanner, change: Change, landed: Landed) -> None:
+    for name in landed:
+        if name in planner.damage:
+            reason = mended(planner.damage[name])
+        elif name in change.putting_back:
+            reason = PUT_BACK
+        else:
+            reason = f"put back in its original order, as far as that is safe, since {planner.skipped[name].reason}"
+        fields = journal_fields("repair", planner.table, chain=name)
+        log.error("%s %s: %s", planner.table.label, name, reason, extra=fields)

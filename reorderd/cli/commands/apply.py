@@ -38,6 +38,7 @@ def apply(as_json: bool, show_all: bool, **flags: Any) -> None:
                 planners[at] = repair_table(firewall, planner)
             except HeldBackError as error:
                 held.append(f"{planner.table.label} was not mended: {error}")
+                planners[at] = firewall.look(planner.table.family, planner.table.name)
         source = live_source(backend, note, [planner.stored for planner in planners])
         source.require_chains(config)
         with ProgressLine() as progress:

@@ -9,11 +9,16 @@ from reorderd.rules.model import Table
 from reorderd.service.firewall import Hold, Landed
 from reorderd.service.reporting.logs import Notices, journal_fields
 from reorderd.service.reporting.report import Report, TableReport
+from reorderd.service.transaction import Commit
 
 log = logging.getLogger(__name__)
 
 Permit = Callable[[], contextlib.AbstractContextManager[object]]
 """Wraps each commit, and may raise to forbid it."""
+
+
+class AbandonedError(Exception):
+    """Ends a transaction whose failure has been reported."""
 
 
 class Attempts:
@@ -25,20 +30,17 @@ class Attempts:
         """False after a commit that failed."""
         self.halted: str | None = None
 
-    def make(self, table: Table, commit: Callable[[], Landed | None], permit: Permit) -> tuple[str | None, Landed]:
-        """Returns one of COMMIT_RESULTS, or None if it was held back, and what landed."""
+    def make(self, table: Table, permit: Permit, commit: Commit) -> Landed | None:
+        """Run the commit and count its result. Raises AbandonedError after reporting any failure but a conflict."""
         started, landed = self._clock(), None
         try:
             with permit():
                 landed = commit()
             result = "conflict" if landed is None else "success"
             self.last_action = self.last_action if landed is None else self._clock()
-        except Hold as hold:
-            self._report.holds[hold.kind] = str(hold)
-            return None, {}
-        except StateError as error:
-            self._report.holds["state_dir"] = str(error)
-            return None, {}
+        except (Hold, StateError) as error:
+            self._report.holds[error.kind if isinstance(error, Hold) else "state_dir"] = str(error)
+            raise AbandonedError from error
         except LockTimeoutError as error:
             self._totals.lock_timeouts += 1
             self._notices.say(logging.WARNING, f"{table.label}: no commit: {error}")
@@ -55,4 +57,6 @@ class Attempts:
         self.is_well = result != "error"
         self._totals.commits[result] += 1
         self._totals.commit_durations.observe(self._clock() - started)
-        return result, landed or {}
+        if result not in ("success", "conflict"):
+            raise AbandonedError
+        return landed

@@ -6,8 +6,9 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
-from reorderd.errors import ReorderdError
+from reorderd.errors import ConflictError, ReorderdError
 from reorderd.ordering.moves import overtakers, swap_count
 from reorderd.planning.indexer import Indexer
 from reorderd.planning.planner import TablePlanner
@@ -15,7 +16,7 @@ from reorderd.planning.traffic import Hits
 from reorderd.rules.guard_names import is_guard_name
 from reorderd.rules.model import Family
 from reorderd.service.firewall import COMMIT_ATTEMPTS, Change, Firewall, Landed
-from reorderd.service.loop.attempts import Attempts, Permit
+from reorderd.service.loop.attempts import AbandonedError, Attempts, Permit
 from reorderd.service.loop.decision import Proposal, pays_back
 from reorderd.service.loop.fall_through import FallThrough, Readings
 from reorderd.service.loop.ip_counts import read_ip_counts
@@ -25,11 +26,11 @@ from reorderd.service.loop.pace import SETTLED_SECONDS, has_shifted
 from reorderd.service.loop.rest import Glances, glance_seconds
 from reorderd.service.memory.history import POLLS_TO_WAIT
 from reorderd.service.observation import WorthSaving
-from reorderd.service.repairs import log_repairs, reasons_for, repairs
+from reorderd.service.repairs import log_repairs, repairs
 from reorderd.service.reporting.accounting import account, count_not_understood, top_rules
 from reorderd.service.reporting.logs import Notices, journal_fields, log_conditions, log_plan, log_undo
 from reorderd.service.reporting.report import Report, TableReport
-from reorderd.service.steps import commit
+from reorderd.service.transaction import Choose, Commit, OnLanded, transact
 from reorderd.text import counted, matches_any
 
 _REST_AFTER_A_FALSE_ALARM = 10  # Times as long as the poll took.
@@ -139,9 +140,8 @@ class TableWatcher:
         planner = self._look()
         self.glance()
         still *= not self.glances.stirred
-        if permit and not self._attempts.halted and (change := repairs(self._firewall, planner)).trees:
-            reasons = reasons_for(planner, change)
-            log_repairs(planner.table, {name: reasons[name] for name in self._commit(planner, change, permit)[1]})
+        if permit and not self._attempts.halted and repairs(self._firewall, planner).trees:
+            self._transact(planner, partial(repairs, self._firewall), log_repairs, permit)
             planner = self._look()
         readings = Readings(before, read_ip_counts(self._family))
         intervals, self._counted_at = self._polls - self._counted_at, self._polls  # Earlier reads may have failed.
@@ -225,36 +225,39 @@ class TableWatcher:
                         proposal.announced, self._attempts.last_action = True, self._clock()
         elif not self.report.holds.keys() - _HOLDS_OF_ONE_CHAIN:
             if wait <= 0:
-                self._commit_proposals(poll, leftovers, permit)
+                self._transact(planner, partial(self._choose, poll), self._note_commit, permit)
             elif self.quiet and wait < SETTLED_SECONDS and (leftovers or self._decide(planner)):
                 self.quiet = False
 
-    def _commit_proposals(self, poll: Poll, leftovers: set[str], permit: Permit) -> None:
-        planner = poll.planner
-        for attempt in range(COMMIT_ATTEMPTS):
-            if attempt:
-                planner, leftovers = self._look(), set()
-                again = poll._replace(planner=planner, recent=planner.traffic(self._recent_hits(planner)))
-                for name in self._proposals():
-                    self._keepers[name].plan_order(again)
-            # An index that other writers keep from landing must not hold the other chains up.
-            chosen = self._decide(planner, indexes=not attempt)
-            if not chosen and not leftovers:
-                return
-            change = Change({name: proposal.tree for name, proposal in chosen.items()}, leftovers)
-            result, landed = self._commit(planner, change, permit)
-            if result == "success" and leftovers:
-                unused, fields = counted(len(leftovers), "unused guard chain"), journal_fields("commit", planner.table)
-                log.info("committed the removal of %s from %s", unused, self.label, extra=fields)
-            for name, order in landed.items():
-                self._account_for(planner, chosen[name], order)
-            if result != "conflict":
-                return
-        log.info("%s: other writers kept changing the rules; trying again at the next poll", self.label)
+    def _choose(self, poll: Poll, planner: TablePlanner) -> Change:
+        """Return the change for the poll's own planner, or plan the orders again for one that follows a conflict."""
+        if is_retry := planner is not poll.planner:
+            again = poll._replace(planner=planner, recent=planner.traffic(self._recent_hits(planner)))
+            for name in self._proposals():
+                self._keepers[name].plan_order(again)
+        # An index that other writers keep from landing must not hold the other chains up.
+        trees = {name: proposal.tree for name, proposal in self._decide(planner, indexes=not is_retry).items()}
+        return Change(trees, () if is_retry else planner.recalled.loads.expired)
 
-    def _commit(self, planner: TablePlanner, change: Change, permit: Permit) -> tuple[str | None, Landed]:
-        self.quiet = False
-        return self._attempts.make(planner.table, lambda: commit(self._firewall, planner, change), permit)
+    def _transact(self, planner: TablePlanner, choose: Choose, on_landed: OnLanded, permit: Permit) -> None:
+        def supervise(commit: Commit) -> Landed | None:
+            self.quiet = False
+            return self._attempts.make(planner.table, permit, commit)
+
+        try:
+            with contextlib.suppress(AbandonedError):
+                transact(self._firewall, planner, choose, on_landed, COMMIT_ATTEMPTS, self._look, supervise)
+        except ConflictError:
+            log.info("%s: other writers kept changing the rules; trying again at the next poll", self.label)
+
+    def _note_commit(self, planner: TablePlanner, change: Change, landed: Landed) -> None:
+        if change.leftovers:
+            unused = counted(len(change.leftovers), "unused guard chain")
+            fields = journal_fields("commit", planner.table)
+            log.info("committed the removal of %s from %s", unused, self.label, extra=fields)
+        proposals = self._proposals()
+        for name, order in landed.items():
+            self._account_for(planner, proposals[name], order)
 
     def _account_for(self, planner: TablePlanner, proposal: Proposal, order: list[int]) -> None:
         plan, keeper = replace(proposal.plan, order=order), self._keepers[proposal.plan.name]

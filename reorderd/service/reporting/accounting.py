@@ -74,11 +74,8 @@ def account(
 
 
 def _unused_guards(planner: TablePlanner) -> UnusedGuards | None:
-    unlinked = [key for key, series in planner.survey.series.items() if not series.users]
-    since = [
-        planner.recalled.loads.sightings[key].waiting_since or 0
-        for key in planner.recalled.loads.sightings.keys() & unlinked
-    ]
+    unlinked = {key for key, series in planner.survey.series.items() if not series.users}
+    since = [seen.waiting_since or 0 for key, seen in planner.recalled.loads.sightings.items() if key in unlinked]
     chains = sum(len(planner.survey.series[key].chains) for key in unlinked)
     return UnusedGuards(chains, max(0, max(since) + GRACE_SECONDS - time.monotonic())) if since else None
 
