@@ -40,7 +40,7 @@ Purpose = Literal["speed", "repair", "restore", "undo"]
 
 
 class Change(NamedTuple):
-    """For one table, by the positions in its flat chains."""
+    """What a commit is to do to one table. Rules go by their positions in the flat chains."""
 
     trees: Mapping[str, Level]
     """A tree without guards is a plain order, and removes any index."""
@@ -73,7 +73,7 @@ def become_writer(directory: StateDirectory, stack: contextlib.ExitStack) -> Non
 
 
 def backend_last_used(config: Config, state: State) -> Backend:
-    """Where both back ends hold rules, the one that we committed to."""
+    """Choose the back end. Where both hold rules, take the one that reorderd last committed to."""
     choice = choose_backend(config)
     if config.backend == "auto" and choice.note and state.backend:
         choice = choose_backend(replace(config, backend=state.backend))
@@ -108,7 +108,7 @@ class Firewall:
         return self.state.tables.setdefault(table.label, TableState())
 
     def _snapshot_that_fits_the_state(self, family: Family, name: str) -> Table:
-        """A state that is newer than the snapshot would be misread and then saved. An older one is never saved."""
+        """Read the table so that the state in memory is not newer than it, which would be misread and then saved."""
         with contextlib.suppress(StateError):  # It comes up again before any commit.
             self.sync_state()
         table = self.backend.snapshot(family, name)
@@ -172,7 +172,7 @@ class Firewall:
         return time.time() - last.time
 
     def hold(self, planner: TablePlanner, purpose: Purpose = "speed") -> Hold | None:
-        """What forbids a commit to the table. A restore is asked for once, so only lasting harm stops it."""
+        """Return what forbids a commit to the table, if anything. Only lasting harm stops a restore."""
         if purpose in ("speed", "repair") and self.directory.paused_until():
             return Hold("paused", "commits are paused; `reorderd resume` allows them again")
         risk = planner.commit_risk

@@ -48,7 +48,7 @@ class RestoredTable(NamedTuple):
 
 
 def plan_live_table(firewall: Firewall, planner: TablePlanner, progress: ProgressOf | None = None) -> TablePlan:
-    """A chain that loses its index starts again from the administrator's order."""
+    """Plan a live table. A chain that loses its index starts again from the administrator's order."""
     return plan_table(planner, progress, lambda name: firewall.original_order(planner, name))
 
 
@@ -106,7 +106,7 @@ def obstacle_to_original(firewall: Firewall, planner: TablePlanner, name: str, o
 
 
 def _undo_unsafe_moves(firewall: Firewall, planner: TablePlanner, names: list[str]) -> dict[str, int]:
-    """For flat chains that only release 0.1.0's moves keep from their original order. Returns the moves made."""
+    """Undo the moves of release 0.1.0 that today's check would not allow, and return how many each chain took."""
     histories = firewall.memory_of(planner.table).chains
     flat_chains = (name for name in names if planner.rules.get(name) and name not in planner.survey.indexes)
     orders = {name: histories[name].original_order for name in flat_chains}
@@ -119,7 +119,7 @@ def _undo_unsafe_moves(firewall: Firewall, planner: TablePlanner, names: list[st
 def restore_table(
     firewall: Firewall, family: Family, name: str, *, only: Collection[str] | None = None, force: bool = False
 ) -> RestoredTable:
-    """With `only`, other chains and the leftovers stay. `force` says that nobody is loading an index."""
+    """Put the table's chains back, or `only` these. `force` says that nobody is loading an index."""
     results: dict[str, Restored] = {}
 
     def wanted(chain: str) -> bool:

@@ -18,7 +18,7 @@ from reorderd.kernel.errors import BatchTooLargeError
 from reorderd.planning.planner import TablePlanner
 from reorderd.service.firewall import COMMIT_ATTEMPTS, Change, Firewall, Landed
 from reorderd.service.memory.removed_rules import keep_removed_rules
-from reorderd.service.steps import Look, commit_in_steps
+from reorderd.service.split_commit import Look, commit_in_steps
 from reorderd.text import counted
 
 Choose = Callable[[TablePlanner], Change]

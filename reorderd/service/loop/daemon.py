@@ -16,9 +16,9 @@ from reorderd.config import Config, unmatched_names
 from reorderd.errors import HeldBackError, LockTimeoutError, ReorderdError, StateError
 from reorderd.kernel.detect import choose_backend
 from reorderd.service.firewall import Firewall, Hold, become_writer
+from reorderd.service.loop.debounce import glance_seconds
 from reorderd.service.loop.housekeeping import tidied_up
 from reorderd.service.loop.pace import SETTLED_SECONDS, Pace
-from reorderd.service.loop.rest import glance_seconds
 from reorderd.service.loop.supervisor import Supervisor
 from reorderd.service.loop.watcher import TableWatcher
 from reorderd.service.memory.directory import DRY_RUN, WRITER, StateDirectory
@@ -108,7 +108,7 @@ class Daemon:
             rested = [watcher.glance() for watcher in self._watchers]
             if any(rested) or self._supervisor.reload_wanted or self._directory.pause_stamp() != self._pause_stamp:
                 return time.monotonic()
-            if any(watcher.glances.stirred for watcher in self._watchers):
+            if any(watcher.glances.saw_a_change for watcher in self._watchers):
                 due, step = min(due, time.monotonic() + interval), glance
         self._sleep_until(due)
         return due
@@ -123,7 +123,7 @@ class Daemon:
             raise
 
     def poll(self, intervals: float = 1.0) -> None:
-        """`intervals` is the time since the last poll, in intervals of the config."""
+        """Poll every table and publish the report. `intervals` of the config have passed since the last poll."""
         started = time.monotonic()
         last_stamp, self._pause_stamp = self._pause_stamp, self._directory.pause_stamp()
         self._follow_backend()
@@ -175,7 +175,7 @@ class Daemon:
             yield
 
     def _take_role(self, config: Config) -> None:
-        """Raises, and keeps the old role, if a writer cannot be the only one."""
+        """Become the writer or a dry run. Raises, and keeps the old role, if there is another writer."""
         role = WRITER if config.apply else DRY_RUN
         if role == self._role:
             return

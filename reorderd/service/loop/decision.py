@@ -44,7 +44,7 @@ class Proposal:
 
     @classmethod
     def of_index(cls, index: IndexPlan, previous: "Proposal | None" = None, saving: float = math.inf) -> "Proposal":
-        """Without a `saving` from a trial, it follows from the rules and the config, whatever the traffic."""
+        """Propose an index. Without a `saving` from a trial, it is committed whatever the traffic."""
         specs = [rule.spec for rule in index.problem.rules]
         plan = ChainPlan(index.name, specs, index.traffic, rules_in(index.tree), index=index)
         proposal = cls(plan, index.problem.rules, previous)

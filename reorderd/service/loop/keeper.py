@@ -11,10 +11,10 @@ from reorderd.planning.planner import TablePlanner
 from reorderd.planning.resets import OVERRIDE
 from reorderd.planning.traffic import ChainTraffic, ratio
 from reorderd.rules.meaning.interpret import Meaning
+from reorderd.service.loop.debounce import Debounce, glance_seconds
 from reorderd.service.loop.decision import Backoff, Proposal
-from reorderd.service.loop.life import Facts, Life, State, Task, step
+from reorderd.service.loop.life import ChainState, Facts, Life, Task, step
 from reorderd.service.loop.live_chain import LiveChain, Version
-from reorderd.service.loop.rest import Rest, glance_seconds
 from reorderd.service.loop.trials import ENOUGH_PACKETS, Baseline, Trial, rearranged
 from reorderd.service.memory.history import aging
 from reorderd.service.reporting.report import IndexCosts
@@ -23,8 +23,8 @@ from reorderd.text import matches_any
 GATHERED_RULES = 16
 """So many rules must have come or gone before the tree is thought over."""
 _GATHERED_BANS = 4
-_RESTS_TO_WAIT = 4
-_REST_AFTER_BUILDING = 10  # Times as long as it took.
+_DEBOUNCES_TO_WAIT = 4
+_DELAY_AFTER_BUILDING = 10  # Times as long as it took.
 
 
 class Poll(NamedTuple):
@@ -58,7 +58,7 @@ class _Planned(NamedTuple):
 class ChainKeeper:
     def __init__(self, name: str, clock: Callable[[], float]) -> None:
         self.name, self._clock = name, clock
-        self.life, self.chain, self.rest, self.backoff = Life(), LiveChain(), Rest(), Backoff()
+        self.life, self.chain, self.debounce, self.backoff = Life(), LiveChain(), Debounce(), Backoff()
         self.proposal: Proposal | None = None
         self._trial: Trial | None = None
         self._planned = _Planned()
@@ -66,7 +66,7 @@ class ChainKeeper:
     @property
     def is_waiting(self) -> bool:
         """Whether the next poll should come soon."""
-        return self.life.state in (State.CHANGING, State.ON_TRIAL)
+        return self.life.state in (ChainState.CHANGING, ChainState.ON_TRIAL)
 
     @property
     def note(self) -> str | None:
@@ -82,7 +82,7 @@ class ChainKeeper:
             self.name in poll.indexed,
         )
         self.chain.observe(Version(planner.rules[self.name], index.tree if index else []), poll.recent[self.name])
-        facts = self._facts(poll, need_not_rest=first or not wants_index or self._takes_bans(poll))
+        facts = self._facts(poll, skip_debounce=first or not wants_index or self._takes_bans(poll))
         if facts.skipped or facts.rules_changed:
             self._withdraw()
         self.life, task = step(self.life, facts)
@@ -94,7 +94,7 @@ class ChainKeeper:
             if task is Task.JUDGE_TRIAL:
                 self._judge_trial(poll)
             elif task is Task.FOLLOW_RULES and wants_index and self._follow_rules(poll) and not first:
-                self.rest.note_answer()
+                self.debounce.note_answer()
             elif task is Task.FOLLOW_TRAFFIC and wants_index:
                 self._follow_traffic(poll)
             self.plan_order(poll)
@@ -103,41 +103,41 @@ class ChainKeeper:
         return IndexCosts(None, None, None)
 
     def hold(self) -> None:
-        """For a chain that is gone, or could not be planned."""
+        """Drop all plans for a chain that is gone, or could not be planned."""
         self._withdraw()
         (self.life, _), self.proposal = step(self.life, Facts(skipped=True)), None
 
-    def _facts(self, poll: Poll, *, need_not_rest: bool) -> Facts:
-        chain, rest, config = self.chain, self.rest, poll.planner.config
+    def _facts(self, poll: Poll, *, skip_debounce: bool) -> Facts:
+        chain, debounce, config = self.chain, self.debounce, poll.planner.config
         glances_per_interval = config.interval / glance_seconds(config)
         if chain.changed:
-            rest.note_change(len(chain.now.rules), flushed=chain.flushed, still=poll.still / glance_seconds(config))
+            debounce.note_change(len(chain.now.rules), flushed=chain.flushed, still=poll.still / glance_seconds(config))
         else:
-            rest.still += poll.intervals * glances_per_interval
+            debounce.still += poll.intervals * glances_per_interval
         # Another chain's index may have taken the depth that the proposal counted on.
         proposed = self.proposal and self.proposal.plan.index
         too_deep = proposed and proposed.after.depth > max(0, poll.indexer.depths.allowed(self.name))
         return Facts(
             skipped=self.name in poll.planner.skipped,
             rules_changed=chain.changed or bool(too_deep),
-            at_rest=need_not_rest or rest.still >= rest.needed,
+            at_rest=skip_debounce or debounce.still >= debounce.needed,
             may_build=self._clock() >= self._planned.may_build_at,
-            patience=_RESTS_TO_WAIT * rest.needed / glances_per_interval,
+            patience=_DEBOUNCES_TO_WAIT * debounce.needed / glances_per_interval,
             enough_packets=poll.fresh[self.name].packets >= ENOUGH_PACKETS,
             intervals=poll.intervals,
         )
 
     def _takes_bans(self, poll: Poll) -> bool:
-        """Through the drop-in they come and go all day, so there is no rest to wait for."""
+        """Whether it is an indexed `drop_in` chain. Its bans come and go all day, so waiting for a pause is futile."""
         return bool(self.chain.index) and matches_any(self.name, poll.planner.config.drop_in)
 
     def _withdraw(self) -> None:
-        """A tree that was never committed must be planned again."""
+        """Drop a proposed index that was never committed, so that it is planned again."""
         if self.proposal and self.proposal.plan.index:
             self.proposal, self._planned = None, self._planned._replace(rules=None)
 
     def plan_order(self, poll: Poll) -> None:
-        """For a chain that neither has an index nor is about to get one."""
+        """Propose an order, or keep the standing one, unless the chain has an index or is about to get one."""
         planner, traffic, standing = poll.planner, poll.recent.get(self.name), self.proposal
         if standing and standing.plan.index:
             return
@@ -155,7 +155,7 @@ class ChainKeeper:
             self.proposal = Proposal(plan, planner.rules[self.name], standing)
 
     def _follow_rules(self, poll: Poll) -> bool:
-        """Whether that took a new tree."""
+        """Replan the index after an outside edit. Return True if a tree was built."""
         indexer, recent, planned, (rules, tree) = poll.indexer, poll.recent[self.name], self._planned, self.chain.now
         if reason := indexer.refusal(self.name):
             self._planned = planned._replace(rules=None, refusal=reason)
@@ -163,7 +163,7 @@ class ChainKeeper:
                 self._propose(indexer.removal(self.name, recent, poll.original_order(poll.planner, self.name), reason))
             return False
         if planned.rules is None or planned.guards != self.chain.now.guards.keys():
-            self._build(poll, None if tree else self._with_the_tree_before_the_flush(poll))
+            self._build(poll, None if tree else self._refitted_after_flush(poll))
             return True
         then = set(planned.rules)
         new = [at for at, rule in enumerate(rules) if rule not in then]
@@ -177,7 +177,7 @@ class ChainKeeper:
             return False
         return True
 
-    def _with_the_tree_before_the_flush(self, poll: Poll) -> IndexPlan | None:
+    def _refitted_after_flush(self, poll: Poll) -> IndexPlan | None:
         then, now = ([rule.spec for rule in each.rules] for each in (self.chain.last_indexed, self.chain.now))
         tree = carried_over(self.chain.last_indexed.tree, then, now)
         plan = poll.indexer.refit(self.name, poll.recent[self.name], tree, (), self._planned.worst_when_built)
@@ -191,16 +191,16 @@ class ChainKeeper:
         original = poll.original_order(poll.planner, self.name) if chain.index and not refitted else None
         plan = refitted or poll.indexer.plan(self.name, recent, original)
         if self._planned.rules is not None:  # The first traffic that a new tree meets deserves an answer at once.
-            self._rest_after(started)
+            self._delay_next_build(started)
         if not refitted:
             chain.baseline = Baseline(recent.packets, recent.exits)
             self._planned = self._planned._replace(worst_when_built=plan.after.worst_case)
         self._planned = self._planned._replace(rules=chain.now.rules, guards=frozenset(chain.now.guards))
         self._propose(plan)
 
-    def _rest_after(self, started: float) -> None:
+    def _delay_next_build(self, started: float) -> None:
         now = self._clock()
-        self._planned = self._planned._replace(may_build_at=now + (now - started) * _REST_AFTER_BUILDING)
+        self._planned = self._planned._replace(may_build_at=now + (now - started) * _DELAY_AFTER_BUILDING)
 
     def _propose(self, plan: IndexPlan) -> None:
         self._planned = self._planned._replace(refusal=plan.reason)
@@ -229,7 +229,7 @@ class ChainKeeper:
             return
         if hits_shifted and indexer.state_at_stake(self.name) is None:
             rebuilt = indexer.fresh_tree(self.name, problem)[0]
-            self._rest_after(started)
+            self._delay_next_build(started)
         renewed = hits_shifted or not any(baseline.exits)
         chain.baseline = (Baseline(recent.packets, recent.exits) if renewed else baseline)._replace(
             shares=shares or None

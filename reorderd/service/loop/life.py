@@ -10,7 +10,7 @@ PATIENCE = 3
 """Intervals: for a chain to come to rest, and for a trial to get its packets."""
 
 
-class State(Enum):
+class ChainState(Enum):
     HELD = auto()
     """Skipped, or not seen yet."""
     CHANGING = auto()
@@ -29,7 +29,7 @@ class Task(Enum):
 
 
 class Life(NamedTuple):
-    state: State = State.HELD
+    state: ChainState = ChainState.HELD
     intervals: float = 0.0
     """Spent in that state."""
 
@@ -51,16 +51,16 @@ class Facts(NamedTuple):
 
 def step(life: Life, facts: Facts) -> tuple[Life, Task]:
     if facts.skipped:
-        return Life(State.HELD), Task.WAIT
+        return Life(ChainState.HELD), Task.WAIT
     longer = life._replace(intervals=life.intervals + facts.intervals)
-    if facts.rules_changed or life.state in (State.HELD, State.CHANGING):
-        changing = longer if life.state is State.CHANGING else Life(State.CHANGING)
+    if facts.rules_changed or life.state in (ChainState.HELD, ChainState.CHANGING):
+        changing = longer if life.state is ChainState.CHANGING else Life(ChainState.CHANGING)
         # A chain that never rests must not go unanswered.
         if facts.at_rest or (changing.intervals >= max(PATIENCE, facts.patience) and facts.may_build):
-            return Life(State.SETTLED), Task.FOLLOW_RULES
+            return Life(ChainState.SETTLED), Task.FOLLOW_RULES
         return changing, Task.WAIT
-    if life.state is State.SETTLED:
-        return (Life(State.ON_TRIAL), Task.WAIT) if facts.has_new_candidate else (longer, Task.FOLLOW_TRAFFIC)
+    if life.state is ChainState.SETTLED:
+        return (Life(ChainState.ON_TRIAL), Task.WAIT) if facts.has_new_candidate else (longer, Task.FOLLOW_TRAFFIC)
     if facts.enough_packets:
-        return Life(State.SETTLED), Task.JUDGE_TRIAL
-    return longer if longer.intervals < PATIENCE else Life(State.SETTLED), Task.WAIT
+        return Life(ChainState.SETTLED), Task.JUDGE_TRIAL
+    return longer if longer.intervals < PATIENCE else Life(ChainState.SETTLED), Task.WAIT

@@ -46,7 +46,7 @@ class LiveChain:
             self._carry_over_from(last)
 
     def note_commit(self, order: Sequence[int], tree: Level) -> None:
-        """Our own change is no news. After a conflict the chain may not be the one that was seen, and then it is."""
+        """Follow our own commit, so that the next poll does not take it for an outside edit."""
         last = self.now
         if self.recent and len(order) == len(last.rules):
             tree = renumbered(tree, positions_in(order)) if count_guards(tree) else []

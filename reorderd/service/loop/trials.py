@@ -56,7 +56,7 @@ class Baseline(NamedTuple):
         return drift(then, now, np.ones(len(now))) > _CLEAR_SHARE * recent.packets
 
     def paths_have_shifted(self, recent: ChainTraffic, shares: Mapping[str, float]) -> bool:
-        """Also true of packets that match nothing, which only the guards count."""
+        """Whether packets take other guards than before. That also covers packets which match no rule."""
         if not self.shares or recent.packets > _LARGER_SAMPLE * self.packets:
             return bool(shares)
         chance = 3 / min(self.packets, recent.packets) ** 0.5
@@ -80,7 +80,7 @@ class Trial(NamedTuple):
     def winner(
         self, fresh: ChainTraffic, counts: GuardCounts, intervals: float, planner: TablePlanner
     ) -> Proposal | None:
-        """`fresh` is the traffic of the last so many `intervals`."""
+        """Return the candidate that pays on `fresh`, the traffic of the last so many `intervals`, if one does."""
         plan, config = self.reordered, planner.config
         now, reordered = (evaluations(tree, counts.fresh_load(tree, fresh)) for tree in (plan.present, plan.tree))
         candidates = [(plan, reordered)]

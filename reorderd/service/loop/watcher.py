@@ -1,4 +1,9 @@
-"""One table's part of each poll: observe, let each chain's keeper propose, decide, make one commit, account for it."""
+"""One table's part of each poll.
+
+1. Observe the table, repair what is unsafe, and count the hits since the last poll.
+2. Let each chain's keeper propose an order or an index.
+3. Commit the proposals that pay together, in one transaction, and report the costs.
+"""
 
 import contextlib
 import logging
@@ -16,14 +21,14 @@ from reorderd.planning.traffic import Hits
 from reorderd.rules.guard_names import is_guard_name
 from reorderd.rules.model import Family
 from reorderd.service.firewall import COMMIT_ATTEMPTS, Change, Firewall, Landed
-from reorderd.service.loop.attempts import AbandonedError, Attempts, Permit
+from reorderd.service.loop.commit_results import AbandonedError, Attempts, Permit
+from reorderd.service.loop.debounce import Glances, glance_seconds
 from reorderd.service.loop.decision import Proposal, pays_back
 from reorderd.service.loop.fall_through import FallThrough, Readings
 from reorderd.service.loop.ip_counts import read_ip_counts
 from reorderd.service.loop.keeper import ChainKeeper, Poll
-from reorderd.service.loop.life import State
+from reorderd.service.loop.life import ChainState
 from reorderd.service.loop.pace import SETTLED_SECONDS, has_shifted
-from reorderd.service.loop.rest import Glances, glance_seconds
 from reorderd.service.memory.history import POLLS_TO_WAIT
 from reorderd.service.observation import WorthSaving
 from reorderd.service.repairs import log_repairs, repairs
@@ -67,13 +72,10 @@ class TableWatcher:
         self._attempts = Attempts(report, self.report, notices, clock)
 
     def poll(self, deadline: float, permit: Permit | None, intervals: float = 1.0) -> None:
-        """Without `permit` this is a dry run. `deadline`, on the clock, bounds the planning.
-
-        `intervals` is the time since the last poll.
-        """
+        """Poll the table, `intervals` after the last time, and plan until `deadline`. A dry run has no `permit`."""
         self._polls += intervals
         self.quiet, started, commits = False, self._clock(), self._totals.commits["success"]
-        config, stirred = self._firewall.config, self.glances.stirred
+        config, saw_a_change = self._firewall.config, self.glances.saw_a_change
         self.glances.hold_off(config.interval)  # In case it fails.
         busy = (name for name, keeper in self._keepers.items() if keeper.chain.changed)
         with contextlib.ExitStack() as stack:
@@ -82,14 +84,14 @@ class TableWatcher:
                     stack.enter_context(self._firewall.directory.commit_lock(config.lock_timeout))
             self._reconcile(deadline, permit)
         idle = commits == self._totals.commits["success"] and not any(k.is_waiting for k in self._keepers.values())
-        self.glances.hold_off((self._clock() - started) * _REST_AFTER_A_FALSE_ALARM if stirred and idle else 0)
+        self.glances.hold_off((self._clock() - started) * _REST_AFTER_A_FALSE_ALARM if saw_a_change and idle else 0)
 
     @property
     def has_indexes(self) -> bool:
         return bool(self._firewall.config.index or self._indexed)
 
     def glance(self) -> bool:
-        """A cheap look between polls. Whether a chain that is indexed, or is to be, has changed and come to rest."""
+        """Look cheaply for changes between polls. Return True if an indexed chain has changed and is stable again."""
         if not self.has_indexes:
             return False
         config, names = self._firewall.config, self._firewall.changed_chains(self._family, self._name)
@@ -98,7 +100,9 @@ class TableWatcher:
         )
         keepers = (self._keepers[name] for name in self._indexed.keys() & self._keepers.keys())
         rests = [
-            keeper.rest.needed * glance_seconds(config) for keeper in keepers if keeper.life.state is State.CHANGING
+            keeper.debounce.needed * glance_seconds(config)
+            for keeper in keepers
+            if keeper.life.state is ChainState.CHANGING
         ]
         return self.glances.call_for_a_poll(changed, min(rests, default=math.inf))
 
@@ -139,7 +143,7 @@ class TableWatcher:
         before = read_ip_counts(self._family)
         planner = self._look()
         self.glance()
-        still *= not self.glances.stirred
+        still *= not self.glances.saw_a_change
         if permit and not self._attempts.halted and repairs(self._firewall, planner).trees:
             self._transact(planner, partial(repairs, self._firewall), log_repairs, permit)
             planner = self._look()
@@ -191,7 +195,7 @@ class TableWatcher:
         return {name: keeper.proposal for name, keeper in self._keepers.items() if keeper.proposal}
 
     def _decide(self, planner: TablePlanner, *, indexes: bool = True) -> dict[str, Proposal]:
-        """The proposals that are worth a commit together."""
+        """Return the proposals that are worth a commit together."""
         chosen = {
             name: proposal
             for name, proposal in self._proposals().items()

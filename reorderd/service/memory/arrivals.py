@@ -54,9 +54,9 @@ class Misplaced(NamedTuple):
 def misplaced_among(
     rules: Sequence[Meaning], ranks: Sequence[int], new: Collection[int], numbers: Mapping[int, int]
 ) -> list[Misplaced]:
-    """`new` has the positions of the rules that have just come, and `numbers` the rule numbers of those in sight.
+    """Find the rules that were inserted by number, and would act differently at that number in the original order.
 
-    Prepending and appending mean the same in any order.
+    `new` has the positions of the rules that have just come, and `numbers` the rule numbers of those in sight.
     """
     old = [at for at in range(len(rules)) if at not in new]
     inserted = [at for at in sorted(numbers.keys() & new) if old and old[0] < at < old[-1]]
@@ -94,7 +94,7 @@ class Refill:
         self._unbroken = False
 
     def lone_arrivals(self, rules: Sequence[Meaning], new: Sequence[int]) -> set[int]:
-        """Those that neither came back nor carry on the list that is being loaded."""
+        """Return the new rules that neither came back after a flush nor continue the list that is being loaded."""
         goes_on = self._unbroken or (bool(self._missing) and len(new) >= _A_LIST)
         lone: set[int] = set()
         for at in new:

@@ -199,7 +199,7 @@ class ChainHistory:
         return Hits(increases, policy)
 
     def go_on_counting(self, before: "ChainHistory") -> None:
-        """After the state file was read again. Otherwise each unban through the drop-in would waste a poll."""
+        """Take over the counters' last values when the state file is read again, so that no poll is wasted."""
         copies = Counter(before.specs) | Counter(self.specs)
         known = {spec: at for at, spec in enumerate(before.specs) if copies[spec] == 1}
         for at, spec in enumerate(self.specs):

@@ -43,7 +43,7 @@ def account(
     fresh: Mapping[str, ChainTraffic],
     indexes: Mapping[str, IndexCosts],
 ) -> None:
-    """`recent` is the decayed traffic, and `fresh` that of this poll alone."""
+    """Bring the report up to date. `recent` is the decayed traffic, and `fresh` that of this poll alone."""
     report.skipped, report.faults = planner.skipped, planner.faults()
     report.unused_guards = _unused_guards(planner)
     managed = [name for name in planner.rules if name not in report.skipped]

@@ -1,4 +1,8 @@
-"""When a changed chain has come to rest. Time goes in glances: the second or so between two looks for a change."""
+"""Deciding when a chain that has changed may be indexed again.
+
+A script that fills a chain pauses now and then, and an index that is built in a pause is wasted. So the daemon waits
+until the chain has stopped changing. Time is counted in *glances*: cheap looks for a change, about one a second.
+"""
 
 import math
 from collections.abc import Callable
@@ -20,32 +24,32 @@ class Glances:
 
     def __init__(self, clock: Callable[[], float]) -> None:
         self._clock = clock
-        self.stirred = False
+        self.saw_a_change = False
         """Whether they have changed since the last poll."""
         self._changed_at = self._no_poll_before = -math.inf
 
     def call_for_a_poll(self, changed: bool, awaited_rest: float) -> bool:
-        """Once a change has stopped, or has stayed away for the seconds that some chain still waits for."""
+        """Return True once a change has stopped, or has stayed away for as long as some chain is waiting."""
         now = self._clock()
         if changed:
-            self._changed_at, self.stirred = now, True
+            self._changed_at, self.saw_a_change = now, True
         return (
             not changed
             and now >= self._no_poll_before
-            and (self.stirred or awaited_rest <= now - self._changed_at < math.inf)
+            and (self.saw_a_change or awaited_rest <= now - self._changed_at < math.inf)
         )
 
     def hold_off(self, seconds: float) -> None:
         self._no_poll_before = self._clock() + seconds
 
     def take(self) -> float:
-        """For a poll: the seconds since the change that it is about to see, or 0."""
-        still, self.stirred = self._clock() - self._changed_at if self.stirred else 0.0, False
+        """Return the seconds since the change that the coming poll will see, or 0, and start afresh."""
+        still, self.saw_a_change = self._clock() - self._changed_at if self.saw_a_change else 0.0, False
         return still
 
 
-class Rest:
-    """One glance without a change is enough at first. Each tree that turns out to be premature doubles that."""
+class Debounce:
+    """How long a chain must stay unchanged: one glance, and twice as long after each index that came too early."""
 
     def __init__(self) -> None:
         self.still = 0.0
@@ -69,7 +73,7 @@ class Rest:
 
     @property
     def needed(self) -> int:
-        """A list that is about as long as before its flush is complete, and a shorter one likely is not."""
+        """The glances to wait. A list that is about as long as before its flush is taken to be complete."""
         if self._awaited and not self._is_short:
             return 1
         return min(_LONGEST_REST, 1 << self._answers + self._is_short)
