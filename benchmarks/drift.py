@@ -60,9 +60,7 @@ def _follow(scenario: str, **settings: object) -> str:
 
     with tempfile.TemporaryDirectory() as directory:
         live = Firewall(kernel, config, StateDirectory(Path(directory)))
-        watcher = TableWatcher(
-            live, "ipv4", "filter", report, Notices(), live.save_state, lambda: len(orders) * config.interval
-        )
+        watcher = TableWatcher(live, "ipv4", "filter", report, Notices(), live.save_state, clock)
         watcher.poll(math.inf, nullcontext)
         for hits, _ in _polls(scenario):
             orders.append([_RULE_NUMBERS[spec] for spec in kernel.specs()])

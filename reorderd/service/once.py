@@ -5,12 +5,12 @@ from functools import partial
 from typing import NamedTuple
 
 from reorderd.errors import KernelError
+from reorderd.indexing.finding.partial_loads import hidden_rules
 from reorderd.indexing.tree import count_guards, flat
 from reorderd.ordering.moves import fewest_moves
 from reorderd.planning.indexer import Indexer, state_reset_reason
 from reorderd.planning.plan import ProgressOf, TablePlan, plan_table
 from reorderd.planning.planner import TablePlanner
-from reorderd.rules.guard_names import is_guard_name
 from reorderd.rules.meaning.pairs import commute, why_not
 from reorderd.rules.model import Family
 from reorderd.service.firewall import Change, Firewall, Hold
@@ -54,25 +54,25 @@ def plan_live_table(firewall: Firewall, planner: TablePlanner, progress: Progres
 
 def change_of(plan: TablePlan) -> Change:
     trees = {index.name: index.tree for index in plan.indexes if index.changes}
-    return Change(
-        {name: flat(order) for name, order in plan.orders.items()} | trees, plan.planner.recalled.loads.expired
-    )
+    orders = {name: flat(order) for name, order in plan.orders.items()}
+    return Change(orders | trees, plan.planner.recalled.loads.expired)
 
 
 def repair_table(firewall: Firewall, planner: TablePlanner) -> TablePlanner:
     """Make any repair, and return a planner for the table as it then is."""
-    if (change := repairs(firewall, planner)).trees:
-        reasons = reasons_for(planner, change)
-        _commit_until_landed(firewall, planner, change, partial(repairs, firewall))
-        log_repairs(planner.table, reasons)
-        return firewall.look(planner.table.family, planner.table.name)
-    return planner
+    if not repairs(firewall, planner).trees:
+        return planner
+    transact(firewall, planner, partial(repairs, firewall), on_landed=log_repairs)
+    return firewall.look(planner.table.family, planner.table.name)
 
 
-def apply_table(firewall: Firewall, first: TablePlan) -> None:
-    _commit_until_landed(
-        firewall, first.planner, change_of(first), lambda planner: change_of(plan_live_table(firewall, planner))
-    )
+def apply_table(firewall: Firewall, shown: TablePlan) -> None:
+    """Commit the plan, or a new one if another writer changes the rules first."""
+
+    def choose(planner: TablePlanner) -> Change:
+        return change_of(shown if planner is shown.planner else plan_live_table(firewall, planner))
+
+    transact(firewall, shown.planner, choose)
 
 
 def original_orders(firewall: Firewall, planner: TablePlanner) -> dict[str, list[int]]:
@@ -126,11 +126,8 @@ def restore_table(
         return only is None or chain in only
 
     def leftovers(planner: TablePlanner) -> set[str]:
-        return (
-            planner.survey.leftovers - (set() if force else planner.recalled.loads.half_filled)
-            if only is None
-            else set()
-        )
+        staying = set() if force else planner.recalled.loads.half_filled
+        return planner.survey.leftovers - staying if only is None else set()
 
     def choose(planner: TablePlanner) -> Change:
         survey, histories = planner.survey, firewall.memory_of(planner.table).chains
@@ -155,11 +152,8 @@ def restore_table(
 
     planner = firewall.look(family, name)
     left_alone, removed = _left_alone(planner, force), leftovers(planner)
-    cut_off = (
-        spec for chain in removed & planner.recalled.loads.half_filled for spec in planner.stored.chains[chain].specs
-    )
-    dropped = sum(not is_guard_name(spec.rpartition(" ")[2]) for spec in cut_off)
-    _commit_until_landed(firewall, planner, choose(planner), choose)
+    dropped = len(hidden_rules(planner.stored, removed & planner.recalled.loads.half_filled))
+    transact(firewall, planner, choose)
     if blocked := [chain for chain, result in results.items() if result.obstacle]:
         for chain, moves in _undo_unsafe_moves(firewall, firewall.look(family, name), blocked).items():
             results[chain] = results[chain]._replace(moves=results[chain].moves + moves, obstacle=None, mended=True)
@@ -183,9 +177,7 @@ def _left_alone(planner: TablePlanner, force: bool) -> dict[str, str]:
         return incomplete
     if not force and (half_filled := planner.recalled.loads.half_filled):
         return {
-            min(
-                planner.recalled.loads.half_filled
-            ): "its index is not whole, and nothing leads to it yet. A script may still "
+            min(half_filled): "its index is not whole, and nothing leads to it yet. A script may still "
             "be loading it. To remove it now, run `reorderd restore --force`"
         }
     return {name: f"{cause}. Then restore again" for name, cause in planner.survey.causes.items()}
