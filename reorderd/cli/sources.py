@@ -100,7 +100,7 @@ def live_source(backend: Backend, note: str | None, tables: list[Table]) -> Sour
 
 
 def planner_with_chain(path: str | None, config: Config, chain: str) -> TablePlanner:
-    """For the first table that has rules in the chain. The config's own tables come first."""
+    """Make a planner for the first table that has rules in the chain. The config's own tables come first."""
     names = tuple(dict.fromkeys(config.tables + TABLE_NAMES)) if config.tables == Config().tables else config.tables
     source = load(path, replace(config, tables=names))
     tables = [table for table in source.tables if table.name in names and table.family in config.families]
@@ -115,7 +115,7 @@ def planner_with_chain(path: str | None, config: Config, chain: str) -> TablePla
 
 
 def require_counters(source: Source, config: Config) -> None:
-    """An index needs none."""
+    """Refuse a file without counters, unless an index is asked for, which needs none."""
     if source.file and source.file.lacks_counters and not config.index:
         raise InputError(
             f"{source.name} has no hit counters, so there is nothing to order by. "

@@ -62,7 +62,7 @@ def save(file: str | None, counters: bool, family: Family | None, output: str, *
 
 
 def _require_sound_indexes(planner: TablePlanner) -> None:
-    """Otherwise no flat chain does what the rules do, and the output might replace the last good copy."""
+    """Refuse an incomplete or damaged index: no flat chain acts like it, and the output might replace a good copy."""
     for name, skip in planner.skipped.items():
         if skip.kind in ("incomplete", "damaged"):
             raise HeldBackError(f"nothing was saved. {planner.table.label} {name}: {skip.reason}")
@@ -101,5 +101,4 @@ def _warn(warning: str) -> None:
 
 
 def _without_counters(text: str) -> str:
-    dump = parse(text, "the output", "ipv4") if text.count("\nCOMMIT\n") < 2 else parse(text, "the output")
-    return dump.text_without_counters()
+    return parse(text, "the output", "ipv4" if text.count("\nCOMMIT\n") < 2 else None).text_without_counters()

@@ -131,7 +131,7 @@ def _check_as_loaded(
 
 
 def refuse(violation: Violation) -> UnsafeOrderError:
-    """The error for an order of our own that failed the check."""
+    """Make the error for an order of reorderd's own that failed the check."""
     return UnsafeOrderError(
         "the planned order FAILED verification, so nothing was written. This is a bug in reorderd; "
         "please report it with these lines.",

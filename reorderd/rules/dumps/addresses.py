@@ -12,7 +12,7 @@ from reorderd.rules.meaning.words import split_words
 MASK_WITH_GAP = "iptables-nft 1.8.7 loads its mask only up to the first zero byte, and other versions load all of it"
 
 _BYTE = r"(?:0|[1-9][0-9]*)"
-_MAY_BE_ODD = re.compile(
+_MAY_NEED_EXPANDING = re.compile(
     r" -(?:[sd]|-(?:src|dst|so[a-z]*|des[a-z]*))[ =]"
     rf'(?:"|[^ ]*,|(?!{_BYTE}(?:\.{_BYTE}){{3}}(?![^ /]))[0-9][0-9a-fA-FxX.]*(?![^ /]))'
 )
@@ -20,12 +20,12 @@ _MAY_HAVE_MASK = re.compile(r"/\w*[.:]")
 _ITEM = re.compile(r"[\w.:/-]+", re.ASCII)
 
 
-def loaded_forms(words: list[str], most: int) -> list[list[str]]:
-    """The rules that iptables makes of one line: one for each pair of source and destination, sources first."""
-    if not _MAY_BE_ODD.search(" " + " ".join(words)):
+def expand_addresses(words: list[str], most: int) -> list[list[str]]:
+    """Expand a line into the rules that iptables loads: one for each source and destination, sources first."""
+    if not _MAY_NEED_EXPANDING.search(" " + " ".join(words)):
         return [words]
     lists = {
-        clause.option.name: (clause, [_in_full(item.lstrip()) for item in clause.argument.split(",")])
+        clause.option.name: (clause, [_dotted_quad(item.lstrip()) for item in clause.argument.split(",")])
         for clause in Syntax(words).header.clauses
     }
     sides = [lists[name] for name in ("source", "destination") if name in lists]
@@ -58,7 +58,7 @@ def has_mask_with_gap(spec: str) -> bool:
     return False
 
 
-def _in_full(item: str) -> str:
+def _dotted_quad(item: str) -> str:
     """Write an IPv4 address as four decimal numbers. A name stays, and so does `0/0`, which suits both families."""
     address, slash, mask = item.partition("/")
     try:

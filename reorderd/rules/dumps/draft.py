@@ -1,4 +1,4 @@
-"""One table of a file while it is read. Its lines may insert, replace and delete rules, as iptables-restore allows."""
+"""Following the -A, -I, -R, -D, -F and -X lines of one table, to learn which rules iptables-restore would leave."""
 
 from dataclasses import dataclass, field
 from itertools import product
@@ -17,22 +17,22 @@ class UnclearEditError(InputError):
     """What the line does cannot be told from the file."""
 
 
-class Entry(NamedTuple):
+class DraftRule(NamedTuple):
     rule: Rule
     line: int
     """Its place in `SaveFile.lines`."""
     source_line: int
     """The line of the input on which it starts, counted from 1."""
-    on_top: bool = False
-    """Put ahead of whatever the chain holds when the file is loaded."""
+    ahead_of_live: bool = False
+    """Under --noflush it stands ahead of the rules that the built-in chain already holds."""
 
 
 @dataclass
-class Draft:
+class TableDraft:
     table: Table
     start: int
-    """Its first line."""
-    entries: dict[str, list[Entry]] = field(default_factory=dict)
+    """The place of its `*filter` line in `SaveFile.lines`."""
+    entries: dict[str, list[DraftRule]] = field(default_factory=dict)
     assumed_empty: set[str] = field(default_factory=set)
     """Built-in chains whose edits mean something else if they hold rules when the file is loaded."""
     deletes_unflushed: bool = False
@@ -42,35 +42,35 @@ class Draft:
     _forgotten: set[str] = field(default_factory=set)
     """Built-in chains whose rules iptables-nft has dropped from its cache, at an -X."""
     _countable: set[int] = field(default_factory=set)
-    _gone: set[int] = field(default_factory=set)
-    _is_out_of_turn: bool = False
+    _deleted_lines: set[int] = field(default_factory=set)
+    _has_inserts: bool = False
     _last_clearing: int = 0
 
-    def rules_of(self, name: str) -> list[Entry]:
+    def rules_of(self, name: str) -> list[DraftRule]:
         if name not in self.table.chains:
             if name not in BUILTIN_CHAINS:
                 raise InputError(f"chain {shorten(name, 40)} is not declared; add `:{shorten(name, 40)} - [0:0]`")
             self.table.chains[name] = Chain(name, "-")
         return self.entries.setdefault(name, [])
 
-    def insert(self, name: str, number: int, entry: Entry) -> None:
-        entries = self._reaching(name, number - 1)
-        on_top = self._may_hold_more(name) and (number == 1 or entries[number - 2].on_top)
-        if not on_top:
-            self._rely_on_emptiness(name)
-        entries.insert(number - 1, entry._replace(on_top=on_top))
-        self._is_out_of_turn = True
+    def insert(self, name: str, number: int, entry: DraftRule) -> None:
+        entries = self._at_least(name, number - 1)
+        ahead_of_live = self._may_have_live_rules(name) and (number == 1 or entries[number - 2].ahead_of_live)
+        if not ahead_of_live:
+            self._assume_no_live_rules(name)
+        entries.insert(number - 1, entry._replace(ahead_of_live=ahead_of_live))
+        self._has_inserts = True
 
-    def replace(self, name: str, number: int, entry: Entry) -> None:
-        on_top = self.delete(name, number).on_top
-        self.entries[name].insert(number - 1, entry._replace(on_top=on_top))
-        self._is_out_of_turn = True
+    def replace(self, name: str, number: int, entry: DraftRule) -> None:
+        ahead_of_live = self.delete(name, number).ahead_of_live
+        self.entries[name].insert(number - 1, entry._replace(ahead_of_live=ahead_of_live))
+        self._has_inserts = True
 
-    def delete(self, name: str, number: int) -> Entry:
-        entry = self._reaching(name, number).pop(number - 1)
-        if not entry.on_top:
-            self._rely_on_emptiness(name)
-        self._gone.add(entry.line)
+    def delete(self, name: str, number: int) -> DraftRule:
+        entry = self._at_least(name, number).pop(number - 1)
+        if not entry.ahead_of_live:
+            self._assume_no_live_rules(name)
+        self._deleted_lines.add(entry.line)
         return entry
 
     def require_countable(self, name: str, count: int) -> None:
@@ -80,7 +80,7 @@ class Draft:
                 f"after the -X above, iptables-nft and iptables-legacy count the rules of {name} differently, so this "
                 "rule number may mean another place. Leave the number out, or flush the chain first"
             )
-        for entry in self._reaching(name, count)[:count]:
+        for entry in self._at_least(name, count)[:count]:
             if entry.line not in self._countable and (why := why_uncountable(entry.rule.spec)):
                 raise UnclearEditError(
                     f"this rule number counts line {entry.source_line}, which {why}. So the number may mean another "
@@ -89,7 +89,7 @@ class Draft:
             self._countable.add(entry.line)
 
     def number_of(self, name: str, spec: str) -> int:
-        """iptables deletes the first copy in any spelling, so no earlier rule may be mistaken for one."""
+        """Find the rule that -D deletes. iptables takes the first copy in any spelling, so a lookalike is refused."""
         specs = [entry.rule.spec for entry in self.rules_of(name)]
         if spec not in specs:
             raise UnclearEditError(f"no earlier line gives {shorten(name, 40)} this rule in the same words")
@@ -99,7 +99,7 @@ class Draft:
         return specs.index(spec) + 1
 
     def clear(self, command: str, name: str, line: int) -> None:
-        """-F, -X or -Z, for one chain or all. The line is kept, since under --noflush it acts on the live rules."""
+        """Follow -F, -X or -Z, for one chain or all. The line stays, since under --noflush it acts on live rules."""
         chains, self._last_clearing = self.table.chains, line
         if command == "-F":
             if name:  # Under --noflush, a chain that the file does not declare.
@@ -109,37 +109,37 @@ class Draft:
             self._flushed.update([name] if name else BUILTIN_CHAINS)
             self._forgotten.difference_update([name] if name else BUILTIN_CHAINS)
             self._is_all_flushed |= not name
-            self._gone.update(entry.line for entry in self.entries.pop(name, ()))
+            self._deleted_lines.update(entry.line for entry in self.entries.pop(name, ()))
         elif command == "-X":
             self.deletes_unflushed |= not self._is_all_flushed
             meant = [each for each in BUILTIN_CHAINS if name in ("", each)]
-            self._forgotten.update(each for each in meant if self._may_hold_more(each) or self.entries.get(each))
+            self._forgotten.update(each for each in meant if self._may_have_live_rules(each) or self.entries.get(each))
             for each in self.table.user_chains & ({name} if name else chains.keys()):
                 if self.entries.get(each):
                     raise InputError(f"chain {shorten(each, 40)} cannot be deleted, since it holds rules")
                 del chains[each]
 
     def finish(self, lines: list[str]) -> dict[str, list[int]]:
-        """Give the chains their rules, and put the lines into the rules' order. Returns where each chain's stand."""
+        """Give the chains their rules, sort `lines` into the rules' order, and return each chain's places in it."""
         chains = {name: entries for name, entries in self.entries.items() if entries}
         for name, entries in chains.items():
             self.table.chains[name].rules = [entry.rule for entry in entries]
-        if not (self._gone or self._is_out_of_turn or self._last_clearing):
+        if not (self._deleted_lines or self._has_inserts or self._last_clearing):
             return {name: [entry.line for entry in entries] for name, entries in chains.items()}
         new_place: dict[int, int] = {}
         texts: dict[int, tuple[str, str]] = {}
         reversed_lines: set[int] = set()
         for name, entries in chains.items():
-            if (on_top := self.count_inserted(name)) > 1:
-                reversed_lines.update(entry.line for entry in entries[:on_top])
-            if 0 < on_top < len(entries):
-                self.table.pins = {**self.table.pins, entries[on_top - 1].rule.spec: LAST_INSERTED}
+            if (ahead_of_live := self.count_inserted(name)) > 1:
+                reversed_lines.update(entry.line for entry in entries[:ahead_of_live])
+            if 0 < ahead_of_live < len(entries):
+                self.table.pins = {**self.table.pins, entries[ahead_of_live - 1].rule.spec: LAST_INSERTED}
             for place, entry in zip(sorted(entry.line for entry in entries), entries, strict=True):
                 texts[place] = name, lines[entry.line]
                 new_place[entry.line] = place
-        if self._is_out_of_turn:
+        if self._has_inserts:
             self._require_same_load_order(new_place, reversed_lines)
-        kept = [line for line in range(self.start, len(lines)) if line not in self._gone]
+        kept = [line for line in range(self.start, len(lines)) if line not in self._deleted_lines]
         # A rule must follow every flush, and the declaration of the chain that it jumps to.
         kept.sort(key=lambda line: line in texts or (line > self._last_clearing and lines[line][:1] != ":"))
         lines[self.start :] = [texts[line][1] if line in texts else lines[line] for line in kept]
@@ -155,19 +155,19 @@ class Draft:
 
     def count_inserted(self, name: str) -> int:
         """Count the chain's leading rules that go ahead of the live ones under --noflush."""
-        return sum(entry.on_top for entry in self.entries.get(name, ()))
+        return sum(entry.ahead_of_live for entry in self.entries.get(name, ()))
 
-    def _reaching(self, name: str, count: int) -> list[Entry]:
+    def _at_least(self, name: str, count: int) -> list[DraftRule]:
         if count > len(entries := self.rules_of(name)):
             raise UnclearEditError(f"the earlier lines give {shorten(name, 40)} too few rules for that number")
         return entries
 
-    def _may_hold_more(self, name: str) -> bool:
-        """Declaring a user's chain flushes it."""
+    def _may_have_live_rules(self, name: str) -> bool:
+        """Tell whether --noflush leaves live rules in the chain. Declaring a user's chain flushes it."""
         return name in BUILTIN_CHAINS and name not in self._flushed
 
-    def _rely_on_emptiness(self, name: str) -> None:
-        if self._may_hold_more(name):
+    def _assume_no_live_rules(self, name: str) -> None:
+        if self._may_have_live_rules(name):
             self.assumed_empty.add(name)
 
     def _meaning(self, spec: str, family: Family = "ipv4") -> Meaning:

@@ -16,15 +16,15 @@ IF_IT_STOPPED = (
 )
 
 # Inside a comment iptables would escape the apostrophes, and a quotation mark would end the line.
-_LAST_WORDS = (
+_FATAL_ERRORS = (
     r"Can['\u2019]t find library for (?P<kind>match|target) [`'\u2018](?P<name>[^\s'\u2019]+)['\u2019]"
     r"|Target `(?P<unsaved>[^\s']+)' is missing save function"
     r"|Error: (?:\w+ )?(?P<nft_kind>match|target) extension not found"
     r"|Parsing nftables rule failed"
 )
-_STOPPED = re.compile(_LAST_WORDS)
-_STOPPED_AT_LINE_END = re.compile(rf"(?:{_LAST_WORDS})[ \t\r]*$", re.MULTILINE)
-_STOPPED_SIGNS = ("t find library for ", " is missing save function", " extension not found", "nftables rule failed")
+_STOPPED = re.compile(_FATAL_ERRORS)
+_STOPPED_AT_LINE_END = re.compile(rf"(?:{_FATAL_ERRORS})[ \t\r]*$", re.MULTILINE)
+_STOPPED_HINTS = ("t find library for ", " is missing save function", " extension not found", "nftables rule failed")
 
 _FORMATS = (
     (
@@ -44,20 +44,20 @@ _COMMAND = re.compile(
 _SHEBANG = re.compile(r"\ufeff?#! ?\S*(/|/env )\w*sh\b")
 
 
-def _dump_made_apart(command: str, source: str, family: str = "") -> str:
-    """With a /run of its own, a script reaches neither the host's xtables lock nor its systemd or firewalld."""
+def _namespace_command(command: str, source: str, family: str = "") -> str:
+    """Make a command that dumps the file in a new namespace, away from the host's xtables lock and systemd."""
     path = "FILE" if source in ("standard input", "the rules") else f"./{source}" if source[:1] == "-" else source
     script = f'mount -t tmpfs none /run && {command} "$0" >&2; ip{family}tables-save -c'
     return f"sudo unshare -n -m sh -c '{script}' {shlex.quote(path)} > {shlex.quote(path + '.dump')}"
 
 
-def load_it_apart(source: str) -> str:
-    command = _dump_made_apart("iptables-restore -c", source)
+def how_to_load_in_namespace(source: str) -> str:
+    command = _namespace_command("iptables-restore -c", source)
     return f"Plan the live firewall, or load the file into an empty one (for IPv6, with ip6tables): {command}"
 
 
 def refuse_script(text: str, source: str, number: int | None = None) -> None:
-    """With `number`, the text is that line of a file that may still be a dump, so only a plain command counts."""
+    """Raise InputError for a shell script. With `number`, `text` is one line, and must be a plain command."""
     if number is not None:
         found = _COMMAND.match(text[:300])
     elif re.search(r"(?m)^[ \t]*\*\w+\s*$|^-[PN] ", text):
@@ -66,7 +66,7 @@ def refuse_script(text: str, source: str, number: int | None = None) -> None:
         lines = (line[:300] for line in text.split("\n", 5000)[:5000] if not line.lstrip().startswith("#"))
         found = next(filter(None, map(_COMMAND.search, lines)), None) or _SHEBANG.match(text)
     if found:
-        command = _dump_made_apart("bash", source, "6" * ("ip6" in found[0].lower()))
+        command = _namespace_command("bash", source, "6" * ("ip6" in found[0].lower()))
         raise InputError(
             f"{source} is a shell script, and only running it shows its rules, which reorderd never does. "
             "This runs it on an empty firewall, apart from the host's, though any file that it writes is real: "
@@ -74,15 +74,14 @@ def refuse_script(text: str, source: str, number: int | None = None) -> None:
         )
 
 
-def describe(line: str) -> str | None:
-    """What kind of file has such a line."""
+def format_of(line: str) -> str | None:
+    """Name the kind of file that has such a line, if it is a known one."""
     return next((name for pattern, name in _FORMATS if pattern.match(line[:300])), None)
 
 
 def why_it_stopped(complaint: str) -> str | None:
-    """The cause and the cure, if this is what iptables-save says when it gives up on a rule."""
-    found = _STOPPED.search(complaint)
-    if not found:
+    """Explain why iptables-save gave up on a rule, and what to do. None for any other error."""
+    if not (found := _STOPPED.search(complaint)):
         return None
     if kind := found["kind"] or found["nft_kind"]:
         what = f"the {kind} `{shorten(found['name'], 40)}`," if found["name"] else f"a {kind}"
@@ -95,8 +94,8 @@ def why_it_stopped(complaint: str) -> str | None:
 
 
 def refuse_stopped_dump(text: str, source: str) -> None:
-    """The complaint is not buffered and the rules are, so it may come before them, or in the middle of one."""
-    if not any(sign in text for sign in _STOPPED_SIGNS):
+    """Raise InputError if iptables-save's fatal error is in the text. Being unbuffered, it may stand mid-rule."""
+    if not any(sign in text for sign in _STOPPED_HINTS):
         return
     for number, line in enumerate(text.split("\n"), 1):
         if not line.lstrip().startswith("#") and (found := _STOPPED_AT_LINE_END.search(line[-300:])):

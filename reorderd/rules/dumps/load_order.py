@@ -1,4 +1,4 @@
-"""Keeping a file loadable, and its names' meaning, when the lines of its chains are mixed."""
+"""Ordering the lines of mixed chains. The first rule to load a named table, such as a `recent` list, sets it up."""
 
 import heapq
 from collections.abc import Mapping, Sequence
@@ -10,14 +10,16 @@ from reorderd.rules.meaning.interpret import Context, interpret
 from reorderd.rules.meaning.pairs import contested_name
 from reorderd.rules.model import Table
 
+_ChainLines = Mapping[str, Sequence[int]]
 
-def are_interleaved(places: Mapping[str, Sequence[int]]) -> bool:
+
+def are_interleaved(places: _ChainLines) -> bool:
     spans = sorted((lines[0], lines[-1]) for lines in places.values() if lines)
     return any(start < end for (_, end), (start, _) in pairwise(spans))
 
 
-def merged(table: Table, places: Mapping[str, Sequence[int]], wanted: Mapping[str, Sequence[int]]) -> list[int]:
-    """The table's rule lines as they are to stand. `places` has each chain's lines now, and `wanted` in its new order.
+def merge_lines(table: Table, places: _ChainLines, wanted: _ChainLines) -> list[int]:
+    """Return the rule lines in their new order. `places` has each chain's lines now, and `wanted` as planned.
 
     Each line goes as near to its own chain's place as the load order across chains allows.
     """

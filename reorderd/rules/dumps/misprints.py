@@ -61,7 +61,7 @@ def _ports_joined_across_state(spec: str) -> bool:
 
 
 class _Misprint(NamedTuple):
-    """Of iptables-nft, which rebuilds a rule's text from nf_tables expressions."""
+    """A bug in the versions `first` to `last` of iptables-nft, which rebuilds a rule's text from expressions."""
 
     first: tuple[int, int, int]
     last: tuple[int, int, int]
@@ -81,7 +81,7 @@ _MISPRINTS = (
 
 
 def _misprints_of(table: Table) -> Iterator[tuple[_Misprint, str]]:
-    """Each with the version that has it."""
+    """Yield each misprint that the file may have, with the iptables version that has it."""
     for misprint in _MISPRINTS:
         versions = [one.version for one in table.printers if one.may_be_nft]
         if affected := [version for version in versions if misprint.first <= version <= misprint.last]:
@@ -93,7 +93,7 @@ def _without_quoted(spec: str) -> str:
 
 
 def held_back(table: Table) -> Table:
-    """The table with each doubtful rule made opaque, so that nothing passes it."""
+    """Return the table with each rule that may be misprinted made opaque, so that nothing passes it."""
     for misprint, _ in _misprints_of(table):
         chains = dict(table.chains)
         for name, position in _rules_where(table, misprint.may_affect):

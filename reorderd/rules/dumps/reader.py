@@ -6,9 +6,9 @@ from pathlib import Path
 
 from reorderd.errors import InputError
 from reorderd.rules.dumps import foreign_formats
-from reorderd.rules.dumps.addresses import MASK_WITH_GAP, has_mask_with_gap, loaded_forms
-from reorderd.rules.dumps.draft import Draft, Entry, UnclearEditError
-from reorderd.rules.dumps.foreign_formats import IF_IT_STOPPED, MAKE_A_DUMP, load_it_apart
+from reorderd.rules.dumps.addresses import MASK_WITH_GAP, expand_addresses, has_mask_with_gap
+from reorderd.rules.dumps.draft import DraftRule, TableDraft, UnclearEditError
+from reorderd.rules.dumps.foreign_formats import IF_IT_STOPPED, MAKE_A_DUMP, how_to_load_in_namespace
 from reorderd.rules.dumps.misprints import printer_named_in
 from reorderd.rules.dumps.numbering import why_uncountable
 from reorderd.rules.dumps.savefile import FileChain, SaveFile
@@ -70,12 +70,12 @@ class _Reader:
         self._file = SaveFile()
         self._rule_count = 0
         self._counted: set[int] = set()  # The ids of the tables whose rules have counters.
-        self._draft: Draft | None = None
+        self._draft: TableDraft | None = None
         self._is_listing = False  # `iptables -S` has neither *table nor COMMIT.
         self._named_table: str | None = None
         self._named_family: Family | None = None
         self._printers: set[Printer] = set()
-        self._tables: list[tuple[Draft, Family | None, dict[str, list[int]]]] = []
+        self._tables: list[tuple[TableDraft, Family | None, dict[str, list[int]]]] = []
 
     @property
     def _table(self) -> Table | None:
@@ -125,7 +125,7 @@ class _Reader:
         if _COMMAND.match(line):
             self._read_command(line)
         elif not line or line[0] == "#":
-            self._take_hints(line)
+            self._read_header(line)
             self._file.lines.append(line)
         elif line[0] == "*" and (line[1:].isalnum() or self._table):
             self._begin_table(line[1:].strip())
@@ -141,15 +141,15 @@ class _Reader:
 
     def _read_noise(self, line: str) -> None:
         foreign_formats.refuse_script(line, self._source, self._number)
-        if kind := foreign_formats.describe(line):
+        if kind := foreign_formats.format_of(line):
             raise InputError(f"{self._source} (line {self._number}) is {kind}. {MAKE_A_DUMP}")
         if self._table and not (self._is_listing and _SHELL_NOISE.match(line[:300])):
             raise self._error(f"expected a rule, a chain or COMMIT, not `{shorten(line, 60)}`")
-        self._take_hints(line)
+        self._read_header(line)
         self._file.lines.append(f"# {line}")
 
-    def _take_hints(self, line: str) -> None:
-        """A header comment or a pasted command may name the family and the table of what follows."""
+    def _read_header(self, line: str) -> None:
+        """Note the version, family and table that a header comment or a pasted command names."""
         if printer := printer_named_in(line):
             self._printers.add(printer)
         if command := re.search(r"\bip(6?)tables(?:-nft|-legacy)?(?:-save| .*-v?S)", line[:300]):
@@ -160,14 +160,14 @@ class _Reader:
                 flag = _TABLE_FLAG.search(line)
                 self._named_table = flag[1] if flag and flag[1] in TABLE_NAMES else None
 
-    def _begin_table(self, name: str | None) -> Draft:
+    def _begin_table(self, name: str | None) -> TableDraft:
         if self._table and not self._is_listing:
             raise self._error(f"a truncated dump: table {self._table.name} has no COMMIT. {MAKE_A_DUMP}")
         self._end_table()
         if name is not None and name not in TABLE_NAMES:
             raise self._error(f"unknown table `{shorten(name, 40)}`; iptables has {', '.join(TABLE_NAMES)}")
         self._is_listing = name is None
-        self._draft = Draft(Table("ipv4", name or ""), len(self._file.lines))
+        self._draft = TableDraft(Table("ipv4", name or ""), len(self._file.lines))
         self._file.lines.append(f"*{name}")
         return self._draft
 
@@ -176,12 +176,13 @@ class _Reader:
             return
         table = draft.table
         if self._is_listing:
-            table.name = self._named_table or _table_with(set(table.chains))
+            table.name = self._named_table or _table_name_from_chains(set(table.chains))
             self._file.lines[draft.start] = f"*{table.name}"
         try:
             rule_lines = draft.finish(self._file.lines)
         except UnclearEditError as error:
-            raise InputError(f"{self._source}, table {table.name}: {error}. {load_it_apart(self._source)}") from error
+            advice = how_to_load_in_namespace(self._source)
+            raise InputError(f"{self._source}, table {table.name}: {error}. {advice}") from error
         if draft.assumed_empty:
             self._file.notes.append(
                 f"{table.name} {', '.join(sorted(draft.assumed_empty))}: the file edits rules in mid-chain, so it is "
@@ -215,7 +216,7 @@ class _Reader:
                 )
 
     def _declare(self, table: Table, words: list[str]) -> None:
-        """`words` are the name, and then the policy and the counters if there are any."""
+        """Declare a chain. `words` are its name, and then its policy and counters if there are any."""
         name, policy, counters = (*words, *("", "-", "[0:0]")[len(words) :])[:3]
         counted = _COUNTERS.fullmatch(counters)
         if not name or len(words) > 3 or not counted or policy not in ("-", "ACCEPT", "DROP"):
@@ -248,11 +249,11 @@ class _Reader:
             try:
                 self._edit(draft, command, words, line, prefix[0] if prefix else "")
             except UnclearEditError as error:
-                raise self._error(f"{error}. {load_it_apart(self._source)}") from error
+                raise self._error(f"{error}. {how_to_load_in_namespace(self._source)}") from error
             except InputError as error:
                 raise self._error(str(error)) from error
 
-    def _edit(self, draft: Draft, command: str, words: list[str], line: str, prefix: str) -> None:
+    def _edit(self, draft: TableDraft, command: str, words: list[str], line: str, prefix: str) -> None:
         name, lines = unquote(words[1]) if words[1:] else "", self._file.lines
         if command in _CLEARING and len(words) <= 2 and not name.startswith("-"):
             draft.clear(command, name, len(lines))
@@ -265,7 +266,7 @@ class _Reader:
         number = _rule_number(command, "".join(words[2:3])) if numbered or command == "-R" else 1
         written = words[2 + numbered :]
         modern = _with_modern_negation(written)
-        forms = loaded_forms(modern, MAX_RULES + 1)
+        forms = expand_addresses(modern, MAX_RULES + 1)
         if command == "-R" and forms[1:]:
             raise InputError("-R takes only one source and one destination")
         if numbered:
@@ -276,7 +277,7 @@ class _Reader:
             if command == "-D":
                 draft.delete(name, number if numbered else draft.number_of(name, " ".join(form)))
                 continue
-            entry = Entry(self._rule(draft, form, prefix), len(lines), self._number - line.count("\n"))
+            entry = DraftRule(self._rule(draft, form, prefix), len(lines), self._number - line.count("\n"))
             if command == "-A":
                 draft.rules_of(name).append(entry)
             else:
@@ -287,7 +288,7 @@ class _Reader:
                 lines.append(" ".join([prefix, "-A", name if name in BUILTIN_CHAINS else words[1], *form]).lstrip())
 
     def _join_quoted_lines(self, line: str) -> str:
-        """iptables-save prints a line break inside a comment as it is."""
+        """Add the next lines while a quote is open: iptables-save prints a line break in a comment as it is."""
         if not has_open_quote(line):
             return line
         joined, start = self._input[self._number - 1].lstrip(), self._number
@@ -299,7 +300,7 @@ class _Reader:
         self._number = start
         raise self._error("a quotation mark is never closed")
 
-    def _rule(self, draft: Draft, words: list[str], prefix: str) -> Rule:
+    def _rule(self, draft: TableDraft, words: list[str], prefix: str) -> Rule:
         self._rule_count += 1
         if self._rule_count > MAX_RULES:
             raise InputError(f"more rules than the limit of {MAX_RULES:,}")
@@ -319,7 +320,7 @@ def _rule_number(command: str, word: str) -> int:
 
 
 def _inline_counters(words: list[str]) -> int | None:
-    """Where `-c packets bytes` stands. As an argument, -c is never followed by two numbers."""
+    """Find `-c packets bytes` among the words. As an argument, -c is never followed by two numbers."""
     if "-c" in words or "--set-counters" in words:
         for at, word in enumerate(words[:-2]):
             if word in ("-c", "--set-counters") and all(map(_NUMBER.fullmatch, words[at + 1 : at + 3])):
@@ -337,7 +338,7 @@ def _with_modern_negation(words: list[str]) -> list[str]:
     return modern
 
 
-def _table_with(chains: set[str]) -> str:
+def _table_name_from_chains(chains: set[str]) -> str:
     if "PREROUTING" not in chains and "POSTROUTING" not in chains:
         return "filter"
     if "FORWARD" in chains:

@@ -10,15 +10,15 @@ from reorderd.rules.rewrite import Kept, NewGuard, Rewrite
 _COMMAND = re.compile(r'((?:\[\d+:\d+\] *)?(?:-A|--append)[ \t]+)(?:"(?:[^"\\]|\\.)*"|[^ \t]+)')
 
 
-def staying(rewrite: Rewrite, name: str) -> list[int]:
-    """The old positions of the rules that stay in the chain, in their new order."""
+def kept_positions(rewrite: Rewrite, name: str) -> list[int]:
+    """Return the old positions of the rules that stay in the chain, in their new order."""
     return [entry.position for entry in rewrite.chains[name] if isinstance(entry, Kept) and entry.chain == name]
 
 
 def rewritten_lines(
     lines: Sequence[str], span: range, places: Mapping[str, Sequence[int]], rewrite: Rewrite, sources: Mapping[int, int]
 ) -> list[str]:
-    """The lines of one table, which stands at `span`, from its name to its COMMIT.
+    """Return the new lines of the table that stands at `span`, from its name to its COMMIT.
 
     `places` has the lines of each chain's rules. For a rule that stays in its chain, `sources` tells which line goes
     where it stands now. The other rules and the guards gather around those.

@@ -5,8 +5,8 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from reorderd.rules.dumps.inserts import with_inserts
-from reorderd.rules.dumps.load_order import are_interleaved, merged
-from reorderd.rules.dumps.rewriting import rewritten_lines, staying
+from reorderd.rules.dumps.load_order import are_interleaved, merge_lines
+from reorderd.rules.dumps.rewriting import kept_positions, rewritten_lines
 from reorderd.rules.guard_names import is_guard_name
 from reorderd.rules.model import Chain, Family, Table
 from reorderd.rules.rewrite import Rewrite
@@ -17,7 +17,7 @@ ChainKey = tuple[str, str]
 
 @dataclass
 class FileChain(Chain):
-    """Unlike a live chain's, its rules have a place in the order of loading."""
+    """A chain that was read from a file, with the places of its rules in that file."""
 
     lines: Sequence[int] = field(default=(), compare=False)
     source_lines: Sequence[int] = field(default=(), compare=False)
@@ -49,16 +49,16 @@ class SaveFile:
 
     def _written_lines(self, orders: Mapping[ChainKey, Sequence[int]], rewrites: Mapping[str, Rewrite]) -> list[str]:
         lines = list(self.lines)
-        for table, span in reversed(list(zip(self.tables, self._spans(), strict=True))):
+        for table, span in reversed(list(zip(self.tables, self._table_spans(), strict=True))):
             after = len(lines) - span.stop
             wanted = {name: order for (label, name), order in orders.items() if label == table.label}
             if rewrite := rewrites.get(table.label):
-                wanted |= {name: staying(rewrite, name) for name in rewrite.chains} | dict.fromkeys(rewrite.removed, ())
+                wanted |= {name: kept_positions(rewrite, name) for name in rewrite.chains}
+                wanted |= dict.fromkeys(rewrite.removed, ())
                 places = {name: self.rule_lines.get((table.label, name), []) for name in table.chains}
-                lines[span.start : span.stop] = rewritten_lines(
-                    self.lines, span, places, rewrite, _sources(table, wanted)
-                )
-            elif wanted and (sources := _sources(table, wanted)):
+                moves = _line_moves(table, wanted)
+                lines[span.start : span.stop] = rewritten_lines(self.lines, span, places, rewrite, moves)
+            elif wanted and (sources := _line_moves(table, wanted)):
                 for slot, source in sources.items():
                     lines[slot] = self.lines[source]
                 # A jump may have passed the line that declares its chain.
@@ -89,28 +89,27 @@ class SaveFile:
         return replace(self, lines=lines).render({})
 
     def text_of(self, family: Family) -> str:
-        """Only that family's tables, each with the comments ahead of it."""
+        """Write only that family's tables, each with the comments ahead of it."""
         written, lines, start = self._written_lines({}, {}), [], 0
-        for table, span in zip(self.tables, self._spans(), strict=True):
+        for table, span in zip(self.tables, self._table_spans(), strict=True):
             lines += written[start : span.stop] if table.family == family else []
             start = span.stop
         return "".join(f"{line}\n" for line in lines)
 
-    def _spans(self) -> list[range]:
-        """Each table's lines."""
+    def _table_spans(self) -> list[range]:
+        """Return the range of each table's lines."""
         starts = [number for number, line in enumerate(self.lines) if line.startswith("*")]
         return [range(start, self.lines.index("COMMIT", start) + 1) for start in starts]
 
 
 def inserted_counts(table: Table) -> dict[str, int]:
     """Return `FileChain.inserted` for each chain that has such rules."""
-    return {
-        name: chain.inserted for name, chain in table.chains.items() if isinstance(chain, FileChain) and chain.inserted
-    }
+    chains = table.chains.values()
+    return {chain.name: chain.inserted for chain in chains if isinstance(chain, FileChain) and chain.inserted}
 
 
-def _sources(table: Table, orders: Mapping[str, Sequence[int]]) -> dict[int, int]:
-    """For each line of a rule, the line that is to stand there. A rule that its chain's order leaves out has none."""
+def _line_moves(table: Table, orders: Mapping[str, Sequence[int]]) -> dict[int, int]:
+    """Map each rule's line to the line that is to stand there. A rule that its chain's order omits has no entry."""
     chains = {name: chain for name, chain in table.chains.items() if isinstance(chain, FileChain)}
     kept = {name: order for name, chain in chains.items() if (order := orders.get(name, range(len(chain.rules))))}
     wanted = {name: [chains[name].lines[old] for old in order] for name, order in kept.items()}
@@ -119,7 +118,7 @@ def _sources(table: Table, orders: Mapping[str, Sequence[int]]) -> dict[int, int
         rules = {
             name: replace(chains[name], rules=[chains[name].rules[old] for old in sorted(kept[name])]) for name in kept
         }
-        sources = merged(replace(table, chains=table.chains | rules), places, wanted)
+        sources = merge_lines(replace(table, chains=table.chains | rules), places, wanted)
     else:
         sources = [line for name in sorted(places, key=lambda name: places[name][0]) for line in wanted[name]]
     return dict(zip(sorted(sources), sources, strict=True))

@@ -21,7 +21,7 @@ from reorderd.text import encode
 
 Test = tuple[Field, Values]
 Reader = Callable[[Family, str], Test]
-"""Takes the option's arguments, joined by spaces."""
+"""Turns an option's arguments, joined by spaces, into the field that it tests and the values that match."""
 
 _NUMBER = re.compile(r"(0[xX][0-9a-fA-F]+)|(0[0-7]*)|[1-9][0-9]*")
 _DECIMAL = re.compile(r"[0-9]+")
@@ -160,7 +160,7 @@ def interface(field: Field) -> Reader:
 
 
 def bridge_port(field: Field) -> Reader:
-    """Unlike `-i +`, no name matches a packet that has no port. Every negated name may."""
+    """Make a reader for physdev. Unlike `-i +`, no name matches a packet without a port, but a negated one may."""
 
     def read(family: Family, text: str) -> Test:
         ((low, high),) = interface(field)(family, text)[1].ranges
@@ -174,7 +174,7 @@ def any_bridge_port(field: Field) -> Reader:
 
 
 def protocol_number(text: str) -> int:
-    """0 stands for every protocol."""
+    """Read the argument of -p. 0 stands for every protocol."""
     name = text.lower()
     if name in ("all", "ip"):
         return 0
@@ -311,7 +311,7 @@ def ttl_above(_: Family, text: str) -> Test:
 
 
 def owner(field: Field) -> Reader:
-    """Names other than root depend on the machine that loads the file, so they are no evidence."""
+    """Make a reader for a uid or gid. Names other than root depend on the machine, so they are no evidence."""
 
     def read(_: Family, text: str) -> Test:
         ends = [number(end, _LAST_OWNER) for end in re.split("[-:]", "0" if text == "root" else text, maxsplit=1)]

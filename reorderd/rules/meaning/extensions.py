@@ -1,6 +1,6 @@
 """What every match and target of iptables-extensions(8) means for reordering.
 
-An extension or an option that is not listed here may do anything: see `meaning`.
+An extension or an option that is not listed here may do anything: see `interpret`.
 """
 
 from collections.abc import Callable, Mapping
@@ -57,7 +57,7 @@ class Extension:
 
 
 def _options(listing: str, *modelled: tuple[str, read.Reader], acting: str = "") -> dict[str, Option]:
-    """Options are written `name|alias`, with one `=` for each argument."""
+    """Build an option table from a listing like `dport|destination-port= syn`, with one `=` for each argument."""
     options = {}
     unmodelled = ((entry, None) for entry in f"{listing} {acting}".split())
     for entry, reader in (*unmodelled, *modelled):
@@ -158,7 +158,7 @@ MATCHES: dict[str, Extension] = {
         "",
         ("sports|source-ports=", read.port_list(fields.SOURCE_PORT)),
         ("dports|destination-ports=", read.port_list(fields.DESTINATION_PORT)),
-        ("ports=", read.port_list(fields.DESTINATION_PORT)),  # Either port; `meaning` adds the source side.
+        ("ports=", read.port_list(fields.DESTINATION_PORT)),  # Either port; `interpret` adds the source side.
     ),
     "nfacct": _match("nfacct-name=", state=RuleState.SHARED),
     "osf": Extension(_options("genre= ttl=", acting="log=")),
@@ -303,7 +303,7 @@ PROTOCOL_MATCHES = {
 
 
 def writable_fields(family: str, table: str, *, unknown: bool) -> frozenset[Field]:
-    """What a called chain may write in this table, or else an `unknown` extension."""
+    """Return the fields that a called chain may write in this table, or else an `unknown` extension."""
     writable = {fields.MARK, fields.CONNMARK, fields.DSCP, fields.TTL, fields.LENGTH, fields.PACKET_TYPE}
     if table == "raw":
         writable.add(fields.STATE)

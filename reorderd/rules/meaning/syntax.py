@@ -23,7 +23,7 @@ class Clause(NamedTuple):
 
 @dataclass(slots=True, eq=False)
 class Part:
-    """One use of an extension in a rule."""
+    """One match or target of a rule with its options, such as `-m tcp --dport 22`."""
 
     name: str
     extension: Extension

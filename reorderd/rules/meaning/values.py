@@ -40,7 +40,7 @@ def of_numbers(numbers: Iterable[int]) -> Values:
 
 
 def of_mask(bits: int, mask: int, largest: int) -> Values:
-    """The numbers up to `largest` (all ones) with number & mask == bits."""
+    """Return the numbers up to `largest` (all ones) with number & mask == bits."""
     if bits & ~mask:
         return NOTHING
     free = largest & ~mask
@@ -49,7 +49,7 @@ def of_mask(bits: int, mask: int, largest: int) -> Values:
 
 
 def complement(values: Values, largest: int) -> Values:
-    """The complement of a result of `of_ranges` or `of_mask`."""
+    """Return the complement of a result of `of_ranges` or `of_mask`."""
     if values.patterns:
         ((bits, mask),) = values.patterns
         singles = (1 << index for index in range(mask.bit_length()) if mask >> index & 1)
@@ -60,7 +60,7 @@ def complement(values: Values, largest: int) -> Values:
 
 
 def intersection(first: Values, second: Values) -> Values:
-    """Exact, except that it gives a superset rather than keep hundreds of patterns."""
+    """Return the numbers in both sets, or a superset where the exact answer needs hundreds of patterns."""
     if common_value(first, second) is None:
         return NOTHING
     patterns = tuple(dict.fromkeys(_common_patterns(first, second)))
@@ -70,7 +70,7 @@ def intersection(first: Values, second: Values) -> Values:
 
 
 def common_value(first: Values, second: Values) -> int | None:
-    """A number that is in both sets, if there is one."""
+    """Return a number that is in both sets, if there is one."""
     for low, high in _common_ranges(first, second):
         if not first.patterns and not second.patterns:
             return low
@@ -98,7 +98,7 @@ def _common_patterns(first: Values, second: Values) -> Iterator[Pattern]:
 
 
 def _next_fitting(start: int, bits: int, mask: int) -> int:
-    """The smallest number from `start` on that fits the pattern."""
+    """Return the smallest number from `start` on that fits the pattern."""
     wrong = (start ^ bits) & mask
     if not wrong:
         return start

@@ -8,7 +8,7 @@ _ESCAPE = re.compile(r"\\(.)", re.DOTALL)
 
 
 def split_words(text: str) -> list[str]:
-    """The words, each still with its quotes."""
+    """Split a rule into words, each still with its quotes."""
     if '"' not in text and text.isprintable():
         return text.split()
     return _WORD.findall(text)
