@@ -59,7 +59,9 @@ class Source:
         planned = {table.table.label for table in plan.tables}
         others = [table for table in self.tables if table.label not in planned and table.has_rules]
         if others:
-            notes.append(f"not planned: {', '.join(table.label for table in others)} (see --table and --family)")
+            notes.append(
+                f"not planned: {', '.join(table.label for table in others)}; add them with --table or --family"
+            )
         as_read = {table.label: table for table in self.file.tables} if self.file else {}
         for table in plan.tables:
             # A rule that is held back only for its print would not block a live commit.

@@ -9,7 +9,7 @@ from reorderd.rules.meaning.arguments import dotted_address
 from reorderd.rules.meaning.syntax import Syntax
 from reorderd.rules.meaning.words import split_words
 
-MASK_WITH_GAP = "iptables-nft 1.8.7 loads its mask only up to the first zero byte, and other versions load all of it"
+MASK_WITH_GAP = "its mask has a gap, which iptables-nft 1.8.7 loads differently. Plan an iptables-save dump instead"
 
 _BYTE = r"(?:0|[1-9][0-9]*)"
 _MAY_NEED_EXPANDING = re.compile(

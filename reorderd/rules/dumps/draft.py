@@ -92,10 +92,15 @@ class TableDraft:
         """Find the rule that -D deletes. iptables takes the first copy in any spelling, so a lookalike is refused."""
         specs = [entry.rule.spec for entry in self.rules_of(name)]
         if spec not in specs:
-            raise UnclearEditError(f"no earlier line gives {shorten(name, 40)} this rule in the same words")
+            raise UnclearEditError(
+                f"no earlier line gives {shorten(name, 40)} this rule in the same words, so the file does not show "
+                "what -D deletes"
+            )
         for earlier in specs[: specs.index(spec)]:
             if all(_may_be_alike(self._meaning(earlier, family), self._meaning(spec, family)) for family in FAMILIES):
-                raise UnclearEditError("an earlier rule may be the same one in other words")
+                raise UnclearEditError(
+                    "an earlier rule may be the same one in other words, and -D would delete that one instead"
+                )
         return specs.index(spec) + 1
 
     def clear(self, command: str, name: str, line: int) -> None:
@@ -105,7 +110,9 @@ class TableDraft:
             if name:  # Under --noflush, a chain that the file does not declare.
                 chains.setdefault(name, Chain(name, "-" if name in BUILTIN_CHAINS else None))
             elif any(self.entries.values()):
-                raise UnclearEditError("the two back ends differ on whether this flushes the file's earlier rules")
+                raise UnclearEditError(
+                    "the two back ends differ on whether this -F flushes the rules above it. Move it to the top"
+                )
             self._flushed.update([name] if name else BUILTIN_CHAINS)
             self._forgotten.difference_update([name] if name else BUILTIN_CHAINS)
             self._is_all_flushed |= not name
@@ -116,7 +123,9 @@ class TableDraft:
             self._forgotten.update(each for each in meant if self._may_have_live_rules(each) or self.entries.get(each))
             for each in self.table.user_chains & ({name} if name else chains.keys()):
                 if self.entries.get(each):
-                    raise InputError(f"chain {shorten(each, 40)} cannot be deleted, since it holds rules")
+                    raise InputError(
+                        f"chain {shorten(each, 40)} cannot be deleted, since it holds rules. Flush it first"
+                    )
                 del chains[each]
 
     def finish(self, lines: list[str]) -> dict[str, list[int]]:
@@ -159,7 +168,9 @@ class TableDraft:
 
     def _at_least(self, name: str, count: int) -> list[DraftRule]:
         if count > len(entries := self.rules_of(name)):
-            raise UnclearEditError(f"the earlier lines give {shorten(name, 40)} too few rules for that number")
+            raise UnclearEditError(
+                f"the earlier lines give {shorten(name, 40)} too few rules for that number, so it must mean a live rule"
+            )
         return entries
 
     def _may_have_live_rules(self, name: str) -> bool:
@@ -185,7 +196,8 @@ class TableDraft:
             may_cross = line in reversed_lines or (line < other) != (new_place[line] < new_place[other])
             if may_cross and line != other and contested_name(named[line], named[other]):
                 raise UnclearEditError(
-                    f"it inserts rules, and the order of loading decides what `{shorten(named[line].spec, 60)}` does"
+                    f"`{shorten(named[line].spec, 60)}` shares a name with a rule that has other settings, so the "
+                    "order of loading decides what both do, and reorderd cannot keep that order among -I lines"
                 )
 
 

@@ -53,7 +53,10 @@ def _namespace_command(command: str, source: str, family: str = "") -> str:
 
 def how_to_load_in_namespace(source: str) -> str:
     command = _namespace_command("iptables-restore -c", source)
-    return f"Plan the live firewall, or load the file into an empty one (for IPv6, with ip6tables): {command}"
+    return (
+        "You can also plan the live firewall, or a dump of this file. This command makes one in an empty network "
+        f"namespace (for IPv6, use ip6tables): {command}"
+    )
 
 
 def refuse_script(text: str, source: str, number: int | None = None) -> None:
@@ -69,8 +72,8 @@ def refuse_script(text: str, source: str, number: int | None = None) -> None:
         command = _namespace_command("bash", source, "6" * ("ip6" in found[0].lower()))
         raise InputError(
             f"{source} is a shell script, and only running it shows its rules, which reorderd never does. "
-            "This runs it on an empty firewall, apart from the host's, though any file that it writes is real: "
-            + command
+            "This command runs it in an empty network namespace and dumps its rules. The host's firewall is not "
+            "touched, but any file that the script writes is real: " + command
         )
 
 

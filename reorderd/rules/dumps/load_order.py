@@ -42,8 +42,9 @@ def merge_lines(table: Table, places: _ChainLines, wanted: _ChainLines) -> list[
         sorter.prepare()
     except CycleError as error:
         raise InputError(
-            f"the chains of {table.label} share named state and their lines are mixed, so the new order cannot be "
-            "written without changing which rule is loaded first. Put each chain's lines together, and plan again"
+            f"nothing was written. In {table.label}, rules of different chains share a name, as of a `recent` list, "
+            "and the first to be loaded decides its settings. The new order would change which is first. "
+            "Put each chain's lines together, and plan again"
         ) from error
     ready: list[tuple[int, int]] = []
     result = []

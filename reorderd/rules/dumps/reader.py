@@ -118,7 +118,7 @@ class _Reader:
 
     def _why_empty(self) -> str:
         if any("is incompatible" in line for line in self._input):
-            return "says that its table is incompatible: it holds rules that only nft can show"
+            return "says that its table is incompatible: it holds rules that only `nft list ruleset` can show"
         return "holds no iptables table" if any(map(str.strip, self._input)) else "is empty"
 
     def _read_line(self, line: str) -> None:
@@ -185,8 +185,9 @@ class _Reader:
             raise InputError(f"{self._source}, table {table.name}: {error}. {advice}") from error
         if draft.assumed_empty:
             self._file.notes.append(
-                f"{table.name} {', '.join(sorted(draft.assumed_empty))}: the file edits rules in mid-chain, so it is "
-                "read, and written, for iptables-restore without --noflush"
+                f"{table.name} {', '.join(sorted(draft.assumed_empty))}: the file inserts, replaces or deletes among "
+                "appended rules, and reorderd took the chain to be empty beforehand. With --noflush, rules could land "
+                "in other places, so load the output without it"
             )
         self._file.lines.append("COMMIT")
         self._tables.append((draft, self._family or _family_of(table) or self._named_family, rule_lines))
@@ -222,7 +223,9 @@ class _Reader:
         if not name or len(words) > 3 or not counted or policy not in ("-", "ACCEPT", "DROP"):
             raise self._error("expected a chain like `:INPUT ACCEPT [0:0]` or `:name - [0:0]`")
         if self._draft and self._draft.entries.get(name) and name not in BUILTIN_CHAINS:
-            raise self._error(f"chain {shorten(name, 40)} is declared again after its rules")
+            raise self._error(
+                f"chain {shorten(name, 40)} is declared again after its rules; keep only the first declaration"
+            )
         chain = table.chains.setdefault(name, Chain(name))
         if policy != "-" or name in BUILTIN_CHAINS:
             chain.policy, chain.policy_packets = policy, int(counted[1])
@@ -268,7 +271,7 @@ class _Reader:
         modern = _with_modern_negation(written)
         forms = expand_addresses(modern, MAX_RULES + 1)
         if command == "-R" and forms[1:]:
-            raise InputError("-R takes only one source and one destination")
+            raise InputError("-R takes only one source and one destination, so iptables-restore refuses this line")
         if numbered:
             if command != "-I" and (why := why_uncountable(" ".join(forms[0]))):
                 raise UnclearEditError(f"this line {why}. So {command} may not take effect. Write the rules without it")
