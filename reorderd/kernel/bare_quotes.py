@@ -13,7 +13,7 @@ _MARKED = re.compile(rf'(?ms)^[:#][^\n]*|--(?!name )[\w-]+ +{QUOTED.pattern}(?!\
 
 
 def with_names_quoted(printout: str) -> str:
-    """Return the output of iptables with `a"b` spelt as iptables-restore would need it."""
+    """Return the output of iptables with such names quoted, as a comment would be."""
     return _MARKED.sub(_quoted, printout) if '"' in printout else printout
 
 
