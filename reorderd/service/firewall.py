@@ -30,6 +30,7 @@ from reorderd.rules.model import Family, Table
 from reorderd.rules.rewrite import Kept, Rewrite
 from reorderd.service.memory.arrivals import Shape
 from reorderd.service.memory.directory import WRITER, StateDirectory
+from reorderd.service.memory.marks import wait_for_passers_by
 from reorderd.service.memory.state import CommitRecord, State, TableState
 from reorderd.service.observation import Observation, WorthSaving, observe
 
@@ -237,6 +238,7 @@ class Firewall:
             record({}, committing=False)
             raise Hold("state_dir", f"without its state file there is no way back: {error}") from error
         try:
+            wait_for_passers_by(self.directory.path, self.config.lock_timeout)
             landed = write(self.backend, planner.stored, rewrite, orders, stateful)
         except (LockTimeoutError, BatchTooLargeError):  # After any other failure, some moves may have landed.
             record({}, committing=False)

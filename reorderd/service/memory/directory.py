@@ -3,6 +3,7 @@
 There is no control socket. Whoever may write here may control reorderd, and nobody else.
 
     state.json              see `state`
+    changed/                see `marks`
     commit.lock             held for each commit, and for each change to state.json or pause.json
     pause.json              no commits while it exists, or until the time in it
     resumed                 touched by `resume`, so that a settled daemon polls again
@@ -24,6 +25,7 @@ from reorderd.errors import LockTimeoutError, StateError
 from reorderd.files import TEMPORARY_SUFFIX, write_atomically
 from reorderd.kernel.locks import lock_file
 from reorderd.locations import default_state_dir, namespace
+from reorderd.service.memory import marks
 from reorderd.service.memory.state import StateFile
 
 WRITER, DRY_RUN = "apply", "dry-run"
@@ -84,6 +86,7 @@ class StateDirectory:
             stack.callback(os.close, self._lock(role, 0.25))
         except LockTimeoutError:
             return False
+        marks.publish(self.path)
         with contextlib.suppress(OSError):
             (self.path / f"{role}.json").unlink(missing_ok=True)
             for leftover in self.path.glob(f".*{TEMPORARY_SUFFIX}"):  # Of a process that was killed.
