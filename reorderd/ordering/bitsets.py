@@ -1,6 +1,8 @@
 """Sets of small numbers as the bits of one integer."""
 
 from collections.abc import Iterable
+from functools import reduce
+from operator import or_
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,6 +22,10 @@ def members(bits: int) -> list[int]:
 def member_array(bits: int) -> NDArray[np.intp]:
     packed = np.frombuffer(bits.to_bytes((bits.bit_length() + 7) // 8, "little"), np.uint8)
     return np.flatnonzero(np.unpackbits(packed, bitorder="little").view(np.bool_))
+
+
+def union(sets: Iterable[int]) -> int:
+    return reduce(or_, sets, 0)
 
 
 def bitset(numbers: Iterable[int]) -> int:

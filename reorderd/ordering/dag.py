@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 
-from reorderd.ordering.bitsets import members
+from reorderd.ordering.bitsets import bitset, members, union
 from reorderd.ordering.positions import positions
 
 
@@ -45,6 +45,10 @@ class Dag:
             has_parents |= 1 << node
             previous_parents, previous_ancestors = parents, ancestors[node]
         return ancestors
+
+    def with_ancestors(self, nodes: list[int]) -> int:
+        """Return the bitset of the nodes and of all that must stand before them."""
+        return bitset(nodes) | union(map(self.ancestors.__getitem__, nodes))
 
     def direct_parents(self, node: int) -> list[int]:
         """The node's edges in the transitive reduction."""

@@ -10,12 +10,11 @@ from dataclasses import replace
 from typing import Literal, NamedTuple
 
 from reorderd.config import Config
-from reorderd.errors import HeldBackError, KernelError, LockTimeoutError, StateError
+from reorderd.errors import BatchTooLargeError, HeldBackError, KernelError, LockTimeoutError, StateError
 from reorderd.indexing.finding.partial_loads import Sighting, digest_of, sighting_of_index
 from reorderd.indexing.tree import Level, guards_in, rules_in
 from reorderd.kernel.backend import Backend
 from reorderd.kernel.detect import choose_backend
-from reorderd.kernel.errors import BatchTooLargeError
 from reorderd.kernel.manager_detection import with_detected_managers
 from reorderd.kernel.writing import Landed as Landed
 from reorderd.kernel.writing import plain_orders, write

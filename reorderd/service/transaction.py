@@ -11,10 +11,9 @@ from collections import defaultdict
 from collections.abc import Callable
 from functools import partial
 
-from reorderd.errors import ConflictError
+from reorderd.errors import BatchTooLargeError, ConflictError
 from reorderd.indexing.finding.partial_loads import rules_only_in
 from reorderd.indexing.tree import count_guards, rules_in
-from reorderd.kernel.errors import BatchTooLargeError
 from reorderd.planning.planner import TablePlanner
 from reorderd.service.firewall import COMMIT_ATTEMPTS, Change, Firewall, Landed
 from reorderd.service.memory.removed_rules import keep_removed_rules

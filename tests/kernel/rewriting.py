@@ -19,7 +19,7 @@ def commit(host, planned, rewrite, stateful=(), writers=None, **options):
     if host.name == "legacy":
         return LegacyBackend(5).rewrite(planned, rewrite)
     with Netlink() as link:
-        return nft_rewrite.commit_rewrite(link, writers or OtherWriters(), planned, rewrite, stateful, **options)
+        return nft_rewrite.RewriteCommit(link, writers or OtherWriters(), planned, rewrite, stateful, **options).run()
 
 
 def kept(chain, *positions):

@@ -6,8 +6,7 @@ from ipaddress import ip_network
 
 import pytest
 
-from reorderd.errors import KernelError, ReadBackError
-from reorderd.kernel.errors import BatchTooLargeError
+from reorderd.errors import BatchTooLargeError, KernelError, ReadBackError
 from reorderd.kernel.legacy import rewrite as legacy_rewrite
 from reorderd.kernel.legacy.entries import Entries, new_entry
 from reorderd.kernel.legacy.guards import guard_bytes
@@ -172,9 +171,9 @@ def test_more_complaints_than_the_socket_holds_still_give_the_reason(nft, monkey
     monkeypatch.setattr(ChainRequests, "create", lambda _: b"")
     with Netlink() as link, pytest.raises(KernelError, match="No such file"):
         link.socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4096)
-        nft_rewrite.commit_rewrite(
+        nft_rewrite.RewriteCommit(
             link, OtherWriters(), snapshot(nft), Rewrite({"INPUT": [], "A": kept("INPUT", *range(500))})
-        )
+        ).run()
 
 
 def test_a_batch_that_is_too_large_says_how_much_would_fit(nft):

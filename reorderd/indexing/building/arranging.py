@@ -3,8 +3,6 @@
 import math
 from collections.abc import Callable, Collection, Sequence, Set
 from dataclasses import dataclass, replace
-from functools import reduce
-from operator import or_
 
 import numpy as np
 
@@ -12,7 +10,7 @@ from reorderd.indexing.building.sinking import Slot, with_rules_sunk
 from reorderd.indexing.cost import Load
 from reorderd.indexing.guards.boxes import Box, overlap
 from reorderd.indexing.tree import Guard, Level, box_of, choose_gotos, need_not_return, rules_in, stage_of
-from reorderd.ordering.bitsets import bitset, member_array
+from reorderd.ordering.bitsets import bitset, member_array, union
 from reorderd.ordering.dag import Dag
 
 Algorithm = Callable[[Dag, Sequence[float]], list[int]]
@@ -77,7 +75,7 @@ class Arranger:
     def _dependencies(self, contents: list[list[int]]) -> tuple[list[int], bool]:
         """The DAG of the items, and whether there is no edge at all, not even within one of them."""
         level = bitset(rule for rules in contents for rule in rules)
-        needs = [reduce(or_, map(self.parents.__getitem__, rules), 0) & level for rules in contents]
+        needs = [union(map(self.parents.__getitem__, rules)) & level for rules in contents]
         if not any(needs):
             return needs, True
         for item, rules in enumerate(contents):
@@ -140,7 +138,7 @@ class Arranger:
         parents, ancestors, chosen = list(dag.parents), list(dag.ancestors), []
         for at in sorted(guards, key=lambda at: -self.load.entering[guards[at]]):
             ahead = self._overlapping(stage, at)
-            needs = reduce(or_, (ancestors[other] for other in member_array(ahead).tolist()), ahead)
+            needs = ahead | union(ancestors[other] for other in member_array(ahead).tolist())
             if not needs >> at & 1:
                 chosen.append(at)
                 parents[at] |= ahead

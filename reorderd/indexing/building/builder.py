@@ -1,11 +1,8 @@
 """Building a chain's tree: grouping its rules, ordering the levels, and pruning the guards."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from functools import reduce
-from operator import or_
+from collections.abc import Iterator, Sequence
 
 import numpy as np
-from numpy.typing import NDArray
 
 from reorderd.indexing.building.grouping import Grouper, LevelLimits
 from reorderd.indexing.building.nft_validation import quick_to_validate
@@ -69,42 +66,26 @@ def _front_choices(problem: Problem) -> Iterator[tuple[list[int], bool]]:
     yield best_start(USUAL_HITS, 10), True
     busiest = sorted(flat, key=lambda rule: -problem.exits[rule])
     for count in range(1, min(8, _AFFORDABLE_RULES // len(flat)) + 1):
-        yield members(_with_ancestors(problem, busiest[:count])), True
+        yield members(problem.dag.with_ancestors(busiest[:count])), True
     for hits, tree_cost in ((0.85, 10), (0.999, 30), (0.9999, 150)):
         yield best_start(hits, tree_cost), False
 
 
-def _with_ancestors(problem: Problem, rules: list[int]) -> int:
-    return reduce(or_, map(problem.dag.ancestors.__getitem__, rules), bitset(rules))
-
-
 class _Builder:
     def __init__(self, problem: Problem) -> None:
-        self._problem = problem
-        self._ancestors = problem.dag.ancestors
-        self._count = len(problem.boxes)
-        self._is_return_or_goto = self._flags(problem.returns_or_gotos)
-        self._grouper = Grouper(problem)
-
-    def _flags(self, rules: Iterable[int]) -> NDArray[np.bool_]:
-        flags = np.zeros(self._count + 1, np.bool_)
-        flags[list(rules)] = True
-        return flags
+        self._problem, self._grouper = problem, Grouper(problem)
+        self._is_visible = problem.flags(problem.visible)
 
     def build(self, depth: int, front: Sequence[int]) -> Level:
-        """A tree of at most that depth. The `front` rules go first, and must include all that they need."""
-        problem = self._problem
-        end = self._count if problem.catch_all is None else problem.catch_all + 1
-        in_front = self._flags(front)
+        """Build a tree of at most that depth. The `front` rules go first, and must include all that they need."""
+        problem, catch_all = self._problem, self._problem.catch_all
+        end = len(problem.boxes) if catch_all is None else catch_all + 1
+        in_front = problem.flags(front)
         rules = np.flatnonzero(~in_front[:end])
         packets = problem.sample.everyone[~in_front[problem.sample.ends_at]]
-        has_catch_all = (
-            problem.catch_all is not None
-            and problem.catch_all not in problem.visible
-            and not in_front[problem.catch_all]
-        )
-        unreached = [rule for rule in range(end, self._count) if not in_front[rule]]
-        tree = quick_to_validate(self._outermost(rules, packets, depth, has_catch_all=has_catch_all), problem.sizes)
+        may_continue = catch_all is not None and catch_all not in problem.visible and not in_front[catch_all]
+        unreached = [rule for rule in range(end, len(problem.boxes)) if not in_front[rule]]
+        tree = quick_to_validate(self._outermost(rules, packets, depth, may_continue=may_continue), problem.sizes)
         tree = [*self._front(np.flatnonzero(in_front), depth), *tree, *unreached]
         if not any(problem.exits) and count_guards(tree) * RULES_PER_GUARD <= len(hidden_in(tree)):
             return tree
@@ -113,48 +94,37 @@ class _Builder:
 
     def _front(self, rules: Indices, depth: int) -> Level:
         exits = np.array(self._problem.exits)
-        idle = exits[rules] < _IDLE_SHARE * exits.sum()
-        free = rules[idle & ~self._flags(self._problem.visible)[rules]]
-        limits = LevelLimits(min(depth, MAX_STAGE_DEPTH), gotos=False, returns_or_gotos=False)
-        return self._grouper.group(rules, free, self._problem.sample.everyone, limits)
+        free = rules[(exits[rules] < _IDLE_SHARE * exits.sum()) & ~self._is_visible[rules]]
+        return self._grouper.group(rules, free, self._problem.sample.everyone, LevelLimits(min(depth, MAX_STAGE_DEPTH)))
 
-    def _outermost(self, rules: Indices, packets: Indices, depth: int, *, has_catch_all: bool) -> Level:
-        """The chain itself, or a rest."""
-        free = rules[~self._flags(self._problem.visible)[rules]]
-        if has_catch_all and depth >= 2 and (level := self._with_continuation(rules, free, packets, depth)):
+    def _outermost(self, rules: Indices, packets: Indices, depth: int, *, may_continue: bool = True) -> Level:
+        """Build the level of the chain itself, or of a continuation."""
+        free = rules[~self._is_visible[rules]]
+        if may_continue and depth >= 2 and (level := self._with_continuation(rules, free, packets, depth)):
             return level
-        return self._grouper.group(rules, free, packets, LevelLimits(min(depth, MAX_STAGE_DEPTH), False, False))
+        return self._grouper.group(rules, free, packets, LevelLimits(min(depth, MAX_STAGE_DEPTH)))
 
     def _with_continuation(self, rules: Indices, free: Indices, packets: Indices, depth: int) -> Level | None:
-        head = _with_ancestors(self._problem, np.setdiff1d(rules, free).tolist())
-        returns_or_gotos = bitset(rules[self._is_return_or_goto[rules]].tolist()) & ~head
-        if returns_or_gotos.bit_count() < MANY_RETURNS_OR_GOTOS:
+        """Build a level whose guards hide RETURNs and gotos. Return None if too few of those would gain by it."""
+        problem, dag, many = self._problem, self._problem.dag, MANY_RETURNS_OR_GOTOS
+        head = dag.with_ancestors(np.setdiff1d(rules, free).tolist())
+        to_hide = bitset(problem.returns_or_gotos.intersection(rules.tolist())) & ~head
+        if to_hide.bit_count() < many:
             return None
         # A rule that stands behind many RETURNs would keep them all out of any guard.
-        late = [
-            rule
-            for rule in rules.tolist()
-            if (self._ancestors[rule] & returns_or_gotos).bit_count() >= MANY_RETURNS_OR_GOTOS
-        ]
-        deferred = self._flags([*late, int(rules[-1])])
-        stage_depth = min(depth - 1 if len(late) < 4 * MANY_RETURNS_OR_GOTOS else (depth + 1) // 2, MAX_STAGE_DEPTH)
-        stage = self._grouper.group(
-            rules[~deferred[rules]], free[~deferred[free]], packets, LevelLimits(stage_depth, True, True)
-        )
+        late = [rule for rule in rules.tolist() if (dag.ancestors[rule] & to_hide).bit_count() >= many]
+        deferred = problem.flags([*late, int(rules[-1])])
+        stage_depth = min(depth - 1 if len(late) < 4 * many else (depth + 1) // 2, MAX_STAGE_DEPTH)
+        limits = LevelLimits(stage_depth, gotos=True, returns_or_gotos=True)
+        stage = self._grouper.group(rules[~deferred[rules]], free[~deferred[free]], packets, limits)
         hidden = hidden_in(stage)
-        if not self._is_return_or_goto[hidden].any():
+        if problem.returns_or_gotos.isdisjoint(hidden):
             return None
-        left_over = members(
-            bitset(item for item in stage if isinstance(item, int)) & ~head & ~_with_ancestors(self._problem, hidden)
-        )
-        if len(left_over) >= 2 * MANY_RETURNS_OR_GOTOS:  # They get a second chance in the rest.
+        in_the_open = bitset(item for item in stage if isinstance(item, int))
+        left_over = members(in_the_open & ~head & ~dag.with_ancestors(hidden))
+        if len(left_over) >= 2 * many:  # They get a second chance in the continuation.
             deferred[left_over] = True
             stage = [item for item in stage if isinstance(item, Guard) or not deferred[item]]
-        arriving = packets[~self._flags(rules_in(stage))[self._problem.sample.ends_at[packets]]]
-        continuation = self._outermost(
-            rules[deferred[rules]], arriving, depth - depth_of(stage) - 1, has_catch_all=True
-        )
-        return [
-            *stage,
-            Guard(self._problem.space.everything, continuation, goto=True, is_continuation=True, gain=np.inf),
-        ]
+        arriving = packets[~problem.flags(rules_in(stage))[problem.sample.ends_at[packets]]]
+        items = self._outermost(rules[deferred[rules]], arriving, depth - depth_of(stage) - 1)
+        return [*stage, Guard(problem.space.everything, items, goto=True, is_continuation=True, gain=np.inf)]

@@ -1,14 +1,13 @@
 """Which of a level's rules the DAG lets stand side by side, given the groups that are there already."""
 
 from collections.abc import Iterable, Sequence
-from functools import cached_property, reduce
-from operator import or_
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from reorderd.ordering.bitsets import bitset, members
+from reorderd.ordering.bitsets import bitset, members, union
 
 # The DAG turned round takes a bit for each pair of rules, twice: 100 MB at this size. Longer chains are searched.
 _MOST_RULES_TO_TURN = 20_000
@@ -34,7 +33,7 @@ class Reachability:
             if node not in self._descendants:
                 column = np.packbits(self._matrix[node >> 3] & (1 << (node & 7)), bitorder="little")
                 self._descendants[node] = int.from_bytes(column.tobytes(), "little")
-        return reduce(or_, map(self._descendants.__getitem__, nodes), 0)
+        return union(map(self._descendants.__getitem__, nodes))
 
 
 class _Group(NamedTuple):
@@ -80,7 +79,7 @@ class DagGroups:
             return 0
         if self._reachability.knows_descendants and outside.bit_count() > len(wanted):
             further = (self._onward(group) for group in self._groups if group.needs & inside)
-            return outside & reduce(or_, further, self._reachability.descendants(wanted))
+            return outside & (self._reachability.descendants(wanted) | union(further))
         below = self._with_groups_below(inside)
         start = (below & -below).bit_length() - 1
         late = (start + at for at in members(outside >> start))
@@ -117,11 +116,11 @@ class DagGroups:
         return self._onward_of[first]
 
     def _union(self, nodes: Iterable[int]) -> int:
-        return reduce(or_, map(self._ancestors.__getitem__, nodes), 0) & self._level
+        return union(map(self._ancestors.__getitem__, nodes)) & self._level
 
     def _needs(self, nodes: list[int]) -> int:
         direct = self._union(nodes)
-        return reduce(or_, (group.bits | group.needs for group in self._groups if group.bits & direct), direct)
+        return direct | union(group.bits | group.needs for group in self._groups if group.bits & direct)
 
     def _with_groups_below(self, nodes: int) -> int:
-        return reduce(or_, (group.bits for group in self._groups if group.needs & nodes), nodes)
+        return nodes | union(group.bits for group in self._groups if group.needs & nodes)

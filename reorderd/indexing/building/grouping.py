@@ -1,8 +1,6 @@
 """Choosing the guards of one level, and then of the levels behind them. The order within a level comes later."""
 
 from dataclasses import dataclass, field
-from functools import reduce
-from operator import or_
 from typing import NamedTuple
 
 import numpy as np
@@ -46,8 +44,8 @@ class LevelLimits(NamedTuple):
 
     depth: int
     """How many chains may still lie below it."""
-    gotos: bool
-    returns_or_gotos: bool
+    gotos: bool = False
+    returns_or_gotos: bool = False
     """Whether its guards may hold a RETURN or a goto."""
     matched: frozenset[int] = frozenset()
     protocol: bool = False
@@ -100,8 +98,7 @@ class Grouper:
     def __init__(self, problem: Problem) -> None:
         self._problem, self._space, self._reachability = problem, problem.space, Reachability(problem.dag.ancestors)
         space, boxes, sample = problem.space, problem.boxes, problem.sample
-        self._is_return_or_goto = np.zeros(len(boxes), np.bool_)
-        self._is_return_or_goto[list(problem.returns_or_gotos)] = True
+        self._is_return_or_goto = problem.flags(problem.returns_or_gotos)
         weights = sample.weights(*problem.blend_for_building())
         weights /= weights.sum()
         self._sample, self._weights = sample, weights
@@ -110,7 +107,7 @@ class Grouper:
         self._least_gain = _LEAST_GAIN * (1 - USUAL_HITS * any(problem.exits)) / len(boxes)
         if 2 * sum(map(bool, problem.dag.parents)) > len(boxes):
             self._least_gain *= _AMONG_OVERLAPS
-        self._flags = np.zeros(len(boxes) + 1, np.bool_)
+        self._flags = problem.flags(())
 
     def group(self, rules: Indices, free: Indices, packets: Indices, limits: LevelLimits) -> Level:
         """Put guards over those of the `rules` that are `free`. `packets` are the ones that get here."""
@@ -123,7 +120,7 @@ class Grouper:
         groups = DagGroups(self._reachability, rules.tolist(), independent=limits.independent)
         level = _Progress(limits, groups, free, self._not_ending_at(packets, busy))
         if not groups.independent:
-            level.ahead = self._with_ancestors(busy)
+            level.ahead = self._problem.dag.with_ancestors(busy.tolist())
         guards: Level = []
         while choice := self._best_choice(level):
             reach = self._weights[level.packets].sum()
@@ -183,9 +180,6 @@ class Grouper:
         if len(first) == len(choice.rules):
             level.ahead |= bitset(first)
         return choice
-
-    def _with_ancestors(self, rules: Indices) -> int:
-        return reduce(or_, (self._reachability.ancestors[rule] | 1 << rule for rule in rules.tolist()), 0)
 
     def _try(self, level: _Progress, node: int, reach: float, fitting: float, to_beat: float) -> _Choice | None:
         rules, limits = self._candidates.behind(node, level.free), self._limits_behind(level, node)

@@ -1,10 +1,11 @@
 """A chain as the index sees it, and the traffic that a tree is built for."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
 from reorderd.indexing.building.arranging import Algorithm, Arranger
 from reorderd.indexing.building.covered_guards import covered_guards
@@ -60,6 +61,12 @@ class Problem:
     def fragments(self) -> Fragments:
         return Fragments(self.space, self.rules, self.boxes, self.after_reassembly)
 
+    def flags(self, rules: Iterable[int]) -> NDArray[np.bool_]:
+        """Return an array that is True at these rules. One more place at its end stands for no rule."""
+        flags = np.zeros(len(self.rules) + 1, np.bool_)
+        flags[list(rules)] = True
+        return flags
+
     def allows(self, guard: Box, rules: Sequence[int]) -> bool:
         """For a guard that holds the rules' boxes."""
         if self.space.tests_uid_range(guard) and not uid_ranges_are_true():
@@ -68,9 +75,8 @@ class Problem:
 
     def is_sound(self, tree: Level) -> bool:
         """False where somebody has deleted a rule that the tree relies on, or a hidden rule must now be visible."""
-        if not self.visible.keys().isdisjoint(hidden_in(tree)) or (
-            continuation_of(tree) and self.catch_all not in hidden_in(tree)
-        ):
+        hidden = hidden_in(tree)
+        if not self.visible.keys().isdisjoint(hidden) or (continuation_of(tree) and self.catch_all not in hidden):
             return False
         return all(self.allows(guard.box, rules_in(guard.items)) for guard in guards_in(tree))
 
@@ -115,20 +121,16 @@ class Problem:
         covered = covered_guards(tree, self.boxes, lambda at: self.space.matches_its_box(self.rules[at]))
         return evaluations(tree, Load(load.packets, exits, {**load.entering, **dict.fromkeys(covered, 0.0)}))
 
-    def arranged(self, tree: Level, load: Load, threshold: float = 0.0) -> tuple[Level, Load]:
-        return Arranger(self.dag.parents, self.boxes, self.returns_or_gotos, self.algorithm, load, threshold).arranged(
-            tree
-        )
+    def arranged(self, tree: Level, load: Load, threshold: float = 0.0, *, new: bool = False) -> tuple[Level, Load]:
+        """Reorder a copy of the tree for this load. In a `new` tree, rules may also move behind a guard."""
+        chain = self.dag.parents, self.boxes, self.returns_or_gotos
+        return Arranger(*chain, self.algorithm, load, threshold, self._may_hide if new else None).arranged(tree)
 
     def shaped(self, tree: Level, hits: float = USUAL_HITS, *, new: bool = False) -> Level:
-        """In the best order for the blend. In a `new` tree, rules may also move behind a guard."""
-        load, may_hide = self.load(tree, *self.blend(hits)), self._may_hide if new else None
-        return Arranger(
-            self.dag.parents, self.boxes, self.returns_or_gotos, self.algorithm, load, 0, may_hide
-        ).arranged(tree)[0]
+        """Reorder a copy of the tree for the blend in which the counted hits have that share."""
+        return self.arranged(tree, self.load(tree, *self.blend(hits)), new=new)[0]
 
     def _may_hide(self, guard: Guard, rule: int) -> bool:
-        """For a guard that holds the rule's box."""
-        return not (rule in self.visible or rule in self.returns_or_gotos) and self.fragments.drops_no_fewer(
-            guard.box, [rule]
-        )
+        """Return True if the rule may move behind this guard, whose box holds it."""
+        must_stay = rule in self.visible or rule in self.returns_or_gotos
+        return not must_stay and self.fragments.drops_no_fewer(guard.box, [rule])

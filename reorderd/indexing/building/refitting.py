@@ -10,7 +10,7 @@ from dataclasses import replace
 
 from reorderd.indexing.building.problem import Problem
 from reorderd.indexing.guards.boxes import holds, overlap
-from reorderd.indexing.tree import Guard, Level, continuation_of, rules_in
+from reorderd.indexing.tree import Guard, Level, continuation_of, guards_in, renumbered, rules_in
 
 
 def carried_over(tree: Level, then: Sequence[str], now: Sequence[str]) -> Level:
@@ -19,15 +19,10 @@ def carried_over(tree: Level, then: Sequence[str], now: Sequence[str]) -> Level:
     for position in reversed(range(len(now))):
         places[now[position]].append(position)
     numbers = [places[spec].pop() if places.get(spec) else -1 for spec in then]
-
-    def carried(level: Level) -> Level:
-        items = (
-            numbers[item] if isinstance(item, int) else replace(item, items=carried(item.items), name="")
-            for item in level
-        )
-        return [item for item in items if item != -1]
-
-    return carried(tree)
+    tree = renumbered(tree, numbers)
+    for guard in guards_in(tree):
+        guard.name, guard.items = "", [item for item in guard.items if item != -1]
+    return [item for item in tree if item != -1]
 
 
 def refitted(problem: Problem, tree: Level, loose: Iterable[int] = ()) -> Level | None:
@@ -38,7 +33,8 @@ def refitted(problem: Problem, tree: Level, loose: Iterable[int] = ()) -> Level 
     for rule in sorted(set(range(len(problem.rules))).difference(rules_in(tree))):
         if not fitter.place(rule, tree, has_tail=False):
             return None
-    return tree if _is_in_order(rules_in(tree), problem.dag.parents) else None
+    order = rules_in(tree)
+    return tree if not any(problem.dag.parents) or problem.dag.nearest_order(order) == order else None
 
 
 def _without_empty_guards(level: Level) -> Level:
@@ -46,17 +42,6 @@ def _without_empty_guards(level: Level) -> Level:
         item if isinstance(item, int) else replace(item, items=_without_empty_guards(item.items)) for item in level
     )
     return [item for item in items if isinstance(item, int) or item.items or item.is_continuation]
-
-
-def _is_in_order(order: list[int], parents: Sequence[int]) -> bool:
-    if not any(parents):
-        return True
-    to_come = (1 << len(order)) - 1
-    for rule in order:
-        if parents[rule] & to_come:
-            return False
-        to_come ^= 1 << rule
-    return True
 
 
 class _Fitter:

@@ -53,7 +53,7 @@ class TableProbe:
             return []
 
     def outline(self, name: str) -> tuple[dict[int, str], int]:
-        """Where the built-in chains start, and the size. Its cost does not grow with the table."""
+        """Return where the built-in chains start, and the size. The cost does not grow with the table."""
         domain, level = _SOCKETS[self._family]
         if self._link is None:
             self._link = socket.socket(domain, socket.SOCK_DGRAM)

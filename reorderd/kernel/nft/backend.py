@@ -17,13 +17,13 @@ from reorderd.kernel.name_lookups import boot_id
 from reorderd.kernel.netlink import BODY, Netlink
 from reorderd.kernel.nft import messages as nft
 from reorderd.kernel.nft.change_detection import Watch
-from reorderd.kernel.nft.commit import Commit
+from reorderd.kernel.nft.commit import OrderCommit
 from reorderd.kernel.nft.comparing import live_rules
 from reorderd.kernel.nft.counter_refresh import SettledTable
 from reorderd.kernel.nft.dumps import TornReadError, latest_generation
 from reorderd.kernel.nft.other_writers import ChangeLog, OtherWriters
 from reorderd.kernel.nft.protocol import ChainAddress
-from reorderd.kernel.nft.rewrite import commit_rewrite
+from reorderd.kernel.nft.rewrite import RewriteCommit
 from reorderd.kernel.nft.rule_bytes import numbers_in, shape_of
 from reorderd.kernel.texts import Audit, Printout, RuleTexts
 from reorderd.rules.model import FAMILIES, TABLE_NAMES, Chain, Family, Rule, Table
@@ -150,13 +150,13 @@ class NftBackend:
     def rewrite(self, planned: Table, rewrite: Rewrite, stateful: Collection[Kept] = ()) -> bool:
         known = self._known(planned.family, planned.name)
         with _connection() as link:
-            commit = partial(commit_rewrite, link, self._writers, planned, rewrite, stateful, texts=known.texts)
-            return known.watch.own_commit(link, lambda: commit(max_batch_bytes=self._max_batch_bytes))
+            commit = partial(RewriteCommit, link, self._writers, planned, rewrite, stateful, texts=known.texts)
+            return known.watch.own_commit(link, lambda: commit(max_batch_bytes=self._max_batch_bytes).run())
 
     def commit(self, planned: Table, changes: Mapping[str, Reorder]) -> dict[str, list[int]]:
         known = self._known(planned.family, planned.name)
         with _connection() as link:
-            commit = Commit(link, planned, self._writers, set(known.first_rules), known.texts)
+            commit = OrderCommit(link, planned, self._writers, set(known.first_rules), known.texts)
             return known.watch.own_commit(link, lambda: commit.run(changes, self._max_batch_bytes or link.send_limit()))
 
 

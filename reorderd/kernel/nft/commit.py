@@ -52,7 +52,7 @@ class _Step(NamedTuple):
 
 
 @dataclass
-class Commit:
+class OrderCommit:
     link: Netlink
     table: Table
     """The snapshot that was planned."""
@@ -107,7 +107,8 @@ class Commit:
             step = steps[job.name]
             expected = [job.rules[old].raw for old in step.order]
             try:
-                job.advance(step.order, _echoed_chain(job, step, echoes) or nft.read_rules(link, job.address))
+                echoed = _echoed_chain(job, step, echoes)
+                job.advance(step.order, echoed or nft.rules_of(job.address, nft.dump_rules(link, job.address)))
             except TornReadError:  # The batch has landed, but nothing more can be built on it now.
                 job.advance(step.order, [])
                 dropped.add(job.name)
@@ -146,8 +147,7 @@ def _fresh_copies(link: Netlink, job: _Job, moved: list[int], *, singly: bool) -
         dumped = nft.dump_rules(link, job.address)
     except TornReadError:
         return {}
-    live = [(rule.handle, rule.raw) for rule in nft.rules_of(job.address, dumped)]
-    return {old: dumped[old] for old in moved} if live == [(rule.handle, rule.raw) for rule in job.rules] else {}
+    return {old: dumped[old] for old in moved} if nft.are_the_same(nft.rules_of(job.address, dumped), job.rules) else {}
 
 
 def _requests(job: _Job, copies: Mapping[int, bytes], order: list[int], *, echo: bool) -> bytes:

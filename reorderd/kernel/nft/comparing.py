@@ -12,7 +12,7 @@ from reorderd.kernel.netlink import Netlink, message_attributes, message_family,
 from reorderd.kernel.nft import protocol as nft
 from reorderd.kernel.nft.dumps import TornReadError, whole_chain_list
 from reorderd.kernel.nft.guards import jump_target
-from reorderd.kernel.nft.messages import LiveRule, chain_from, dump_chains, rule_of
+from reorderd.kernel.nft.messages import LiveRule, are_the_same, chain_from, dump_chains, rule_of
 from reorderd.kernel.nft.other_writers import ChangeLog
 from reorderd.rules.model import Table
 
@@ -48,15 +48,9 @@ def _consumed(messages: list[bytes]) -> list[LiveRule]:
 
 
 def read_as_planned(link: Netlink, planned: Table, names: Collection[str]) -> dict[str, list[LiveRule]] | None:
-    """The chains' rules with their latest counters, or None if a chain has changed."""
+    """Read the chains' rules with their latest counters. Return None if a chain has changed."""
     live = live_rules(link, planned, names)
-    for name, rules in live.items():
-        then = planned.chains[name].rules
-        if len(rules) != len(then) or any(
-            a.handle != b.handle or a.raw != b.raw for a, b in zip(rules, then, strict=True)
-        ):
-            return None
-    return live
+    return live if all(are_the_same(live[name], planned.chains[name].rules) for name in live) else None
 
 
 def chains_are_as_planned(link: Netlink, planned: Table, relied_on: Collection[str], guarded: Collection[str]) -> bool:

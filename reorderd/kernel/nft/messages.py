@@ -1,7 +1,7 @@
 """Reading chains and rules out of the kernel's messages."""
 
 import struct
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from reorderd.kernel.netlink import Netlink, attributes, message_attributes, string
@@ -34,6 +34,12 @@ class LiveRule(NamedTuple):
     @property
     def raw(self) -> bytes:
         return raw_of(self.expressions, self.userdata)
+
+
+def are_the_same(now: Sequence[LiveRule | Rule], then: Sequence[Rule]) -> bool:
+    return len(now) == len(then) and all(
+        a.handle == b.handle and a.raw == b.raw for a, b in zip(now, then, strict=True)
+    )
 
 
 def read_chains(link: Netlink, family: Family) -> Iterator[tuple[str, Chain]]:
@@ -94,10 +100,6 @@ def dump_chains(link: Netlink, table: Table, names: Iterable[str]) -> dict[str, 
 def rule_of(message: bytes) -> Rule:
     live = LiveRule.of(message)
     return Rule("", split_counter(live.expressions)[1], live.handle, live.raw)
-
-
-def read_rules(link: Netlink, address: ChainAddress) -> list[Rule]:
-    return rules_of(address, dump_rules(link, address))
 
 
 def rules_of(address: ChainAddress, messages: list[bytes]) -> list[Rule]:

@@ -5,9 +5,8 @@ import time
 from collections.abc import Collection, Iterator, Mapping
 from functools import cached_property
 
-from reorderd.errors import KernelError, ReadBackError
+from reorderd.errors import BatchTooLargeError, KernelError, ReadBackError
 from reorderd.kernel.edits import STEPS_PER_RULE, Edit, edits_of, guarded_chains, new_guards, relied_on
-from reorderd.kernel.errors import BatchTooLargeError
 from reorderd.kernel.netlink import Netlink
 from reorderd.kernel.nft import dumps, encoding
 from reorderd.kernel.nft.comparing import JumpLog, chains_are_as_planned, live_chains, live_rules, read_as_planned
@@ -35,54 +34,40 @@ _REASONS = {
 }
 
 
-def commit_rewrite(
-    link: Netlink,
-    writers: OtherWriters,
-    planned: Table,
-    rewrite: Rewrite,
-    stateful: Collection[Kept] = (),
-    *,
-    max_batch_bytes: int | None = None,
-    texts: RuleTexts | None = None,
-) -> bool:
-    """Returns False, with nothing changed, if the table has changed in a way that matters since `planned`."""
-    require_generation_check(link)
-    limit = link.send_limit()
-    rewrite = with_fitting_guards(planned, rewrite)
-    commit = _Commit(link, writers, planned, rewrite, set(stateful), min(limit, max_batch_bytes or limit), texts)
-    if texts:
-        texts.expect({raw_of(expressions): guard.spec for guard, expressions in commit.guards.items()})
-    return commit.run()
-
-
-class _Commit:
+class RewriteCommit:
     def __init__(
         self,
         link: Netlink,
         writers: OtherWriters,
         planned: Table,
         rewrite: Rewrite,
-        stateful: set[Kept],
-        limit: int,
-        texts: RuleTexts | None,
+        stateful: Collection[Kept] = (),
+        *,
+        max_batch_bytes: int | None = None,
+        texts: RuleTexts | None = None,
     ) -> None:
-        self._link, self._writers, self._planned, self._rewrite, self._limit = link, writers, planned, rewrite, limit
-        self._texts = texts
+        require_generation_check(link)
+        limit, stateful, rewrite = link.send_limit(), set(stateful), with_fitting_guards(planned, rewrite)
+        self._link, self._writers, self._planned, self._rewrite = link, writers, planned, rewrite
+        self._limit, self._texts = min(limit, max_batch_bytes or limit), texts
         self._edits = [
             edit.refilled() if _is_slow(edit) and _may_refill(planned, edit, stateful) else edit
             for edit in edits_of(planned, rewrite, stateful)
         ]
         self._relied_on = relied_on(rewrite)
         native = needs_native_ports(planned, rewrite)
-        self.guards = {
+        self._guards = {
             guard: guard_expressions(guard, planned.family, native_ports=native) for guard in new_guards(rewrite)
         }
+        if texts:
+            texts.expect({raw_of(expressions): guard.spec for guard, expressions in self._guards.items()})
 
     @cached_property
     def _guarded(self) -> set[str]:
         return guarded_chains(self._planned, self._rewrite, self._edits, jump_target)
 
     def run(self) -> bool:
+        """Commit and read back. Return False, with nothing changed, if the table is no longer as planned."""
         try:
             generation = self._land()
         except OSError as error:
@@ -176,7 +161,7 @@ class _Commit:
         runs: list[tuple[int | None, list[bytes]]] = [(None, [])]
         for entry in edit.entries:
             if isinstance(entry, NewGuard):
-                runs[-1][1].append(rule_content(family, self.guards[entry]))
+                runs[-1][1].append(rule_content(family, self._guards[entry]))
             elif edit.stays(entry):
                 runs.append((self._planned.chains[edit.chain].rules[entry.position].handle, []))
             else:
@@ -200,7 +185,7 @@ class _Commit:
         def is_entry(rule: LiveRule, entry: Kept | NewGuard) -> bool:
             if isinstance(entry, Kept):
                 return rule.raw == planned.chains[entry.chain].rules[entry.position].raw
-            return not rule.userdata and means_the_same(rule.expressions, self.guards[entry])
+            return not rule.userdata and means_the_same(rule.expressions, self._guards[entry])
 
         for name, rules in live_rules(link, planned, [edit.chain for edit in self._edits]).items():
             if len(rules) != len(rewrite.chains[name]) or not all(map(is_entry, rules, rewrite.chains[name])):
