@@ -23,7 +23,7 @@ def evaluations(level: Level, load: Load) -> float:
 
 
 def _walk(level: Level, load: Load, reach: float, *, has_tail: bool) -> tuple[float, float]:
-    """The tests made, and the packets that no rule took."""
+    """Return the tests that are made in a level, and the packets that no rule of it took."""
     tests = gone_by_goto = 0.0
     tails = has_tail or continuation_of(level) is not None
     for item in level:
@@ -42,7 +42,7 @@ def _walk(level: Level, load: Load, reach: float, *, has_tail: bool) -> tuple[fl
 
 
 def worst_case(level: Level, *, has_tail: bool = False) -> int:
-    """No packet is tested against more. It holds whatever the rules match, and whatever they rewrite."""
+    """Return the most tests that a packet can take, whatever the rules match or rewrite."""
     stage, continuation = stage_of(level), continuation_of(level)
     tails = has_tail or continuation is not None
     worst = 0
@@ -59,7 +59,7 @@ def worst_case(level: Level, *, has_tail: bool = False) -> int:
 
 
 def _most_at_once(guards: Sequence[tuple[Guard, int]], last: Guard | None = None) -> int:
-    """A bound on the summed costs of the guards that one packet passes, if it also passes `last`.
+    """Bound the summed costs of the guards that one packet passes, if it also passes `last`.
 
     Each guard is charged to the dimension that it narrows most, where a packet has just one value.
     """

@@ -1,4 +1,4 @@
-"""From a tree to the chains that hold it."""
+"""Turning a tree into named chains, and into the rewrite that makes them."""
 
 from collections.abc import Collection
 from itertools import count
@@ -12,7 +12,7 @@ from reorderd.rules.rewrite import Kept, NewGuard, Rewrite
 
 
 def flat_index(table: Table, chain: str) -> Index:
-    """A chain without guards, as an index."""
+    """Describe a chain without guards as an index."""
     origins = [Kept(chain, position) for position in range(len(table.chains[chain].rules))]
     return Index(list(range(len(origins))), list(origins), origins)
 
@@ -22,16 +22,16 @@ def _contents(guard: Guard) -> set[int | str]:
 
 
 def name_guards(tree: Level, present: Level, space: Space, taken: Collection[str], seed: str) -> None:
-    """A chain keeps its name only while it holds the same, since loading a saved copy empties the chain of that name.
+    """Name the guards that are new or whose content changes. If none has a name, start a new series from `seed`.
 
-    A tree in which no guard has a name starts a new series from `seed`.
+    A chain keeps its name only while it holds the same, since loading a saved copy empties the chain of that name.
     """
     standing = {guard.name: guard for guard in guards_in(present)}
     used = {guard.name for guard in guards_in(tree)}
     seed = min((name for name in used if name and not is_old_name(name)), default=seed)
 
     def name(guard: Guard) -> int:
-        """Returns its rank. A rest is listed first, and every other chain ahead of the one that leads to it."""
+        """Name a guard and return its rank: iptables lists a continuation first, and a chain ahead of its caller."""
         rank = 1 + max([name(item) for item in guard.items if isinstance(item, Guard)], default=0)
         rank *= not guard.is_continuation
         if not guard.name or (guard.name in standing and _contents(guard) != _contents(standing[guard.name])):
@@ -48,7 +48,7 @@ def name_guards(tree: Level, present: Level, space: Space, taken: Collection[str
 
 
 def rewrite_to(tree: Level, table: Table, chain: str, present: Index) -> Rewrite:
-    """What turns the `present` index into `tree`, whose guards have their names. `table` is the one with guards."""
+    """Return the change that turns the `present` index in `table` into `tree`, whose guards have their names."""
     space = Space(table.family)
     old_chains = [guard.name for guard in guards_in(present.tree)]
     users_rules = set(present.origins)

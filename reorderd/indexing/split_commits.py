@@ -11,7 +11,7 @@ from reorderd.indexing.tree import Guard, Level, choose_gotos, continuation_of, 
 
 
 def _inside_out(level: Level) -> Iterator[Guard]:
-    """A goto can hold a RETURN only while there is a rest to go on to, so the rest comes first."""
+    """Yield each guard after those in its chain. The continuation comes first, since hidden RETURNs rely on it."""
     if continuation := continuation_of(level):
         yield from _inside_out(continuation.items)
         yield continuation
@@ -22,7 +22,7 @@ def _inside_out(level: Level) -> Iterator[Guard]:
 
 
 def _portions(guards: Sequence[Guard], entries: int) -> Iterator[int]:
-    """The numbers of guards after which a step ends. Each step moves about that many entries, or one chain's."""
+    """Yield the counts of guards at which a step ends. Each step moves about that many entries, or one chain's."""
     load = 0
     for done, guard in enumerate(guards):
         if load and load + len(guard.items) + 3 > entries:
@@ -45,6 +45,6 @@ def taking_apart(tree: Level, boxes: Sequence[Box], entries: int) -> Iterator[Le
 
 
 def putting_together(tree: Level, boxes: Sequence[Box], entries: int) -> Iterator[Level]:
-    """From the tree's own flat order."""
+    """Yield ever larger parts of the tree, starting from its own flat order."""
     guards = list(_inside_out(tree))
     return (_with(tree, guards[:done], boxes) for done in _portions(guards, entries))

@@ -1,15 +1,15 @@
-"""An indexed chain as a tree. A flat order is a tree without guards. These words are used throughout `indexing`:
+"""An indexed chain as a tree. A flat order is a tree without guards. This index of LIST shows the words in use:
 
-    level    what one chain holds: rules, by their position in the flat chain, and guards
-    leaver   a RETURN or a goto of the user's, which would mean something else in a chain that was entered by a jump
-    seal     the first rule that takes every packet out of the chain, such as a last `-j DROP`
-    rest     a guard without a test, entered by a goto. Its chain holds the end of the user's chain, with the seal
-    stage    the items of a level that stand ahead of its rest, or all of them if it has none
-    tail     the goto to the rest that ends the chain of each goto in such a stage
+    -A LIST -s 10.1.0.0/16 -g RD-a   a *guard*. The rules and guards of one chain are a *level*
+    -A LIST -g RD-c                  the *continuation*, a guard without a test. What stands ahead of it is the *stage*
+    -A RD-a -s 10.1.2.3 -j RETURN    a *hidden* rule. A level holds it as its position in the flat chain
+    -A RD-a -g RD-c                  a *tail*, which takes the packets that matched nothing here on to the continuation
+    -A RD-c -j DROP                  the *catch-all*: the first rule that takes every packet out of the chain
 
-A guard is entered by a goto when no packet that passes it could match anything behind it in its level, since such a
-packet need not come back. In the user's own chain that would skip later appends, unless the chain ends in a rest, which
-no packet gets through. Only a chain with a tail can hold a leaver.
+A guard is a goto when no packet that passes it could match anything behind it in its level, since such a packet need
+not come back. In the user's own chain a goto would skip rules that are appended later, unless that chain has a
+continuation, which no packet gets through. A RETURN or goto of the user's must still leave the user's chain, so it can
+be hidden only in a chain that has a tail.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -37,12 +37,12 @@ Level = list[int | Guard]
 
 
 def flat(order: Iterable[int]) -> Level:
-    """A tree without guards."""
+    """Return the tree without guards that has this order."""
     return list(order)
 
 
 def rules_in(level: Level) -> list[int]:
-    """In the flat order that the tree stands for."""
+    """Return all rules, in the flat order that the tree stands for."""
     rules: list[int] = []
     for item in level:
         if isinstance(item, int):
@@ -53,7 +53,7 @@ def rules_in(level: Level) -> list[int]:
 
 
 def guards_in(level: Level) -> Iterator[Guard]:
-    """Each guard before those behind it."""
+    """Yield all guards, each before those in its chain."""
     waiting = [item for item in reversed(level) if not isinstance(item, int)]
     while waiting:
         yield (guard := waiting.pop())
@@ -65,7 +65,7 @@ def count_guards(level: Level) -> int:
 
 
 def shape_of(level: Level) -> list[object]:
-    """For comparing trees."""
+    """Return a value that is equal for two trees with the same guards, gotos and order."""
     return [item if isinstance(item, int) else (item.box, item.goto, shape_of(item.items)) for item in level]
 
 
@@ -78,7 +78,7 @@ def continuation_of(level: Level) -> Guard | None:
 
 
 def depth_of(level: Level, below_tail: int = 0) -> int:
-    """The most guard chains on one path, as nf_tables counts them: gotos included."""
+    """Count the guard chains on the longest path, as nf_tables does: gotos included."""
     if continuation := continuation_of(level):
         below_tail = 1 + depth_of(continuation.items)
     guards = (item for item in level if isinstance(item, Guard) and not item.is_continuation)
@@ -86,7 +86,7 @@ def depth_of(level: Level, below_tail: int = 0) -> int:
 
 
 def only(level: Level, wanted: Callable[[Guard], bool]) -> Level:
-    """A copy in which every other guard's items stand in its place."""
+    """Copy the tree with only the wanted guards. Every other guard's items stand in its place."""
     items: Level = []
     for item in level:
         if isinstance(item, int):
@@ -110,7 +110,7 @@ def box_of(item: int | Guard, boxes: Sequence[Box]) -> Box:
 
 
 def stage_of(level: Level) -> Level:
-    """The items ahead of the rest, or all if there is none."""
+    """Return the items ahead of the continuation, or all if there is none."""
     continuation = continuation_of(level)
     return level[: level.index(continuation)] if continuation else level
 

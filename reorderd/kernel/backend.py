@@ -23,19 +23,19 @@ class Backend(Protocol):
     def has_rules(self) -> bool: ...
 
     def snapshot(self, family: Family, name: str) -> Table:
-        """The table's rules and counters. A table that does not exist has no chains, and is not created."""
+        """Read the table's rules and counters. A table that does not exist has no chains, and is not created."""
 
     def changed_chains(self, family: Family, table: str) -> frozenset[str] | None:
-        """The stored chains that others have changed since the last call for this table.
+        """Return the stored chains that others have changed since the last call for this table.
 
         None if any may have, as at the first call. It is a hint, cheap enough for every second, and never raises.
         """
 
     def newest_handle(self, table: Table, chains: Collection[str]) -> int:
-        """Among the rules that these chains hold now. 0 where rules have none."""
+        """Return the highest handle among the rules of these chains, or 0 where rules have none."""
 
     def audit_in(self, table: Table) -> Audit:
-        """What holds the text that iptables prints for a rule of this table against the rule's bytes."""
+        """Return the function that holds a rule's printed text against its bytes, for this table."""
 
     def commit(self, planned: Table, changes: Mapping[str, Reorder]) -> dict[str, list[int]]:
         """Reorder those of the chains that still are as in the snapshot `planned`, and read them back.

@@ -38,7 +38,7 @@ class Edit(NamedTuple):
 
 
 def edits_of(planned: Table, rewrite: Rewrite, stateful: Collection[Kept] = ()) -> list[Edit]:
-    """New chains come first. Raises ValueError if the rewrite is malformed or would move a `stateful` rule."""
+    """List the edits, new chains first. Raises ValueError if the rewrite is malformed or moves a `stateful` rule."""
     _validate(planned, rewrite)
     fixed: dict[str, set[int]] = defaultdict(set)
     for rule in stateful:
@@ -66,12 +66,12 @@ def new_guards(rewrite: Rewrite) -> list[NewGuard]:
 
 
 def relied_on(rewrite: Rewrite) -> set[str]:
-    """The chains that must still be as planned, or still absent: those named, and those that get a new guard."""
+    """Return the chains that must still be as planned, or absent: those named, and those that get a new guard."""
     return {*rewrite.chains, *rewrite.removed, *(guard.chain for guard in new_guards(rewrite))}
 
 
 def guarded_chains(planned: Table, rewrite: Rewrite, edits: Iterable[Edit], target_of: JumpTarget) -> set[str]:
-    """The chains that nobody else may newly jump to, since they will no longer hold what such a jump expects."""
+    """Return the chains that nobody else may newly jump to, since they will not hold what such a jump expects."""
     named = [planned.chains[name] for name in (*rewrite.chains, *rewrite.removed) if name in planned.chains]
     changed = {edit.chain for edit in edits if edit.chain in planned.chains}
     called = {*jumps_into(changed, named, target_of), *(guard.chain for guard in new_guards(rewrite))}

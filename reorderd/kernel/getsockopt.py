@@ -7,7 +7,7 @@ from functools import cache
 
 
 def getsockopt(link: socket.socket, level: int, option: int, request: bytes, size: int, skip: int = 0) -> bytearray:
-    """The reply, less its first `skip` bytes. What the kernel does not write stays zero."""
+    """Pass the request in, and return the reply less its first `skip` bytes. What is not written stays zero."""
     buffer = bytearray(size)
     buffer[: len(request)] = request
     start = ctypes.byref(ctypes.c_char.from_buffer(buffer))

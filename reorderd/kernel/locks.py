@@ -11,7 +11,7 @@ from reorderd.errors import KernelError, LockTimeoutError
 
 
 def lock_file(path: Path, timeout: float) -> int:
-    """A descriptor that holds the lock until it is closed.
+    """Lock a file, and return a descriptor that holds the lock until it is closed.
 
     Whoever can open a file can lock it, so a new one is private. It is opened for reading, which is all
     that flock needs and works on a read-only file system.
@@ -45,7 +45,7 @@ def xtables_lock_path() -> Path:
 
 @contextlib.contextmanager
 def xtables_lock(timeout: float) -> Iterator[None]:
-    """The lock that every legacy iptables command takes."""
+    """Hold the lock that every legacy iptables command takes."""
     path = xtables_lock_path()
     try:
         descriptor = lock_file(path, timeout)

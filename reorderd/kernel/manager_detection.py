@@ -1,4 +1,4 @@
-"""What shows, outside a table, that another program is at work on it. Cheap enough for every poll."""
+"""Detecting the firewall managers that do not show in a table's own rules. Cheap enough for every poll."""
 
 import contextlib
 import os
@@ -21,7 +21,7 @@ _UFW_SECONDS = 10
 
 
 def with_detected_managers(table: Table, *, live: bool = True) -> Table:
-    """A file is likely to be loaded on this host, so what is installed here counts for it too."""
+    """Note on the table which managers this host has. That counts for a file too, which is likely to be loaded here."""
     signs = {
         FIREWALLD_TABLE: live and table.has_rules and _has_firewalld_table(),
         OLD_UFW: ("ufw-user-input" in table.chains or "ufw6-user-input" in table.chains) and _has_old_ufw(),
@@ -40,7 +40,7 @@ def _has_firewalld_table() -> bool:
 
 
 def _has_old_ufw() -> bool:
-    """One whose version cannot be told counts as old."""
+    """Return True if a ufw before 0.36.1 is installed, or one whose version cannot be told."""
     versions = []
     for folder in (*os.get_exec_path(), *UFW_PLACES):
         with contextlib.suppress(OSError):
@@ -51,7 +51,7 @@ def _has_old_ufw() -> bool:
 
 @lru_cache(16)
 def _ufw_version(path: str, _changed: int) -> list[int]:
-    """ufw's script names it. Only a wrapper has to be run."""
+    """Read the version from ufw's script. Only a wrapper has to be run."""
     found = None
     with contextlib.suppress(OSError, KernelError):
         found = re.search(r'(?m)^version = "(\d+(?:\.\d+)*)', Path(path).read_text("latin-1"))
@@ -60,7 +60,7 @@ def _ufw_version(path: str, _changed: int) -> list[int]:
 
 
 def _shorewall_keeps_docker() -> bool:
-    """A running Shorewall shows in the table, but a stopped one copies the chain too when it starts."""
+    """Return True if Shorewall is set to copy Docker's chains, which even a stopped one does when it starts."""
     try:
         return bool(re.search(r"""(?mi)^\s*DOCKER=["']?(?:yes|on)""", SHOREWALL_CONFIG.read_text("latin-1")))
     except OSError:

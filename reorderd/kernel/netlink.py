@@ -37,7 +37,7 @@ def attribute_list(data: bytes) -> list[tuple[int, bytes]]:
 
 
 def attributes(data: bytes, at: int = 0) -> dict[int, bytes]:
-    """Spelt out, since it runs several times for every rule."""
+    """Return the attributes by type. It runs several times for each rule, so it does not call `attribute_list`."""
     found, end = {}, len(data)
     while at < end:
         size, kind = _ATTRIBUTE.unpack_from(data, at)
@@ -73,7 +73,7 @@ def _raise_error(data: bytes, at: int) -> None:
 
 
 class Netlink:
-    """The kernel handles a request within the send, so no reply is waited for."""
+    """A socket. The kernel handles a request within the send, so no reply is waited for."""
 
     def __init__(self) -> None:
         try:
@@ -100,7 +100,7 @@ class Netlink:
         self.socket.setsockopt(SOL_NETLINK, NETLINK_ADD_MEMBERSHIP, group)
 
     def send_limit(self) -> int:
-        """The largest batch, in bytes."""
+        """Return the size of the largest batch, in bytes."""
         return self._grow(socket.SO_SNDBUF, SO_SNDBUFFORCE, 128 << 20) - 1024
 
     def _grow(self, option: int, forced_option: int, size: int) -> int:
@@ -125,7 +125,7 @@ class Netlink:
                     at += (size + 3) & ~3
 
     def request(self, data: bytes) -> list[bytes]:
-        """The replies. The kernel's first complaint is raised as OSError."""
+        """Send the data and return the replies. The kernel's first complaint is raised as OSError."""
         self.socket.send(data)
         try:
             return [message for _, message in self.pending()]
@@ -144,7 +144,7 @@ class Netlink:
         self._offered = size
 
     def dump_with_room(self, request: bytes) -> tuple[list[bytes], int]:
-        """A dump's messages, and how many bytes at least were left unused in the last datagram that held any."""
+        """Return a dump's messages, and how many bytes at least were unused in the last datagram that held any."""
         link, messages, room = self.socket, list[bytes](), 0
         link.send(request)
         while True:
@@ -162,14 +162,14 @@ class Netlink:
             room = space - end
 
     def _waiting_space(self) -> int:
-        """One datagram of a dump waits at a time, and the socket is charged for all the space that it was given."""
+        """Return the space of the dump's one waiting datagram. The socket is charged for all of it, used or not."""
         try:
             return self.socket.getsockopt(socket.SOL_SOCKET, SO_MEMINFO) - _BUFFER_OVERHEAD
         except OSError:  # A kernel that does not tell proves no room.
             return 0
 
     def _discard(self) -> None:
-        """A failed batch has an error for each of its messages."""
+        """Drop all that is waiting. A failed batch has an error for each of its messages."""
         with contextlib.suppress(BlockingIOError):
             while self.socket.recv(1, socket.MSG_DONTWAIT):
                 pass

@@ -1,7 +1,7 @@
 """Guessing a new rule's text from a known rule whose bytes differ only in the addresses.
 
-A ban or a new entry of a list is such a rule, and printing it would cost as much as printing the whole table.
-The audit still has to confirm every word of the guess.
+Once iptables has printed `-s 192.0.2.1/32 -j DROP`, the template `-s …/32 -j DROP` gives the text of each further ban.
+Having it printed would cost as much as printing the whole table. The audit still has to confirm every word.
 """
 
 import re
@@ -27,7 +27,7 @@ class TextTemplates:
         self._shapes: dict[tuple[str, ...], bytes] = {}
 
     def learn(self, raw: bytes, spec: str) -> None:
-        """`spec` is what iptables has printed for `raw`."""
+        """Make a template of `spec`, which iptables has printed for `raw`."""
         if PREFIX in spec or not (found := _ADDRESSES.match(spec)):  # No two guards are alike.
             return
         start, _, length, between, second, last = found.groups("")

@@ -1,4 +1,8 @@
-"""Remembering the text of each rule's bytes, so that iptables-save runs only for rules that are new."""
+"""Giving each rule that the kernel holds its text. The kernel has only bytes, and only iptables can print them. Goals:
+
+- Never pair a rule's bytes with another rule's text, although iptables may print a chain while it changes.
+- Run iptables-save only for bytes that are new, since it takes far longer than reading the kernel.
+"""
 
 import time
 from collections import defaultdict
@@ -56,11 +60,11 @@ class RuleTexts:
         self._expected: dict[bytes, str] = {}
 
     def expect(self, guards: dict[bytes, str]) -> None:
-        """The bytes and texts of guards that we write ourselves."""
+        """Note the bytes and texts of the guards that are about to be committed."""
         self._expected = guards
 
     def guess(self, chains: Iterable[Chain], audit: Audit) -> None:
-        """A text needs no printout, which would cover the whole table, if the bytes confirm every word of a guess."""
+        """Learn the texts that need no printout: those whose guess the bytes confirm word for word."""
         known, expected, self._expected = self._known, self._expected, {}
         for chain in chains:
             for raw in (rule.raw for rule in chain.rules if rule.raw not in known):
@@ -70,7 +74,7 @@ class RuleTexts:
                 known[raw] = Rule(spec, 0, 0, raw)
 
     def are_stale(self) -> bool:
-        """Whether iptables may now print some known bytes differently."""
+        """Return True if iptables may now print some known bytes differently."""
         return file_stamps() != self._files or names_of(self._names) != self._names
 
     def forget_stale(self) -> bool:
@@ -86,7 +90,7 @@ class RuleTexts:
         return True
 
     def look_up_numbers(self, chains: Iterable[Chain]) -> None:
-        """Ahead of their printout, so that a name which changes meanwhile is found stale."""
+        """Look up the sets and interfaces of new rules before they are printed, so that a change meanwhile shows."""
         new = (rule.raw for chain in chains for rule in chain.rules if rule.raw not in self._known)
         self._names |= names_of({number for raw in new for number in self._numbers_in(raw)} - self._names.keys())
 

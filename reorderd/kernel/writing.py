@@ -18,7 +18,7 @@ Landed = dict[str, list[int]]
 
 
 def plain_orders(rewrite: Rewrite, table: Table) -> Landed | None:
-    """The old positions as they are to stand, if no chain has a guard, and each only has its own rules moved."""
+    """Return each chain's new order if the rewrite only moves rules within chains without guards, or else None."""
     if rewrite.removed or not all(name in table.chains and not is_guard_name(name) for name in rewrite.chains):
         return None
     orders = {

@@ -30,7 +30,7 @@ class Match(NamedTuple):
 
 
 def matches_of(test: GuardTest) -> list[Match]:
-    """In the order of its text. The structs are xt_tcp, xt_udp, xt_multiport_v1 and xt_owner_match_info."""
+    """Pack a guard's matches in the order of its text, as xt_tcp, xt_udp, xt_multiport_v1 and xt_owner_match_info."""
     matches = []
     if test.uses_protocol_match:
         ports = struct.pack("4H", *(test.source_ports or _ALL_PORTS), *(test.destination_ports or _ALL_PORTS))
@@ -47,6 +47,6 @@ def matches_of(test: GuardTest) -> list[Match]:
 
 
 def compared_part(interface: str) -> bytes:
-    """The bytes that an interface's name must start with. Without a wildcard, they include the NUL."""
+    """Return the bytes that an interface's name must start with. Without a wildcard, they include the NUL."""
     name = encode(interface)
     return name[:-1] if name.endswith(b"+") or not name else name + b"\0"

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 
 def members(bits: int) -> list[int]:
-    """The set's numbers, in rising order."""
+    """List the set's numbers, in rising order."""
     found: list[int] = []
     while bits:
         if len(found) == 12:  # Peeling costs a pass over the integer for each member.

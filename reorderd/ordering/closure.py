@@ -12,7 +12,7 @@ from reorderd.ordering.bitsets import bitset, members
 
 
 def best_closure(value: Mapping[int, int], ancestors: Sequence[int], tick: Callable[[], None]) -> int:
-    """The smallest closed set of greatest value among the keys of `value`, as a bitset.
+    """Return the smallest closed set of greatest value among the keys of `value`, as a bitset.
 
     `tick` is called often, and may raise to give up.
     """

@@ -51,7 +51,7 @@ class Dag:
         return bitset(nodes) | union(map(self.ancestors.__getitem__, nodes))
 
     def direct_parents(self, node: int) -> list[int]:
-        """The node's edges in the transitive reduction."""
+        """Return the node's edges in the transitive reduction."""
         direct = unvisited = self.parents[node]
         while unvisited:
             parent = unvisited.bit_length() - 1
@@ -79,7 +79,7 @@ class Dag:
         return order + list(position)
 
     def nearest_order(self, wanted: Sequence[int]) -> list[int]:
-        """`wanted` itself if it is valid; otherwise with the nodes that are needed early pulled forward."""
+        """Return `wanted` if it is valid, and otherwise with the nodes that are needed early pulled forward."""
         rank = {node: place for place, node in enumerate(wanted)}
         order: list[int] = []
         placed = 0
@@ -97,5 +97,5 @@ class Dag:
 
 
 def access_cost(order: Sequence[int], weights: Sequence[float]) -> float:
-    """Every node's weight times its position, counted from 1."""
+    """Sum every node's weight times its position, counted from 1."""
     return sum(weights[node] * position for position, node in enumerate(order, 1))

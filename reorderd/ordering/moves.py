@@ -7,7 +7,7 @@ import numpy as np
 
 
 def positions_in(order: Sequence[int]) -> list[int]:
-    """The inverse: for each old position, the new one."""
+    """Invert an order: for each old position, give the new one."""
     positions = [0] * len(order)
     for position, node in enumerate(order):
         positions[node] = position
@@ -15,7 +15,7 @@ def positions_in(order: Sequence[int]) -> list[int]:
 
 
 def longest_rising(numbers: Sequence[int]) -> list[int]:
-    """A longest rising subsequence of distinct numbers."""
+    """Find a longest rising subsequence of distinct numbers."""
     tails: list[int] = []
     predecessor: dict[int, int] = {}
     for number in numbers:
@@ -31,7 +31,7 @@ def longest_rising(numbers: Sequence[int]) -> list[int]:
 
 
 def fewest_moves(order: Sequence[int], fixed: Collection[int] = ()) -> list[int]:
-    """The fewest nodes to take out and put back for `order`, none of them in `fixed`."""
+    """Choose the fewest nodes to take out and put back for `order`, none of them in `fixed`."""
     anchors = sorted(fixed)
     passed = 0
     candidates = []
@@ -48,7 +48,7 @@ def fewest_moves(order: Sequence[int], fixed: Collection[int] = ()) -> list[int]
 
 
 def partial_order(order: Sequence[int], moved: Sequence[int], count: int) -> tuple[list[int], list[int]]:
-    """The order after only `count` of the moves, and the nodes of those moves.
+    """Return the order after only `count` of the moves, and the nodes of those moves.
 
     Forward moves are made front to back and backward moves back to front. Then no two nodes cross unless
     they also do in `order`, so every part of a valid reordering is valid.
@@ -75,7 +75,7 @@ def partial_order(order: Sequence[int], moved: Sequence[int], count: int) -> tup
 
 
 def overtakers(order: Sequence[int]) -> list[int]:
-    """The nodes that pass at least one other."""
+    """Return the nodes that pass at least one other."""
     found = []
     lowest_behind = len(order)
     for node in reversed(order):
@@ -86,7 +86,7 @@ def overtakers(order: Sequence[int]) -> list[int]:
 
 
 def swap_count(order: Sequence[int]) -> int:
-    """How many swaps of neighbours give `order`: the paper's exchange cost."""
+    """Count the swaps of neighbours that give `order`: the paper's exchange cost."""
     seen = np.zeros(len(order) + 1, np.int64)
     swaps = 0
     for start in range(0, len(order), 256):

@@ -28,7 +28,7 @@ class MrfList:
         return list(self._order.tolist())
 
     def position(self, node: int) -> int:
-        """Counted from 0."""
+        """Return the node's position, counted from 0."""
         return int(self._position[node])
 
     def move_recursively_forward(self, node: int) -> int:

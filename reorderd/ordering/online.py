@@ -119,7 +119,7 @@ class StaticList(Generic[Node]):
         self._start(Dag(parents, [*order[:first], *(order[at] for at in early), new, *(order[at] for at in late)]))
 
     def delete(self, node: Node) -> None:
-        """Costs the node's position. Its dependencies go with it."""
+        """Remove a node and its dependencies, at the cost of its position."""
         gone = self._number(node)
         self.access_cost += self._list.position(gone) + 1
         del self._numbers[node]

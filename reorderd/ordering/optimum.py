@@ -30,7 +30,7 @@ def offline_optimum(
     dependencies: Mapping[Node, Iterable[Node]] | None,
     requests: Iterable[Node | Insert[Node] | Delete[Node]],
 ) -> Optimum[Node]:
-    """The optimum may swap before any request, the first included, and pays for every swap.
+    """Find the cheapest way to serve the requests. It may swap before any of them, and pays for every swap.
 
     Raises ValueError for bad input, or if the list has more than MAX_ORDERS valid orders.
     """

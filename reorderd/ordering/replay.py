@@ -14,7 +14,7 @@ DEFAULT_BUDGET = 30_000.0
 def replay(
     dag: Dag, hits: Sequence[float], *, budget: float = DEFAULT_BUDGET, bits: random.Random | None = None
 ) -> list[int]:
-    """The list after DET, or RAND if there is a source of `bits`, has served the hits.
+    """Return the list after DET, or RAND if there is a source of `bits`, has served the hits.
 
     Nodes are requested from the lowest to the highest of hits / (1 + ancestors), so the most rewarding
     one ends in front. Each is requested until it stands right behind its ancestors or its hits are spent.

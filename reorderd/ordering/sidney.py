@@ -32,7 +32,7 @@ class _OutOfTimeError(Exception):
 def sidney(
     dag: Dag, weights: Sequence[float], *, seconds: float = math.inf, progress: Progress | None = None
 ) -> SidneyResult:
-    """Never worse than `replay`. When time runs out, what is left keeps the replay's order."""
+    """Order the nodes, never worse than `replay` does. When time runs out, what is left keeps the replay's order."""
     deadline = time.monotonic() + seconds
     start = min(dag.order, replay(dag, weights), key=lambda order: access_cost(order, weights))
     total = sum(weights[node] for node in start)
@@ -87,7 +87,7 @@ def _block_bound(nodes: list[int], weights: Sequence[float], ancestors: Sequence
 
 
 def _order_block(nodes: list[int], weights: Sequence[float], dag: Dag, deadline: float) -> list[int]:
-    """The cheaper of the order as it is and a greedy one."""
+    """Choose the cheaper of the block's present order and a greedy one."""
     if len(nodes) < 3 or len({weights[node] for node in nodes}) == 1:
         return nodes
     greedy = _densest_first(nodes, weights, dag.ancestors, deadline)

@@ -32,7 +32,7 @@ class Arranger:
     """If given, rules move behind the guards of their level where that pays."""
 
     def arranged(self, level: Level) -> tuple[Level, Load]:
-        """A copy in a better order, and the load through that copy."""
+        """Return a copy in a better order, and the load through that copy."""
         self._owner = np.zeros(len(self.boxes), np.intp)
         self._entering = dict(self.load.entering)
         tree = self._level(level, self.load.packets, outermost=True, independent=False)
@@ -73,7 +73,7 @@ class Arranger:
         return [slot.item for slot in slots]
 
     def _dependencies(self, contents: list[list[int]]) -> tuple[list[int], bool]:
-        """The DAG of the items, and whether there is no edge at all, not even within one of them."""
+        """Return the DAG of the items, and whether there is no edge at all, not even within one of them."""
         level = bitset(rule for rules in contents for rule in rules)
         needs = [union(map(self.parents.__getitem__, rules)) & level for rules in contents]
         if not any(needs):
@@ -114,7 +114,7 @@ class Arranger:
         return best if best == present or cost(best) < cost(present) * (1 - self.threshold) - 1e-9 else present
 
     def _length(self, item: int | Guard, rules: list[int], exits: float, reach: float) -> float:
-        """The tests that an item takes, on average, of a packet that goes on behind it."""
+        """Estimate the tests that an item costs a packet which goes on behind it."""
         if isinstance(item, int) or reach <= exits:
             return 1.0
         in_vain = max(0.0, self.load.entering[item] - exits) / (reach - exits)

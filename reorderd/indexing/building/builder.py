@@ -1,4 +1,12 @@
-"""Building a chain's tree: grouping its rules, ordering the levels, and pruning the guards."""
+"""Building a chain's tree. Its goals, in this order:
+
+- The tree's flat order obeys the DAG, and each guard passes every packet that its rules act on.
+- The packets that the counters have seen take no more tests than in the best flat order.
+- Other packets take few tests too, since traffic shifts and floods come. Guards are few.
+
+Busy rules go in front. The others are put behind guards (`grouping`), the weakest guards are removed (`pruning`), and
+each level is put in order (`arranging`). If that fails the second goal, more rules go in front.
+"""
 
 from collections.abc import Iterator, Sequence
 
@@ -18,7 +26,7 @@ RULES_PER_GUARD = 8
 MAX_STAGE_DEPTH = 6
 """A seventh level saves next to nothing, and the user's own chains need depth too."""
 MANY_RETURNS_OR_GOTOS = 16
-"""Fewer RETURNs and gotos than this cost less in the open than a rest and its tails do."""
+"""Fewer RETURNs and gotos than this cost less in the open than a continuation and its tails do."""
 _AFFORDABLE_RULES = 5000  # To build again and again.
 _TOLERANCE = 1.03  # The promise is 5%, and the sample needs a margin.
 _IDLE_SHARE = 0.002  # Of the hits. Below it, a rule in front is there only because a busy one needs it.
@@ -27,7 +35,7 @@ _HITS = (USUAL_HITS, 0.65, 0.8, 0.9999)  # Ever more regard for the counted pack
 
 
 def best_tree(problem: Problem, depth: int) -> Level | None:
-    """None if every tree would cost the counted packets more than the best flat order does."""
+    """Build a tree. Return None if every tree would cost the counted packets more than the best flat order does."""
     builder = _Builder(problem)
     if not any(problem.exits):
         return problem.shaped(builder.build(depth, []), new=True)
@@ -48,7 +56,7 @@ def best_tree(problem: Problem, depth: int) -> Level | None:
 
 
 def _front_choices(problem: Problem) -> Iterator[tuple[list[int], bool]]:
-    """Busy rules to keep in front of the tree, with all that they need: the likeliest choice, and then ever more.
+    """Yield sets of busy rules to keep in front, with all that they need: the likeliest first, and then ever more.
 
     Each comes with whether it is cheap enough to try for the mere chance of a better tree.
     """

@@ -69,7 +69,7 @@ class Candidates:
         self._lineage = np.stack(lineage, axis=1)
 
     def _add_trie(self, dimension: int) -> list[int]:
-        """Returns each rule's node."""
+        """Add the trie of one dimension, and return each rule's node."""
         around, whole = self._space.prefix_around, self._space.everything[dimension]
         prefix = {span: around(dimension, *span) for span in {box[dimension] for box in self._boxes}}
         own = sorted(set(prefix.values()) - {whole}, key=_preorder)
@@ -96,7 +96,7 @@ class Candidates:
         return Tally(keys, running, float(weights[packets].sum()))
 
     def count(self, rules: Indices, tally: Tally) -> Counts:
-        """For the nodes above evenly spaced rules. No large one is missed that way."""
+        """Count the rules and the traffic behind the nodes above evenly spaced rules. That misses no large node."""
         nodes = np.sort(self._nodes.take(rules, axis=1), axis=None)
         probes = nodes[nodes.searchsorted(1) :: max(1, len(rules) // _PROBES)]
         above = np.sort(self._lineage[probes], axis=None)
@@ -118,7 +118,7 @@ class Candidates:
         return Box._make(box)
 
     def overlapping(self, box: Box, rules: Indices) -> int:
-        """How many of the rules reach into the box."""
+        """Count the rules that reach into the box."""
         spans = [(bounds, box[dimension]) for dimension, bounds in zip(self._tested, self._bounds, strict=True)]
         starts = np.array([[bisect_left(bounds, low)] for bounds, (low, _) in spans])
         ends = np.array([[bisect_right(bounds, high)] for bounds, (_, high) in spans])

@@ -21,7 +21,7 @@ def covered_guards(tree: Level, boxes: Sequence[Box], matches_its_box: Callable[
 
 
 def _cover(box: Box, parts: list[Box]) -> bool:
-    """Whether they cover it side by side, along one dimension."""
+    """Return True if the parts cover the box side by side, along one dimension."""
     slices: dict[int, list[Range]] = defaultdict(list)
     for part in set(parts):
         narrower = [at for at in range(len(box)) if part[at] != box[at] and at != FIRST_FRAGMENT]

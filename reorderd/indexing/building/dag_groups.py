@@ -1,4 +1,8 @@
-"""Which of a level's rules the DAG lets stand side by side, given the groups that are there already."""
+"""Finding the rules that can share a guard without breaking the DAG.
+
+The rules behind one guard stand side by side in the flat order. If rule 1 must precede rule 2, and rule 2 must precede
+rule 3, then 1 and 3 can share a guard only together with 2. A node *needs* those that must stand before it.
+"""
 
 from collections.abc import Iterable, Sequence
 from functools import cached_property
@@ -46,7 +50,7 @@ class DagGroups:
     """Nodes are numbered in a valid order. A group acts as one node: it needs all that any member needs."""
 
     def __init__(self, reachability: Reachability, nodes: list[int], *, independent: bool = False) -> None:
-        """`independent` promises that none of the nodes needs another."""
+        """Start without groups. `independent` promises that none of the nodes needs another."""
         self._reachability, self._ancestors = reachability, reachability.ancestors
         self._level = 0 if independent else bitset(nodes)
         self._dependants = [] if independent else [node for node in nodes if self._ancestors[node] & self._level]
@@ -58,7 +62,7 @@ class DagGroups:
         return not self._dependants
 
     def largest_group(self, wanted: list[int]) -> list[int]:
-        """Many of the nodes, such that no other node has to stand between two of them."""
+        """Choose many of the nodes, such that no other node has to stand between two of them."""
         if self.independent:
             return wanted
         best: list[int] = []
@@ -73,7 +77,7 @@ class DagGroups:
         return best
 
     def _between(self, wanted: list[int]) -> int:
-        """The other nodes that must stand behind one of the wanted ones, and ahead of another."""
+        """Return the other nodes that must stand behind one of the wanted ones, and ahead of another."""
         inside = bitset(wanted)
         if not (outside := self._needs(wanted) & ~inside):
             return 0
@@ -86,13 +90,13 @@ class DagGroups:
         return outside & below | bitset(node for node in late if self._ancestors[node] & below)
 
     def first_group(self, group: list[int], ahead: int) -> list[int]:
-        """Those of a group's nodes that need only each other, and the nodes that are `ahead` anyway."""
+        """Return those of a group's nodes that need only each other, and the nodes that are `ahead` anyway."""
         if self.independent or not (others := self._level & ~(ahead | bitset(group))):
             return group
         return [node for node in group if not self._ancestors[node] & others]
 
     def last_group(self, wanted: list[int]) -> list[int]:
-        """Those of the nodes that no other node needs, so that they can stand at the very end."""
+        """Return those of the nodes that no other node needs, so that they can stand at the very end."""
         if self.independent:
             return wanted
         chosen = set(wanted)
@@ -110,7 +114,7 @@ class DagGroups:
         self._groups.append(_Group(inside, needs, group))
 
     def _onward(self, group: _Group) -> int:
-        """Its members and their descendants."""
+        """Return the group's members and their descendants."""
         if (first := group.nodes[0]) not in self._onward_of:
             self._onward_of[first] = group.bits | self._reachability.descendants(group.nodes)
         return self._onward_of[first]

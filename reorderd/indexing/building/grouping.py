@@ -1,4 +1,9 @@
-"""Choosing the guards of one level, and then of the levels behind them. The order within a level comes later."""
+"""Choosing the guards of one level, and then of the levels behind them. The order within a level comes later.
+
+A good guard hides many rules from many packets: one over half of a list, which half of the packets pass, saves each
+packet a quarter of the list. The best is taken first, and then the best over the rules that are left. A *group* is the
+set of rules behind one guard. A rule is *free* if it may be hidden and is in no group yet.
+"""
 
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -87,7 +92,7 @@ class _Progress:
 
 
 def _attainable(counts: Counts, tried: dict[int, tuple[int, int]]) -> Indices:
-    """Groups only add constraints, so a candidate that fell short will again, until it has lost some rules."""
+    """Estimate each candidate's group. One that fell short will again, until it has lost some of its rules."""
     if not tried or not len(counts.nodes):
         return counts.rules
     behind, gathered = np.array([tried.get(node, (_UNTRIED, 0)) for node in counts.nodes.tolist()]).T
@@ -171,7 +176,7 @@ class Grouper:
         return best and self._trimmed(level, best, reach, fitting)
 
     def _trimmed(self, level: _Progress, choice: _Choice, reach: float, fitting: float) -> _Choice:
-        """A few late rules would keep a whole group, and all its packets, behind the rules that they depend on."""
+        """Leave a few rules out of a group, if only they keep it and all its packets behind other rules."""
         if level.groups.independent or self._is_return_or_goto[choice.rules].any():
             return choice
         first = level.groups.first_group(choice.rules.tolist(), level.ahead)

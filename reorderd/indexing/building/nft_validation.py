@@ -1,8 +1,8 @@
 """Keeping an index quick for nf_tables to validate.
 
 Whenever anybody adds a jump, or a rule with a verdict or an extension, the kernel walks the table. Linux 5.10 and 6.1
-walk a chain once for every path to it, and each tail is one more path to the rest. The callers of a chain multiply its
-walk alike with an index and without, so the bound is a share of the flat chain's.
+walk a chain once for every path to it, and each tail is one more path to the continuation. The callers of a chain
+multiply its walk alike with an index and without, so the bound is a share of the flat chain's.
 """
 
 from bisect import bisect_right
@@ -14,14 +14,14 @@ _UNNOTICED_RULES = 4000  # Beside the time that it takes to start iptables.
 
 
 def walked(level: Level, sizes: Sequence[int]) -> int:
-    """The user's rules on all paths through it, if every guard ahead of a rest has a tail."""
+    """Count the user's rules on all paths through a level, as if every guard of a stage had a tail."""
     stage, continuation = stage_of(level), continuation_of(level)
     own = sum(sizes[rule] for rule in rules_in(stage))
     return own + (1 + count_guards(stage)) * walked(continuation.items, sizes) if continuation else own
 
 
 def allowed_walk(sizes: Sequence[int]) -> int:
-    """Twice the flat chain's. The guards, and rules that are slower to validate than the list's, bring it to three."""
+    """Return the bound: twice the flat chain's walk. Guards and slower rules make that three times its time."""
     return sum(sizes) + max(sum(sizes), _UNNOTICED_RULES)
 
 
@@ -32,7 +32,7 @@ def _with_tails(level: Level) -> Iterator[Guard]:
 
 
 def quick_to_validate(tree: Level, sizes: Sequence[int]) -> Level:
-    """Without as many of the weakest guards that have tails as the bound takes."""
+    """Remove the weakest guards that have tails, until the tree is within the bound."""
     allowed = allowed_walk(sizes)
     if walked(tree, sizes) <= allowed:
         return tree

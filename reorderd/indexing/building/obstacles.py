@@ -15,7 +15,7 @@ _SCATTERED_UIDS = "this user namespace maps uids in several pieces, so a guard o
 
 
 def obstacles(problem: Problem, in_the_open: Sequence[int], chain: str) -> dict[int, str]:
-    """For those of the rules that have one, and are enough to be worth a guard."""
+    """Give the reason for each such rule, where enough rules share that reason to be worth a guard."""
     by_uid = [] if uid_ranges_are_true() else [at for at in in_the_open if problem.space.tests_uids(problem.boxes[at])]
     reasons = {_FRAGMENTS.format(chain): problem.fragments.held_back(in_the_open), _SCATTERED_UIDS: by_uid}
     return {at: reason for reason, rules in reasons.items() if len(rules) >= RULES_PER_GUARD for at in rules}

@@ -39,7 +39,7 @@ class _Walk(NamedTuple):
 
 class Sample:
     def __init__(self, space: Space, boxes: Sequence[Box], exits: Sequence[float]) -> None:
-        """Rules with more `exits` get more packets."""
+        """Make up packets, and more of them for the rules with more `exits`."""
         self._space, self._random = space, random.Random(0)
         self._walk: _Walk | None = None
         count, total = len(boxes), sum(exits)
@@ -70,7 +70,7 @@ class Sample:
                 self.ranks[dimension] = np.concatenate([ranks[: len(aims)], missing])
 
     def _with_other_ports(self, boxes: Sequence[Box], donors: Indices) -> Indices:
-        """The misses that do not take their donor's ports."""
+        """Choose the misses that do not take their donor's ports."""
         crowded = {box for box, count in Counter(boxes).items() if count >= _CROWD and self._space.tests_ports(box)}
         chosen = (at for at, donor in enumerate(donors.tolist() if crowded else ()) if boxes[donor] in crowded)
         return np.array([at for at in chosen if self._random.random() < _OTHER_PORTS], np.intp)
@@ -81,7 +81,7 @@ class Sample:
         return np.resize(numbers, length) if length == count else np.array(self._random.choices(numbers, k=length))
 
     def _aimed_values(self, boxes: Sequence[Box], aims: list[int]) -> list[list[int]]:
-        """For each dimension, the value of each aimed packet, or just one if no rule tests it."""
+        """For each dimension, make up the value of each aimed packet, or just one if no rule tests it."""
         columns = [[0] for _ in self._space.bits]
         columns[FIRST_FRAGMENT] = [1]
         choice, chance = self._random.choice, self._random.random
@@ -108,24 +108,24 @@ class Sample:
         return ((start, start | ANY_PORT),) * 2
 
     def _between(self, low: int, high: int) -> int:
-        """Quicker than randint."""
+        """Draw a number from the interval, more quickly than randint."""
         return low + ((high - low + 1) * self._random.getrandbits(32) >> 32)
 
     def _port(self, low: int, high: int) -> int:
         return low if low == high else low & ~ANY_PORT | port_key(self._between(low & 0xFFFF, high & 0xFFFF))
 
     def weights(self, exits: Sequence[float] | Weights, passing: float) -> Weights:
-        """Each packet's part of traffic in which `exits` end at the rules, and `passing` match nothing."""
+        """Weigh each packet, for traffic in which `exits` end at the rules and `passing` match nothing."""
         misses = len(self.ends_at) - self._copies.sum()
         return np.append(np.asarray(exits, float) / self._copies, passing / misses)[self.ends_at]
 
     def rank_span(self, dimension: int, span: Range) -> Range:
-        """The ranks in the interval, with the end excluded."""
+        """Return the ranks in the interval, with the end excluded."""
         values = self._values[dimension]
         return bisect_left(values, span[0]), bisect_right(values, span[1])
 
     def passes(self, box: Box, packets: Indices, passed: Box | None = None) -> NDArray[np.bool_]:
-        """All the `packets` lie in `passed`, if that is given."""
+        """Tell which of the packets pass the box. If `passed` is given, all are known to lie in it."""
         passing = None
         for dimension, values in enumerate(self._values):
             low, high = span = box[dimension]
@@ -137,7 +137,7 @@ class Sample:
         return np.ones(len(packets), np.bool_) if passing is None else passing
 
     def entering(self, level: Level, weights: Weights) -> dict[Guard, float]:
-        """How much of the traffic passes each guard."""
+        """Return how much of the traffic passes each guard."""
         shape, guards = shape_of(level), list(guards_in(level))
         if self._walk is None or self._walk.shape != shape:
             inside = self._inside(level, rules_in(level))
@@ -147,7 +147,7 @@ class Sample:
         return dict(zip(guards, sums.tolist(), strict=True))
 
     def _inside(self, level: Level, order: list[int]) -> list[Indices]:
-        """The packets that pass each guard, in the order of `guards_in`."""
+        """Return the packets that pass each guard, in the order of `guards_in`."""
         place = np.full(len(order) + 1, len(order))
         place[order] = np.arange(len(order))
         ends, found = place[self.ends_at], []

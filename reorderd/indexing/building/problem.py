@@ -29,7 +29,7 @@ _REQUESTS = 1e9  # The algorithms take weights for numbers of requests.
 
 @dataclass
 class Problem:
-    """All goes by the rules' flat positions."""
+    """Every rule is known by its position in the flat chain. Its `exits` are the packets that leave the chain there."""
 
     space: Space
     rules: Sequence[Meaning]
@@ -68,13 +68,13 @@ class Problem:
         return flags
 
     def allows(self, guard: Box, rules: Sequence[int]) -> bool:
-        """For a guard that holds the rules' boxes."""
+        """Return True if it is safe to put the rules behind this guard, whose box holds theirs."""
         if self.space.tests_uid_range(guard) and not uid_ranges_are_true():
             return False
         return self.fragments.drops_no_more(guard, rules) and self.fragments.drops_no_fewer(guard, rules)
 
     def is_sound(self, tree: Level) -> bool:
-        """False where somebody has deleted a rule that the tree relies on, or a hidden rule must now be visible."""
+        """Return False if somebody has deleted a rule that the tree relies on, or a hidden rule must now be visible."""
         hidden = hidden_in(tree)
         if not self.visible.keys().isdisjoint(hidden) or (continuation_of(tree) and self.catch_all not in hidden):
             return False
@@ -89,7 +89,7 @@ class Problem:
         return self.algorithm(self.dag, self.exits) if any(self.exits) else self.dag.order
 
     def blend(self, hits: float = USUAL_HITS, misses: float = _MISSES_AMONG_THE_REST) -> tuple[list[float], float]:
-        """The exits and the misses of traffic in which the counted hits have that share, if there are any."""
+        """Mix the counted hits, at that share, with hits on any rule and with misses. Return the exits and misses."""
         total = sum(self.exits)
         hits *= bool(total)
         misses *= 1 - hits
@@ -97,11 +97,11 @@ class Problem:
         return list((exits * _REQUESTS).tolist()), misses * _REQUESTS
 
     def blend_for_building(self) -> tuple[list[float], float]:
-        """A miss can take several times the tests of a hit, and would draw most guards away from the counted hits."""
+        """Return a blend with few misses. A miss takes many tests, and would draw most guards away from the hits."""
         return self.blend(misses=_MISSES_BESIDE_COUNTERS) if any(self.exits) else self.blend()
 
     def load(self, tree: Level, exits: Sequence[float], passing: float) -> Load:
-        """As the sample predicts it."""
+        """Predict the traffic through the tree from the sample."""
         has_guards = any(not isinstance(item, int) for item in tree)
         entering = self.sample.entering(tree, self.sample.weights(exits, passing)) if has_guards else {}
         return Load(sum(exits) + passing, exits, entering)
@@ -113,7 +113,7 @@ class Problem:
         return self.cost(tree, *self.blend())
 
     def miss_cost(self, tree: Level) -> float:
-        """The tests for one packet that matches no rule, short of the seal."""
+        """Estimate the tests for one packet that matches no rule but the catch-all."""
         exits = [0.0] * len(self.rules)
         load = self.load(tree, exits, 1.0)
         if self.catch_all is not None:

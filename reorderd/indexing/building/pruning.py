@@ -26,7 +26,7 @@ class _Item:
 
 
 def _worth(item: _Item, parent: _Item) -> float:
-    """The tests that it would cost to put the guard's items in its place."""
+    """Return the tests that it would cost to put the guard's items in its place."""
     position, reach = 0, parent.entering
     while (ahead := parent.items[position]) is not item:
         position, reach = position + 1, reach - (ahead.entering if ahead.goto else ahead.exits)
@@ -37,7 +37,7 @@ def _worth(item: _Item, parent: _Item) -> float:
 
 
 def within_budget(tree: Level, load: Load, rules_per_guard: int) -> Level:
-    """For a tree that is in order, and has its gotos."""
+    """Remove guards until there is one for that many hidden rules. The tree is in order, and has its gotos."""
     root, guards = _Item(None, None, load.packets), list[_Item]()
 
     def read(level: Level, parent: _Item) -> None:
@@ -54,7 +54,7 @@ def within_budget(tree: Level, load: Load, rules_per_guard: int) -> Level:
     count, hidden = len(guards), sum(map(_rules_in_the_open, guards))
 
     def price(item: _Item) -> float:
-        """For each guard of the budget that it frees. Rules that come into the open no longer pay for guards."""
+        """Return its worth for each guard of the budget that it frees. Rules in the open do not pay for guards."""
         worth = _worth(item, item.parent or root)
         freed = 1 - _rules_in_the_open(item) / rules_per_guard if item.parent is root else 1
         return worth if worth < 0 else worth / max(freed, _NEXT_TO_NOTHING)

@@ -14,7 +14,7 @@ from reorderd.indexing.tree import Guard, Level, continuation_of, guards_in, ren
 
 
 def carried_over(tree: Level, then: Sequence[str], now: Sequence[str]) -> Level:
-    """The tree of an earlier version of a chain, with the rules that have come back, and without its names."""
+    """Renumber the tree of an earlier version of a chain. The rules that are gone are left out, as are the names."""
     places: dict[str, list[int]] = defaultdict(list)
     for position in reversed(range(len(now))):
         places[now[position]].append(position)
@@ -26,7 +26,7 @@ def carried_over(tree: Level, then: Sequence[str], now: Sequence[str]) -> Level:
 
 
 def refitted(problem: Problem, tree: Level, loose: Iterable[int] = ()) -> Level | None:
-    """A copy with the rules that it lacks, and with the `loose` ones of its outermost level placed anew."""
+    """Copy the tree, add the rules that it lacks, and place the `loose` ones of its outermost level anew."""
     loose = set(loose)
     tree = _without_empty_guards([item for item in tree if item not in loose])
     fitter = _Fitter(problem)
@@ -62,7 +62,7 @@ class _Fitter:
         return any(self._holds_any(inner, rules) for inner in item.items)
 
     def place(self, rule: int, level: Level, *, has_tail: bool) -> bool:
-        """Rules must come in their flat order, so that all which this one needs are in the tree."""
+        """Put a rule into the level, or return False. Rules come in their flat order, so all it needs is there."""
         problem, needs = self._problem, self._problem.dag.parents[rule]
         box, tails = problem.space.box_of(problem.rules[rule]), has_tail or continuation_of(level) is not None
         last_needed = next(
@@ -79,7 +79,7 @@ class _Fitter:
         ahead = (item for item in level[: last_needed + 1] if isinstance(item, Guard))
         if any(guard.goto and not guard.is_continuation and overlap(guard.box, box) for guard in ahead):
             return False
-        # Behind the rest, no packet comes: that is the place for a rule behind the one that takes every packet.
+        # No packet gets behind the continuation, so only a rule that follows the catch-all may stand there.
         if (
             (continuation := continuation_of(level))
             and level.index(continuation) <= last_needed

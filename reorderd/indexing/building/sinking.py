@@ -50,7 +50,7 @@ def with_rules_sunk(
 
 
 def _pays(slots: list[Slot], rule: int, guard: int, reach: float, boxes: Sequence[Box]) -> bool:
-    """False also if the later one may not pass those between them."""
+    """Return True if the move saves tests, and the later of the two may pass the items between them."""
     first, last = sorted((rule, guard))
     between = slots[first + 1 : last]
     if any(slots[last].needs & each.bits for each in between):

@@ -57,7 +57,7 @@ class Survey:
     series: dict[int, Series] = field(default_factory=dict)
 
     def flat(self, table: Table) -> Table:
-        """The table as its administrator knows it: without guards, and with each rule back in its chain."""
+        """Return the table as its administrator knows it: without guards, and with each rule back in its chain."""
         if not self.hidden:
             return table
         chains = {name: chain for name, chain in table.chains.items() if name not in self.hidden}

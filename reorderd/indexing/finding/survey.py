@@ -1,4 +1,9 @@
-"""Finding our indexes in a table, from its rules alone. What somebody has altered is left as it is."""
+"""Finding reorderd's indexes in a table, from its rules alone.
+
+A guard chain counts as part of an index only if putting its rules back in its guard's place would change nothing for
+any packet. Otherwise it is *altered*, and is left as it is. An example is a rule for 10.2.0.1 that somebody has added
+behind the guard `-s 10.1.0.0/16`: it matches nothing there, but would match in the flat chain.
+"""
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable
@@ -58,7 +63,7 @@ class _Reader:
         self._skipping: dict[str, str] = {}
 
     def _guards_in(self, chain: Chain) -> list[str]:
-        """An opaque rule may lead to any chain that its text names."""
+        """Return the guard chains that a chain leads to. An opaque rule may lead to any that its text names."""
         targets = []
         for spec in (rule.spec for rule in chain.rules if PREFIX in rule.spec):
             targets += spec.split() if spec.startswith(OPAQUE_PREFIX) else [self._interpret(spec).target]
@@ -153,7 +158,7 @@ class _Reader:
         return self._give_up(chain, self._messages.second_caller(*callers[-1]))
 
     def _outermost(self, chain: str, depth: int) -> list[_Item]:
-        """A user's chain, or a rest."""
+        """Read a user's chain, or a continuation."""
         rules = self._rules(chain)
         if depth:
             self._require_movable(chain, rules)
@@ -228,7 +233,7 @@ class _Reader:
     def _item(
         self, origin: Kept, rules: list[Meaning], boxes: list[Box], box: Box, depth: int, tail: str | None
     ) -> _Item:
-        """`boxes` are those of the rules' tests, whatever they write, and `box` is their guard's."""
+        """Read one rule behind the guard `box`. `boxes` are those of its chain's rules, whatever they write."""
         chain, rule, own = origin.chain, rules[origin.position], boxes[origin.position]
         place: Entry = origin
         if self._is_guard(rule) and holds(box, own):

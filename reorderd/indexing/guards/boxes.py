@@ -95,7 +95,7 @@ class Space:
         self.everything = Box._make((0, (1 << bits) - 1) for bits in self.bits)
 
     def box_of(self, rule: Meaning, *, unstable: Collection[Field] | None = None) -> Box:
-        """Holds the rule's region. By default, a field that the rule may write counts as untested."""
+        """Return a box around the rule's region. By default, a field that the rule may write counts as untested."""
         region, box = rule.region, list(self.everything)
         if unstable := rule.writes if unstable is None else unstable:
             region = {field: values for field, values in region.items() if field not in unstable}
@@ -120,7 +120,7 @@ class Space:
         return Box._make(box)
 
     def is_exact(self, rule: Meaning, box: Box) -> bool:
-        """Whether the rule's addresses and interfaces are all those of the box."""
+        """Return True if the rule's addresses and interfaces are all those of the box."""
         header = rule.on_fragments.region if rule.on_fragments else rule.region
         return all(
             header[field] == Values((span,)) if field in header else span == whole
@@ -128,7 +128,7 @@ class Space:
         )
 
     def matches_its_box(self, rule: Meaning) -> bool:
-        """Whether every packet in the rule's box matches it."""
+        """Return True if every packet in the rule's box matches the rule."""
         if rule.unread or rule.unmodelled or rule.keeps_state or rule.either_port:
             return False
         boxed = {*self._header, fields.PROTOCOL, fields.SOURCE_PORT, fields.DESTINATION_PORT, fields.UID} - rule.writes
@@ -137,7 +137,7 @@ class Space:
         )
 
     def drops_tcp_fragments(self, guard: Box) -> bool:
-        """The `tcp` match drops a fragment at offset 8, whatever ports it is asked for."""
+        """Return True if the guard has the `tcp` match, which drops a fragment at offset 8 whatever its ports."""
         is_tcp = guard.source_port[0] >> PORT_BITS == socket.IPPROTO_TCP
         return is_tcp and guard.first_fragment != _ONLY_THE_FIRST and self.tests_ports(guard)
 
@@ -154,7 +154,7 @@ class Space:
         return guard[TRANSPORT[0]] != self.everything.source_port
 
     def prefix_around(self, dimension: int, low: int, high: int) -> Range:
-        """The smallest prefix that holds the interval and that a guard can test."""
+        """Return the smallest prefix that holds the interval and that a guard can test."""
         free = (low ^ high).bit_length()
         if dimension in TRANSPORT:
             if free > PORT_BITS or low >> PORT_BITS not in GUARD_PROTOCOLS:
@@ -174,7 +174,7 @@ class Space:
         return {dimension} if needs_match else set(), dimension in (*TRANSPORT, UID_BEHIND_PROTOCOL)
 
     def guard_around(self, hull: Box, matched: Collection[int], *, protocol: bool) -> Box:
-        """The smallest guard that holds `hull`. It tests the protocol, and the `matched` ports and uids, on request."""
+        """Return the smallest guard around `hull`. It tests the protocol, and `matched` ports and uids, if asked."""
         box = [
             span if span == whole else self.prefix_around(dimension, *span)
             for dimension, (span, whole) in enumerate(zip(hull, self.everything, strict=True))

@@ -24,7 +24,7 @@ class Fragments:
     after_reassembly: bool
 
     def drops_no_more(self, guard: Box, rules: Sequence[int]) -> bool:
-        """What the guard drops, one of the `rules` behind it must drop too, unless it has packets reassembled.
+        """Return True if one of the `rules` drops each fragment that the guard drops, or has packets reassembled.
 
         For the fragment at offset 8, a rule ahead of the guard will also do.
         """
@@ -41,14 +41,14 @@ class Fragments:
         return (same_header or not by_protocol) and self._is_dropped_ahead(guard, rules)
 
     def drops_no_fewer(self, guard: Box, rules: Sequence[int]) -> bool:
-        """A rule whose `tcp` comes before its `owner` drops the fragment at offset 8 whoever sent it."""
+        """Return False if a guard on a uid would let a fragment escape a rule whose `tcp` precedes its `owner`."""
         if not self.space.tests_uids(guard) or self.space.drops_tcp_fragments(guard):
             return True
         dropping = (self.boxes[at] for at in self._starting_with_tcp.intersection(rules))
         return not self._reassembling.isdisjoint(rules) or all(self._is_dropped_ahead(box, rules) for box in dropping)
 
     def held_back(self, rules: Iterable[int]) -> list[int]:
-        """Those that the fragment at offset 8 keeps from having a guard on their port or their uid."""
+        """Return the rules that the fragment at offset 8 keeps from having a guard on their port or their uid."""
         boxes = ((at, self.boxes[at]) for at in rules)
         return [
             at
@@ -66,7 +66,7 @@ class Fragments:
         return any(self.space.tests_uids(self.boxes[at]) for at in self._starting_with_tcp)
 
     def _is_dropped_ahead(self, box: Box, rules: Sequence[int]) -> bool:
-        """By a rule that has to stay ahead of one of the `rules`, and so of their guard."""
+        """Return True if a rule that must stay ahead of the `rules`, and so of their guard, drops that fragment."""
         readers = (at for at in self._reading_all_tcp if holds(self.boxes[at], box))
         return any(at < rule and not commute(self.rules[at], self.rules[rule]) for at in readers for rule in rules)
 

@@ -21,7 +21,7 @@ _PRINTED_AS = {"CT": "NOTRACK"}
 
 
 def audit(spec: str, table: Table, decode: Callable[[], DecodedRule]) -> Audited:
-    """`spec` is what iptables prints for the rule that `decode` reads."""
+    """Hold `spec`, which iptables has printed, against the rule that `decode` reads from the bytes."""
     try:
         decoded = decode()
     except (UnfamiliarError, struct.error, LookupError, ValueError):  # The last three: data of another layout.
@@ -72,7 +72,7 @@ def _same_target(decoded: DecodedRule, meaning: Meaning) -> bool:
 
 
 def _same_effects(decoded: DecodedRule, meaning: Meaning) -> bool:
-    """Every match is shown, and none that acts is taken for a pure one."""
+    """Return True if the text shows every match, and takes none that acts for a pure one."""
     for step in decoded.steps:
         if step.name and not step.native and f"-m {step.name}" not in meaning.spec:
             return False
@@ -102,7 +102,7 @@ def _same_tests(decoded: DecodedRule, meaning: Meaning) -> bool:
 
 
 def _evidence(steps: list[Step]) -> tuple[dict[Field, Values], list[Values]]:
-    """What the bytes test before anything acts."""
+    """Return what the bytes test before anything acts."""
     region: dict[Field, Values] = {}
     either_ports = []
     for step in steps:
@@ -134,7 +134,7 @@ def _within(inner: Values, outer: Values, largest: int) -> bool:
 
 
 def _is_exact(meaning: Meaning) -> bool:
-    """Whether the text claims to give all of the rule's tests."""
+    """Return True if the text claims to give all of the rule's tests."""
     return not (meaning.unread or meaning.unmodelled or meaning.keeps_state or meaning.hidden_effect)
 
 

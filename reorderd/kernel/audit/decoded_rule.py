@@ -64,7 +64,7 @@ def masked(subject: Field, bits: int, mask: int, negated: object = False) -> Tes
 
 
 def named(subject: Field, compared: bytes, negated: object) -> Test:
-    """An interface whose name, with its NUL and padding, starts with these bytes."""
+    """Make the test for an interface whose name, with its NUL and padding, starts with these bytes."""
     name, end, padding = compared.partition(b"\0")
     if any(padding) or len(name) >= fields.INTERFACE_BYTES:
         raise UnfamiliarError
@@ -73,7 +73,7 @@ def named(subject: Field, compared: bytes, negated: object) -> Test:
 
 
 def under_mask(name: bytes, mask: bytes) -> bytes:
-    """The part of an interface's name that xtables compares. Past its NUL, a device's name may hold anything."""
+    """Return the part of an interface's name that xtables compares. Past its NUL, a name may hold anything."""
     length = len(mask.rstrip(b"\0"))
     if mask[:length] != b"\xff" * length or 0 in name[: max(length - 1, 0)]:
         raise UnfamiliarError

@@ -1,4 +1,4 @@
-"""The conduct of a legacy entry: struct ipt_ip or ip6t_ip6, the matches, and the target."""
+"""Decoding a legacy entry: struct ipt_ip or ip6t_ip6, the matches, and the target."""
 
 from collections.abc import Collection
 from functools import lru_cache

@@ -1,4 +1,4 @@
-"""The conduct of an nf_tables rule, from its expressions."""
+"""Decoding an nf_tables rule from its expressions."""
 
 import socket
 import sys
@@ -123,7 +123,7 @@ def _read_target(decoded: DecodedRule, step: Expression, following: Expression |
 def _comparison(
     family: Family, protocol: int | None, register: _Register, operator: int, low: bytes, high: bytes
 ) -> Step:
-    """`low` and `high` differ only for a range."""
+    """Decode a cmp or a range. `low` and `high` differ only for a range."""
     load, mask = register.load, register.mask
     negated, is_equality = operator == nft.NFT_CMP_NEQ, low == high and operator in (nft.NFT_CMP_EQ, nft.NFT_CMP_NEQ)
     if (len(load) == 3 and len(low) != load[2]) or (mask is not None and len(mask) != len(low)):

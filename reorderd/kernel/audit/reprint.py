@@ -13,7 +13,7 @@ _FREE_TEXT = ("--comment", "--string", "--log-prefix", "--nflog-prefix", "--name
 
 
 def in_running_order(spec: str, decoded: DecodedRule) -> str | None:
-    """None if the matches of the text cannot be paired with those of the bytes."""
+    """Write the text with its matches where they run. Return None if they cannot be paired with the bytes'."""
     header, *parts = _parts(spec)
     others = [part for part in parts if part[0] != "-m" or part[1] not in TRANSPORT_MATCHES]
     words = header
@@ -38,7 +38,7 @@ def with_whole_header(spec: str, decoded: DecodedRule) -> str:
 
 
 def _parts(spec: str) -> list[list[str]]:
-    """The words of the header, of each match and of the target."""
+    """Split a text into the words of the header, of each match and of the target."""
     parts: list[list[str]] = [[]]
     words = split_words(spec)
     for at, word in enumerate(words):

@@ -12,7 +12,7 @@ _NAMED_FLAGS = fields.TCP_FLAGS.largest
 
 @lru_cache(256)
 def flags_test(mask: int, wanted: int, negated: bool) -> Test:
-    """The field leaves out ECE and CWR, so it holds the values that pass with some setting of those."""
+    """Make the test of --tcp-flags. The field lacks ECE and CWR, so a value passes if it does with any of those."""
     passing = (flags & _NAMED_FLAGS for flags in range(256) if (flags & mask == wanted) != negated)
     return fields.TCP_FLAGS, of_numbers(passing)
 

@@ -82,7 +82,7 @@ class LegacyBackend:
         return lambda raw, spec: audit(spec, table, lambda: decode_legacy_rule(raw, table.family, table.chains))
 
     def _with_texts(self, name: str, entries: Entries, changed: list[Chain], known: _Known) -> Entries:
-        """These entries or later ones, with every chain either known by its texts or marked unreadable."""
+        """Learn each chain's texts or mark it unreadable. Return these entries, or later ones if it took a new read."""
         family, texts = entries.blob.family, known.texts
         texts.guess(changed, self.audit_in(Table(family, name, entries.chains)))
         why = f"it kept changing while it was read. {UNLOCKED_WRITER}"
@@ -102,7 +102,7 @@ class LegacyBackend:
         return entries
 
     def _read_and_learn(self, name: str, entries: Entries, known: _Known, printouts: int) -> Entries:
-        """The audit is slow, and so never runs under the lock."""
+        """Read and print the table under one lock, and audit the texts after releasing it, since that is slow."""
         family, texts = entries.blob.family, known.texts
         with xtables_lock(self._lock_timeout):
             blob = read_blob(family, name)

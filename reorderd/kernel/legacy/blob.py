@@ -37,7 +37,7 @@ class TableProbe:
         self._link: socket.socket | None = None
 
     def tables(self) -> list[str]:
-        """Asking the kernel for any other table would create it."""
+        """List the tables that exist. Asking the kernel for any other would create it."""
         try:
             if self._names is None:
                 path = f"/proc/thread-self/net/{'ip' if self._family == 'ipv4' else 'ip6'}_tables_names"
@@ -71,7 +71,7 @@ def _outline(info: bytearray) -> tuple[dict[int, str], int]:
 
 
 def read_blob(family: Family, name: str) -> Blob:
-    """The counters are true only under the xtables lock. This creates a table that does not exist."""
+    """Read a table, and create it if it does not exist. The counters are true only under the xtables lock."""
     domain, level = _SOCKETS[family]
     try:
         with socket.socket(domain, socket.SOCK_DGRAM) as link:

@@ -8,12 +8,12 @@ from reorderd.rules.model import Rule, Table
 
 class SettledTable:
     def __init__(self, layout: Layout, table: Table) -> None:
-        """`table` is the snapshot that was made of `layout`."""
+        """Start from `table`, the snapshot that was made of `layout`."""
         self.layout = layout
         self._rules = {name: chain.rules for name, chain in table.chains.items() if not chain.unreadable}
 
     def unchanged_in(self, layout: Layout) -> dict[str, list[Rule]]:
-        """A chain that no packet has hit gets the very same list."""
+        """Return the unchanged chains' rules, with new counters. A chain without hits gets the very same list."""
         earlier, changed = self.layout, layout.differing_from(self.layout)
         chains = {name: rules for name, rules in self._rules.items() if name not in changed}
         for name in self._perhaps_hit(layout) & chains.keys():

@@ -23,7 +23,7 @@ _VERDICTS = {-1: b"DROP", -2: b"ACCEPT", -4: b"QUEUE", -5: b"RETURN"}
 
 class Entries:
     def __init__(self, layout: Layout, known: Mapping[str, list[Rule]] | None = None) -> None:
-        """The rules of the `known` chains are taken as they are given."""
+        """Read the chains. The rules of the `known` ones are taken as they are given."""
         self.layout, self.blob = layout, layout.blob
         self._head, self._address_bytes = HEAD[self.blob.family], ADDRESS_BYTES[self.blob.family]
         known = known or {}
@@ -67,7 +67,7 @@ class Entries:
         return {name: raws_of(chain) for name, chain in self.chains.items()}
 
     def copy_of(self, chain: str, position: int) -> bytes:
-        """The entry with its counters, for libiptc."""
+        """Return the entry with its counters, for libiptc."""
         at = int(self.layout.starts[self.layout.chains[chain][0] + position])
         return (
             bytes(self.blob.data[at : at + self._head.size])
@@ -88,7 +88,7 @@ def _extensions(raw: bytes, family: Family) -> Iterator[tuple[int, str, int]]:
 
 
 def extension_names(raw: bytes, family: Family) -> list[str]:
-    """A rule's matches, and last its target."""
+    """Name a rule's matches, and last its target."""
     return [name for _, name, _ in _extensions(raw, family)]
 
 
@@ -100,7 +100,7 @@ def numbers_in(raw: bytes, family: Family) -> list[Number]:
 
 
 def shape_of(raw: bytes, family: Family) -> Shape:
-    """An entry starts with its source, its destination and their masks."""
+    """Cut the addresses out of an entry, which starts with its source, its destination and their masks."""
     size = 4 if family == "ipv4" else 16
     tested = [at for at in (0, size) if any(raw[at + 2 * size : at + 3 * size])]
     shape = bytearray(raw)
@@ -110,7 +110,7 @@ def shape_of(raw: bytes, family: Family) -> Shape:
 
 
 def new_entry(raw: bytes, family: Family) -> bytes:
-    """The entry for libiptc, with no packets."""
+    """Make the entry for libiptc, with no packets."""
     head, addresses = HEAD[family], ADDRESS_BYTES[family]
     *_, (target, _, _) = _extensions(raw, family)
     growth = head.size - addresses

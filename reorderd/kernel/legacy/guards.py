@@ -11,7 +11,7 @@ _VERDICT_BYTES = 4
 
 
 def guard_bytes(guard: NewGuard, family: Family) -> bytes:
-    """In the form of `Rule.raw`."""
+    """Pack a guard in the form of `Rule.raw`."""
     test = guard.test
     networks, interfaces = (test.source, test.destination), (test.in_interface, test.out_interface)
     header = ENTRY_HEADER[family].pack(

@@ -48,7 +48,7 @@ class Layout:
         """Filled when it is first needed."""
 
     def recounted(self, blob: Blob) -> "Layout | None":
-        """The layout of a later blob, unless that differs in more than counters."""
+        """Return the layout of a later blob, or None if that differs in more than counters."""
         if blob.built_in != self.blob.built_in or len(blob.data) != len(self.blob.data):
             return None
         differing = np.frombuffer(blob.data, np.uint32) != np.frombuffer(self.blob.data, np.uint32)
@@ -64,7 +64,7 @@ class Layout:
         return self.recounted(blob) or Layout(blob)
 
     def differing_from(self, other: "Layout") -> set[str]:
-        """The chains that only one has, or that differ in more than counters."""
+        """Return the chains that only one has, or that differ in more than counters."""
         if self._contents is other._contents:
             return set()
         mine, theirs = self._digested(), other._digested()

@@ -23,7 +23,7 @@ from reorderd.text import encode
 
 @cache
 def load_library() -> Any:
-    """It is slow to import, loads libxtables, and asks for the legacy kernel module."""
+    """Import python-iptables, which is slow, loads libxtables, and asks for the legacy kernel module."""
     try:
         with contextlib.suppress(ImportError), _without("distutils"):
             return importlib.import_module("iptc")
@@ -34,7 +34,7 @@ def load_library() -> Any:
 
 @contextlib.contextmanager
 def _without(module: str) -> Iterator[None]:
-    """All but its oldest versions do without distutils, which would bring 12 MB of setuptools into the daemon."""
+    """Hide a module from imports. distutils would bring 12 MB of setuptools in, and only old versions need it."""
     modules: dict[str, Any] = sys.modules
     hidden = modules.setdefault(module, None) is None
     try:
@@ -66,7 +66,7 @@ class LegacyTable:
                 self._check(self._library.iptc_insert_entry(name, bytes_of(entry), position, self._handle))
 
     def remove(self, chains: Sequence[str]) -> None:
-        """All are emptied first, since they may lead to each other."""
+        """Delete the chains. All are emptied first, since they may lead to each other."""
         for step in (self._library.iptc_flush_entries, self._library.iptc_delete_chain):
             for chain in chains:
                 self._check(step(encode(chain), self._handle))
@@ -86,7 +86,7 @@ class LegacyTable:
 
 @contextlib.contextmanager
 def open_table(family: Family, name: str, watch: Watch) -> Iterator[LegacyTable]:
-    """The caller holds the xtables lock. For a writer that ignores it, the table is read before and after the copy."""
+    """Copy a table, under the caller's xtables lock. Reads before and after show a writer that ignores the lock."""
     for _ in range(COPY_ATTEMPTS):
         before = read_blob(family, name)
         with contextlib.closing(_copy(family, name)) as table:

@@ -30,7 +30,7 @@ class _Inotify:
             weakref.finalize(self, stack.pop_all().close)
 
     def is_current(self) -> bool:
-        """Somebody may have removed the file."""
+        """Return False if somebody has removed or replaced the lock file."""
         try:
             return os.path.samestat(os.stat(xtables_lock_path()), self._file)
         except OSError:
@@ -43,7 +43,7 @@ class LockUsers:
         self._uses = 0
 
     def uses(self) -> int:
-        """A number that rises after others have used the lock. Without inotify it stands still."""
+        """Return a number that rises after others have used the lock. Without inotify it stands still."""
         self._uses += self._came_by()
         return self._uses
 
@@ -61,7 +61,7 @@ class LockUsers:
 
     @contextlib.contextmanager
     def unnoticed_lock(self, timeout: float) -> Iterator[None]:
-        """The xtables lock, through a descriptor that stays open."""
+        """Hold the xtables lock through a descriptor that stays open, so that this does not count as a use."""
         if not (inotify := self._inotify) or not inotify.is_current():
             self._inotify = None
             with xtables_lock(timeout):

@@ -23,7 +23,7 @@ _Chains = Mapping[str, Chain]
 def commit_orders(
     planned: Table, orders: Mapping[str, Sequence[int]], lock_timeout: float, watch: Watch, texts: RuleTexts
 ) -> set[str]:
-    """Returns the chains that were still as planned, and so have their new order."""
+    """Reorder the chains that are still as planned, and return their names."""
     rewrite = Rewrite({name: [Kept(name, old) for old in order] for name, order in orders.items()})
 
     def unchanged(live: _Chains, _: Sequence[Edit]) -> set[str]:
@@ -33,7 +33,7 @@ def commit_orders(
 
 
 def commit_rewrite(planned: Table, rewrite: Rewrite, lock_timeout: float, watch: Watch, texts: RuleTexts) -> bool:
-    """Returns False, with nothing changed, if the table has changed in a way that matters since `planned`."""
+    """Make the whole change. Return False, with nothing changed, if the table is no longer as planned."""
 
     def all_or_none(live: _Chains, edits: Sequence[Edit]) -> set[str] | None:
         return set(rewrite.chains) if _is_as_planned(live, planned, rewrite, edits) else None
@@ -89,7 +89,7 @@ def _commit(
 
 
 def _is_slow(edit: Edit) -> bool:
-    """libiptc walks to a position from the nearer end, past at most the rules that stay."""
+    """Return True if refilling the chain is quicker. libiptc walks to each position from the nearer end."""
     changes = edit.old_length + len(edit.entries) - 2 * len(edit.staying)
     return changes * len(edit.staying) // 2 > STEPS_PER_RULE * max(edit.old_length, len(edit.entries))
 
@@ -114,7 +114,7 @@ def _is_as_planned(live: _Chains, planned: Table, rewrite: Rewrite, edits: Seque
 
 
 def _gained_state(planned: Table, live: _Chains) -> bool:
-    """Whether a rule that the commit might refill has arrived, in any chain, since the plan allowed it."""
+    """Return True if a rule that the commit might refill has arrived, in any chain, since the plan allowed it."""
     seen = {rule.raw for chain in planned.chains.values() for rule in chain.rules}
     for raw in {rule.raw for chain in live.values() for rule in chain.rules} - seen:
         *matches, target = extension_names(raw, planned.family)

@@ -1,7 +1,9 @@
-"""The nf_tables back end, for the tables of iptables-nft.
+"""The nf_tables back end, for the tables of iptables-nft. There is no lock to read or write under. Its goals:
 
-There is no lock to read under. A chain's bytes and its text belong together if each is proven whole, and no
-notification named the chain while both were read.
+- Show each chain as it was at one moment, or mark it unreadable. A chain's bytes and its text belong together if each
+  is proven whole (`dumps`, `texts`), and no notification named the chain while both were read.
+- Commit only to chains that are still as planned (`commit`, `rewrite`), and let no busy chain starve the others.
+- Cost little while nothing changes (`counter_refresh`, `change_detection`).
 """
 
 import contextlib
@@ -194,7 +196,7 @@ def _read(
 
 
 def _saved_chains(texts: RuleTexts, wanted: list[Chain], table_rules: int) -> dict[str, Chain]:
-    """The chains as iptables prints them. Those that it cannot print are marked unreadable."""
+    """Have iptables print the chains. Those that it cannot print are marked unreadable."""
     # iptables starts over on any change, so in a busy table it may finish one chain but never the whole.
     singly = len(wanted) <= _FEW_CHAINS and 2 * sum(len(chain.rules) for chain in wanted) < table_rules
     saved: dict[str, Chain] = {}

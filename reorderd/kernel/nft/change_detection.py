@@ -60,7 +60,7 @@ class Watch:
         return None if changed is None else frozenset(changed)
 
     def own_commit(self, link: Netlink, commit: Callable[[], _Landed]) -> _Landed:
-        """`commit` returns something true if it has landed. If no other did meanwhile, its changes are no news."""
+        """Run `commit`, which returns something true if it lands. If no other landed, its changes are not reported."""
         if self._generation is None:
             return commit()
         self._look(link)
@@ -101,7 +101,7 @@ class Watch:
 
 
 def _first_rule(request: bytes) -> list[bytes]:
-    """Only closing its socket ends a dump early."""
+    """Dump only a chain's first rule. That takes a socket of its own, since only closing it ends a dump early."""
     with Netlink() as link:
         link.socket.send(request)
         return [message for _, message in islice(link.pending(), 1)]

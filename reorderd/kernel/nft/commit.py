@@ -121,12 +121,12 @@ class OrderCommit:
 
 
 def _move_size(address: ChainAddress, rule: Rule) -> int:
-    """At least the bytes that delete it and add it again."""
+    """Bound the bytes of the requests that delete a rule and add it again."""
     return len(rule.raw) + 2 * (len(address.table) + len(address.chain)) + 200
 
 
 def _rules_to_move(job: _Job, first_rules: set[bytes]) -> list[int]:
-    """Rules that came later, such as bans, are the likeliest to be deleted, so they keep their handles if they can."""
+    """Choose few rules to delete and add again. Later ones, such as bans, keep their handles for `-D` if they can."""
     fewest = fewest_moves(job.wanted, job.stateful)
     if all(job.rules[old].raw in first_rules for old in fewest):
         return fewest
@@ -136,7 +136,7 @@ def _rules_to_move(job: _Job, first_rules: set[bytes]) -> list[int]:
 
 
 def _fresh_copies(link: Netlink, job: _Job, moved: list[int], *, singly: bool) -> dict[int, bytes]:
-    """The moved rules with their latest counters. Empty if the chain is no longer as planned."""
+    """Fetch the moved rules with their latest counters. Return none if the chain is no longer as planned."""
     if singly:
         chain = ChainRequests(job.address)
         try:
@@ -151,7 +151,7 @@ def _fresh_copies(link: Netlink, job: _Job, moved: list[int], *, singly: bool) -
 
 
 def _requests(job: _Job, copies: Mapping[int, bytes], order: list[int], *, echo: bool) -> bytes:
-    """Each moved rule goes in front of the next rule that stays."""
+    """Pack the requests that delete each moved rule, and add it in front of the next rule that stays."""
     chain, additions = ChainRequests(job.address), []
     next_staying = None
     for old in reversed(order):
@@ -165,7 +165,7 @@ def _requests(job: _Job, copies: Mapping[int, bytes], order: list[int], *, echo:
 
 
 def _echoed_chain(job: _Job, step: _Step, echoes: list[bytes]) -> list[Rule] | None:
-    """The new chain, if the kernel's echo shows each added rule behind the right one.
+    """Return the new chain, if the kernel's echo shows each added rule behind the right one.
 
     That spares a dump, which for a long chain takes longer than all the rest of a commit.
     """

@@ -43,7 +43,7 @@ def live_rules(link: Netlink, table: Table, names: Collection[str]) -> dict[str,
 
 
 def _consumed(messages: list[bytes]) -> list[LiveRule]:
-    """Each message is freed at once, since a process seldom gets its peak of memory back."""
+    """Turn messages into rules, and free each at once, since a process seldom gets its peak of memory back."""
     return [LiveRule.of(messages.pop()) for _ in range(len(messages))][::-1]
 
 
@@ -54,7 +54,7 @@ def read_as_planned(link: Netlink, planned: Table, names: Collection[str]) -> di
 
 
 def chains_are_as_planned(link: Netlink, planned: Table, relied_on: Collection[str], guarded: Collection[str]) -> bool:
-    """Whether the same chains exist, and nothing new leads to a guarded one. Their rules are compared apart.
+    """Return True if the same chains exist, and nothing new leads to a guarded one. Rules are compared apart.
 
     The kernel's count shows a new jump from any chain, however busy, without a look at that chain. An open
     transaction shifts the count, so it must be right in two lists, between which every such transaction has ended.
@@ -76,7 +76,7 @@ def chains_are_as_planned(link: Netlink, planned: Table, relied_on: Collection[s
 def _remaining_jumps(
     link: Netlink, planned: Table, relied_on: Collection[str], guarded: Collection[str]
 ) -> Counter[str]:
-    """The planned jumps into guarded chains, less those that are gone, which must not excuse a new one."""
+    """Count the planned jumps into guarded chains, less those that are gone, which must not excuse a new one."""
     jumps: Counter[str] = Counter()
     for name, chain in planned.chains.items():
         own = jumps_into(guarded, [chain], jump_target)

@@ -16,7 +16,7 @@ from reorderd.rules.model import Chain, Rule, Table
 
 class SettledTable:
     def __init__(self, table: Table) -> None:
-        """`table` is a proven snapshot of one generation, with no unreadable chain."""
+        """Start from a proven snapshot of one generation, which has no unreadable chain."""
         self._table = replace(table, chains={})
         self._rules = {name: chain.rules for name, chain in table.chains.items()}
         self._built_in = [name for name, chain in table.chains.items() if chain.policy]
@@ -24,7 +24,7 @@ class SettledTable:
         """Found late, since a busy host never sees a generation twice."""
 
     def recount(self, link: Netlink) -> Table | None:
-        """None if the generation has passed, or a dump does not show exactly the known rules.
+        """Return the table with new counters, or None if the generation has passed or a dump shows other rules.
 
         A guard chain is dumped only if a packet has passed its guard. A chain without hits keeps the very same list.
         """
@@ -58,7 +58,7 @@ class SettledTable:
         return table
 
     def _hits(self, link: Netlink, name: str) -> list[tuple[int, int]] | None:
-        """The positions and packets of the rules whose counters have changed."""
+        """Return the positions and packets of the rules whose counters have changed."""
         address, rules = ChainAddress.of(self._table, name), self._rules[name]
         messages = link.dump_with_room(ChainRequests(address).dump())[0] if rules else []
         start = dumps.handle_offset(address)

@@ -1,8 +1,9 @@
-"""Dumps that are proven whole.
+"""Reading chains from nf_tables so that no rule is missing, repeated or uncommitted.
 
-The kernel sends a dump in datagrams, and finds its place again by counting. Another writer's open transaction
-is counted too, so rules get skipped or repeated. A rule that such a transaction adds and deletes again even shows
-as if it were in force. If the transaction is rolled back, no generation and no notification tells of it.
+The kernel sends a dump in datagrams, and finds its place again by counting. Another writer's open transaction is
+counted too. If it inserts a rule at the top between two datagrams, the second repeats a rule: the dump is *torn*. A
+rule that such a transaction adds and deletes again even shows as if it were in force. If the transaction is rolled
+back, no generation and no notification tells of it. So each dump has to prove that it is *whole*.
 
 The proofs hold for a chain that no commit changed meanwhile. The caller sees that from the generation or a ChangeLog.
 """
@@ -38,7 +39,7 @@ class TornReadError(KernelError):
 
 
 def latest_generation(link: Netlink) -> int:
-    """The kernel announces it a moment before its rules show."""
+    """Return the generation without waiting. The kernel announces it a moment before its rules show."""
     try:
         (reply,) = link.request(GENERATION_REQUEST)
     except OSError as error:
@@ -49,14 +50,14 @@ def latest_generation(link: Netlink) -> int:
 
 
 def generation(link: Netlink) -> int:
-    """A number that every change to any table raises. Any transaction that was open at the call has ended."""
+    """Wait for the open transactions to end, and return the number that every change to any table raises."""
     present = latest_generation(link)
     refuses_bygone_batch(link, present)
     return present
 
 
 def refuses_bygone_batch(link: Netlink, present: int) -> bool:
-    """Sends an empty batch for the generation before, which the kernel judges only once it has the writers' mutex."""
+    """Send an empty batch for the previous generation, which the kernel judges once it has the writers' mutex."""
     try:
         link.request(batch_opening((present - 2) % (2**32 - 1) + 1))
     except OSError as error:
@@ -67,12 +68,12 @@ def refuses_bygone_batch(link: Netlink, present: int) -> bool:
 
 
 def handle_offset(address: ChainAddress) -> int:
-    """Where a rule's message has its handle, unless the kernel pads it."""
+    """Return where a rule's message has its handle, unless the kernel pads it."""
     return BODY + 12 + (len(address.table) + 3 & ~3) + (len(address.chain) + 3 & ~3)
 
 
 def whole_chains(link: Netlink, addresses: Iterable[ChainAddress]) -> dict[ChainAddress, list[bytes]]:
-    """The messages of each chain's rules. A chain is left out if no reading of it could be proven."""
+    """Dump each chain's rules. A chain is left out if no reading of it could be proven whole."""
     proven: dict[ChainAddress, list[bytes]] = {}
     waiting = list(addresses)
     for _ in range(_ATTEMPTS):
@@ -88,7 +89,7 @@ def whole_chains(link: Netlink, addresses: Iterable[ChainAddress]) -> dict[Chain
 
 
 def _with_uncommitted(link: Netlink, newest: dict[ChainAddress, bytes], before: int) -> list[ChainAddress]:
-    """The chains whose newest rule does not outlast the transactions that were open during the dump.
+    """Return the chains whose newest rule does not outlast the transactions that were open during the dump.
 
     A table's handles only rise, so an uncommitted rule is newer than any other.
     """
@@ -113,7 +114,7 @@ def _exists(link: Netlink, address: ChainAddress, handle: bytes) -> bool:
 
 
 def _dump(link: Netlink, address: ChainAddress, opening: int) -> tuple[list[bytes], bool]:
-    """The messages, and whether the last datagram had room for another rule. If so, it reached the chain's end."""
+    """Dump a chain once. Also tell whether the last datagram had room for another rule, which proves the end."""
     if opening:
         with Netlink() as fresh:
             fresh.offer(opening, GENERATION_REQUEST)
@@ -124,7 +125,7 @@ def _dump(link: Netlink, address: ChainAddress, opening: int) -> tuple[list[byte
 
 
 def _unbroken(link: Netlink, address: ChainAddress) -> tuple[list[bytes], bytes] | None:
-    """Rules of which each names the one before it, from the chain's start to its end, and the highest handle."""
+    """Dump a chain so that each rule names the one before it, from start to end. Also return the highest handle."""
     messages, ended = _dump(link, address, _good_openings.get(address, 0))
     if ended:
         if not messages:
@@ -141,7 +142,7 @@ def _unbroken(link: Netlink, address: ChainAddress) -> tuple[list[bytes], bytes]
 def _pieced_together(
     link: Netlink, address: ChainAddress, messages: list[bytes], ended: bool
 ) -> tuple[list[bytes], bytes] | None:
-    """Every dump of a long chain may be torn, but one fills the gaps of another."""
+    """Join several dumps into one. Every dump of a long chain may be torn, but one fills the gaps of another."""
     behind: dict[bytes, tuple[bytes, bytes]] = {}
     last, ends = None, []
     for opening in (*_OPENINGS[1:], None):
@@ -170,7 +171,7 @@ def _pieced_together(
 
 
 def whole_chain_list(link: Netlink, family: int) -> list[dict[int, bytes]]:
-    """The attributes of every table's chains.
+    """Return the attributes of every table's chains.
 
     This dump skips a chain only after it has repeated one, or when one that it has listed vanishes. So a list
     without repeats is whole if all its chains outlast the transactions that were open meanwhile.

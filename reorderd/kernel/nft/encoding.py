@@ -39,7 +39,7 @@ class ChainRequests:
         return request(nft.NFT_MSG_NEWCHAIN, self._family, self._for_chain, NLM_F_CREATE | NLM_F_EXCL)
 
     def remove(self) -> bytes:
-        """The kernel refuses this while the chain holds a rule or anything leads to it."""
+        """Delete the chain. The kernel refuses this while it holds a rule or anything leads to it."""
         return request(nft.NFT_MSG_DELCHAIN, self._family, self._for_chain, NLM_F_NONREC)
 
     def dump(self) -> bytes:
@@ -55,11 +55,11 @@ class ChainRequests:
         return self._by_handle(nft.NFT_MSG_DELRULE, handle)
 
     def add_before(self, content: bytes, handle: int | None, *, echo: bool = False) -> bytes:
-        """Right in front of the rule with that handle, or else at the end."""
+        """Add a rule right in front of the one with that handle, or else at the end."""
         return self._add(content, handle, (NLM_F_APPEND if handle is None else 0) | (NLM_F_ECHO if echo else 0))
 
     def add_behind(self, content: bytes, handle: int | None) -> bytes:
-        """Right behind the rule with that handle, or else at the top."""
+        """Add a rule right behind the one with that handle, or else at the top."""
         return self._add(content, handle, 0 if handle is None else NLM_F_APPEND)
 
     def _by_handle(self, kind: int, handle: int) -> bytes:
@@ -71,7 +71,7 @@ class ChainRequests:
 
 
 def rule_content(family: int, expressions: bytes, userdata: bytes = b"") -> bytes:
-    """The attributes that make a rule, wherever it goes."""
+    """Pack the attributes that make a rule, wherever it goes."""
     content = attribute(nft.NFTA_RULE_EXPRESSIONS, expressions) if expressions else b""
     # Only extensions ask for the protocol, and finding it is slow.
     if (b"match\0" in expressions or b"target\0" in expressions) and (compat := compat_attribute(expressions, family)):
@@ -80,12 +80,12 @@ def rule_content(family: int, expressions: bytes, userdata: bytes = b"") -> byte
 
 
 def batch_opening(expected_generation: int) -> bytes:
-    """The kernel waits for the writers' mutex, and answers ERESTART unless the generation is the expected one."""
+    """Begin a batch. The kernel waits for the writers' mutex, and answers ERESTART in any other generation."""
     expected = attribute(nft.NFNL_BATCH_GENID, expected_generation.to_bytes(4))
     return plain_request(nft.NFNL_MSG_BATCH_BEGIN, socket.AF_UNSPEC, expected, resource=nft.NFNL_SUBSYS_NFTABLES)
 
 
 def batch(requests: Iterable[bytes], expected_generation: int) -> bytes:
-    """One transaction."""
+    """Make one transaction of the requests."""
     end = plain_request(nft.NFNL_MSG_BATCH_END, socket.AF_UNSPEC, resource=nft.NFNL_SUBSYS_NFTABLES)
     return b"".join([batch_opening(expected_generation), *requests, end])

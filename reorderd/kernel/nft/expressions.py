@@ -84,7 +84,7 @@ def decode(expressions: bytes) -> list[Expression]:
 
 
 def split_counter(expressions: bytes) -> tuple[bytes, int]:
-    """The expressions without the counter, and its packets.
+    """Return the expressions without the counter, and its packets.
 
     A counter that stands ahead of a test is left in, without its values, since it is part of what the rule does.
     """
@@ -100,7 +100,7 @@ def split_counter(expressions: bytes) -> tuple[bytes, int]:
 
 
 def packets_in(message: bytes) -> int:
-    """The same packets, straight from a rule's message."""
+    """Return the same packets as `split_counter`, straight from a rule's message."""
     start = message.rfind(_COUNTER_NAME) - 4
     if start < 0:
         return 0
@@ -109,7 +109,7 @@ def packets_in(message: bytes) -> int:
 
 
 def compat_attribute(expressions: bytes, family: int) -> bytes | None:
-    """The rule's protocol, which matches such as multiport insist on and which a dump leaves out."""
+    """Pack the rule's protocol, which matches such as multiport insist on and which a dump leaves out."""
     protocol = (nft.NFT_META_L4PROTO,), (nft.NFT_PAYLOAD_NETWORK_HEADER, _PROTOCOL_OFFSET[family], 1)
     for load, test in pairwise(decode(expressions)):
         if load.loads in protocol and test.name == "cmp":

@@ -115,7 +115,7 @@ def _within(low: int, high: int) -> bytes:
 
 
 def means_the_same(first: bytes, second: bytes) -> bool:
-    """Whether the expressions differ only in counts and layout. Before Linux 5.6, bitwise had no operation."""
+    """Return True if the expressions differ only in counts and layout. Before Linux 5.6, bitwise had no operation."""
 
     def meaning(expressions: bytes) -> list[Expression]:
         return [
@@ -127,7 +127,7 @@ def means_the_same(first: bytes, second: bytes) -> bool:
 
 
 def with_fitting_guards(planned: Table, rewrite: Rewrite) -> Rewrite:
-    """Each kept guard that has the match is written anew, if it could come to stand above a rule with the load."""
+    """Renew each kept guard that has a port match, if it could come to stand above a rule with a payload load."""
     renewed: dict[Kept | NewGuard, NewGuard] = {
         entry: guard
         for entries in rewrite.chains.values()
@@ -152,7 +152,7 @@ def _guard_with_the_match(planned: Table, entry: Kept) -> NewGuard | None:
 
 
 def needs_native_ports(planned: Table, rewrite: Rewrite) -> bool:
-    """Whether a kept rule tests ports natively, or a rule that a new port guard leads to in other chains."""
+    """Return True if a kept rule tests ports natively, or a rule that a new port guard leads to in other chains."""
     waiting = [guard.chain for guard in new_guards(rewrite) if guard.test.uses_protocol_match]
     if not waiting:
         return False
@@ -181,7 +181,7 @@ def _tests_ports_natively(rule: Rule) -> bool:
 
 
 def jump_target(rule: Rule) -> str | None:
-    """The chain that a rule jumps or goes to."""
+    """Return the chain that a rule jumps or goes to."""
     if _JUMP in rule.raw or _GOTO in rule.raw:
         for step in decode(expressions_in(rule.raw)):
             if (verdict := step.verdict) and verdict.calls_chain:

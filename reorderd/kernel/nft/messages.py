@@ -43,7 +43,7 @@ def are_the_same(now: Sequence[LiveRule | Rule], then: Sequence[Rule]) -> bool:
 
 
 def read_chains(link: Netlink, family: Family) -> Iterator[tuple[str, Chain]]:
-    """Every table's chains, without their rules. The list is proven whole, or else TornReadError is raised."""
+    """Yield every table's chains, without their rules. The list is proven whole, or else TornReadError is raised."""
     for found in dumps.whole_chain_list(link, nft.PROTOCOL_FAMILY[family]):
         yield string(found[nft.NFTA_CHAIN_TABLE]), chain_from(found)
 
@@ -81,7 +81,7 @@ def chain_from(found: dict[int, bytes]) -> Chain:
 
 
 def dump_rules(link: Netlink, address: ChainAddress) -> list[bytes]:
-    """The chain's messages, proven whole, or else TornReadError. For many chains, `dump_chains` is much faster."""
+    """Dump one chain, proven whole, or raise TornReadError. For many chains, `dump_chains` is much faster."""
     messages = dumps.whole_chains(link, [address]).get(address)
     if messages is None:
         raise dumps.TornReadError(f"chain {string(address.chain)}")
@@ -89,7 +89,7 @@ def dump_rules(link: Netlink, address: ChainAddress) -> list[bytes]:
 
 
 def dump_chains(link: Netlink, table: Table, names: Iterable[str]) -> dict[str, list[bytes]]:
-    """The messages of those of the chains that could be proven whole.
+    """Dump the chains, and leave out those that could not be proven whole.
 
     Chain by chain, since a dump walks past all that it has sent whenever it resumes.
     """
@@ -103,7 +103,7 @@ def rule_of(message: bytes) -> Rule:
 
 
 def rules_of(address: ChainAddress, messages: list[bytes]) -> list[Rule]:
-    """A poll's hot loop: messages that have the usual layout are read without a walk over their attributes."""
+    """Make rules of the messages. This is a poll's hot loop, so the usual layout is read without a walk."""
     start = dumps.handle_offset(address) - 4
     expressions = start + _USUAL_LAYOUT.size
     rules = []
@@ -123,12 +123,12 @@ def chain_of(message: bytes) -> bytes:
 
 
 def predecessor_of(message: bytes) -> int:
-    """The handle of the rule before an echoed one. 0 at either end of the chain."""
+    """Return the handle of the rule before an echoed one, or 0 at either end of the chain."""
     return int.from_bytes(message_attributes(message).get(nft.NFTA_RULE_POSITION, b""))
 
 
 def raw_of(expressions: bytes, userdata: bytes = b"") -> bytes:
-    """In the form of `Rule.raw`."""
+    """Join a rule's parts into the form of `Rule.raw`."""
     kept = split_counter(expressions)[0]
     return _LENGTH.pack(len(kept)) + kept + userdata
 

@@ -41,7 +41,7 @@ class ChangeLog:
         self._events.socket.close()
 
     def touched(self, chain: str) -> bool:
-        """As of the last `catch_up`."""
+        """Return True if the chain may have changed, as of the last `catch_up`."""
         return self._lost_track or chain in self._changed
 
     @property
@@ -86,7 +86,7 @@ class OtherWriters:
         self._own: set[int] = set()
 
     def wait_for_iptables_idle(self, deadline: float) -> None:
-        """The deadline is on the monotonic clock. There must be one, since anybody can open such a socket."""
+        """Wait until no iptables command is running, or until the monotonic deadline, since anybody can pose as one."""
         self._own = _own_inodes()
         while self.iptables_is_running() and time.monotonic() < deadline:
             time.sleep(0.0005)

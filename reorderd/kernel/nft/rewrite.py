@@ -82,7 +82,7 @@ class RewriteCommit:
         return generation is not None
 
     def _land(self) -> int | None:
-        """The generation that the batch replaced, or None after a conflict."""
+        """Send the batch. Return the generation that it replaced, or None after a conflict."""
         link = self._link
         # While anybody listens, the kernel holds a page for each rule of a batch. So the first try is unwatched.
         generation = dumps.generation(link)
@@ -103,7 +103,7 @@ class RewriteCommit:
         return generation
 
     def _land_watched(self) -> int | None:
-        """Now a new generation stops it only if a chain that matters has changed."""
+        """Send the batch again, and let a new generation stop it only if a chain that matters has changed."""
         log = JumpLog(self._link, self._planned, self._guarded)
         with log:
             if (requests := self._prepare(log.generation)) is None:
@@ -114,7 +114,7 @@ class RewriteCommit:
         return log.generation if landed else None
 
     def _prepare(self, generation: int) -> bytes | None:
-        """The requests, with the latest counters. None unless the table is proven to be as planned."""
+        """Pack the requests, with the latest counters. Return None unless the table is proven to be as planned."""
         link, planned = self._link, self._planned
         if self._texts and self._texts.are_stale():  # A table that is loaded anew can have the same handles and bytes.
             return None
@@ -136,7 +136,7 @@ class RewriteCommit:
         return bytes(requests)
 
     def _requests(self, live: Mapping[str, list[LiveRule]]) -> Iterator[bytes]:
-        """New chains are filled before anything leads to them.
+        """Yield the requests, so that new chains are filled before anything leads to them.
 
         A batch that fails validation is replayed with a check of all that is reachable after each rule.
         """
@@ -156,7 +156,7 @@ class RewriteCommit:
             yield from self._additions(chains[edit.chain], edit, live)
 
     def _additions(self, chain: ChainRequests, edit: Edit, live: Mapping[str, list[LiveRule]]) -> Iterator[bytes]:
-        """From the back, so that the search for a rule that stays never passes a new one."""
+        """Yield a chain's additions from the back, so that the search for a rule that stays never passes a new one."""
         family = PROTOCOL_FAMILY[self._planned.family]
         runs: list[tuple[int | None, list[bytes]]] = [(None, [])]
         for entry in edit.entries:
@@ -195,7 +195,7 @@ class RewriteCommit:
 
 
 def _is_slow(edit: Edit) -> bool:
-    """The kernel finds a handle by walking from the top, past deleted rules too, so no order of the deletes helps."""
+    """Return True if refilling the chain is quicker. The kernel finds each handle by walking from the top."""
     if edit.old_length > _LONG_CHAIN and len(edit.staying) < _FEW_STAY * edit.old_length:
         return True  # As when an index is built. Adding those few again is quicker than finding all the others.
     steps = anchor = pending = 0
@@ -208,7 +208,7 @@ def _is_slow(edit: Edit) -> bool:
 
 
 def _may_refill(planned: Table, edit: Edit, stateful: set[Kept]) -> bool:
-    """An opaque rule may keep state that nobody can see."""
+    """Return False if a rule that would stay keeps state, or is opaque and so may."""
     return not any(
         Kept(edit.chain, old) in stateful or planned.chains[edit.chain].rules[old].spec.startswith(OPAQUE_PREFIX)
         for old in edit.staying

@@ -1,4 +1,4 @@
-"""What the memory of texts needs to find in an nf_tables rule's bytes."""
+"""Finding the ipsets, the interfaces and the addresses in an nf_tables rule's bytes."""
 
 import re
 import struct
@@ -30,7 +30,7 @@ def numbers_in(raw: bytes, _: Family) -> list[Number]:
 
 
 def shape_of(raw: bytes, family: Family) -> Shape:
-    """The value is the last thing in a comparison, but for its padding."""
+    """Cut the addresses out of a rule. Each is the last thing in its comparison, but for padding."""
     expressions, addresses = expressions_in(raw), dict[int | None, bytes]()
     shape, at, loaded = bytearray(raw), len(raw) - len(userdata_in(raw)) - len(expressions), None
     for (_, packed), step in zip(attribute_list(expressions), decode(expressions), strict=True):

@@ -15,7 +15,7 @@ _ATTEMPTS = 25
 
 
 def require_generation_check(link: Netlink) -> None:
-    """A kernel that does not know the generation id of a batch ignores it, and says nothing."""
+    """Raise unless the kernel checks a batch's generation id. One that does not know it ignores it silently."""
     if not refuses_bygone_batch(link, latest_generation(link)):
         raise KernelError(
             f"nothing was changed, because this kernel ({platform.release()}) does not check the generation id of an "
@@ -27,7 +27,7 @@ def require_generation_check(link: Netlink) -> None:
 def send_nonconflicting(
     link: Netlink, log: ChangeLog, writers: OtherWriters, parts: Mapping[str, bytes], conflicts: Callable[[str], bool]
 ) -> tuple[list[str], list[bytes]]:
-    """Send, as one batch, the parts that no change in the log has spoilt. Returns those that landed, and the replies.
+    """Send, as one batch, the parts that conflict with no logged change. Return those that landed, and the replies.
 
     The batch is sent in `log.generation`. A refusal for any other reason than a newer one is raised as OSError.
     """
