@@ -11,7 +11,7 @@ from reorderd.errors import KernelError
 from reorderd.kernel.commands import run
 from reorderd.kernel.nft.protocol import NFPROTO_INET
 from reorderd.rules.model import Table
-from reorderd.rules.programs.layouts import FIREWALLD_TABLE, OLD_UFW, SHOREWALL_WITH_DOCKER
+from reorderd.rules.programs.evidence import FIREWALLD_TABLE, OLD_UFW, SHOREWALL_WITH_DOCKER
 
 # Beside PATH, which differs between a shell and a service.
 UFW_PLACES = ("/usr/sbin", "/usr/bin", "/usr/local/sbin", "/snap/ufw/current/usr/sbin")

@@ -4,7 +4,7 @@ from collections.abc import Collection
 from dataclasses import replace
 
 from reorderd.kernel.backend import Backend, Reorder
-from reorderd.rules.check.additions import check_fitted
+from reorderd.rules.check.concurrent_additions import check_fitted
 from reorderd.rules.check.verify import refuse
 from reorderd.rules.guard_names import is_guard_name
 from reorderd.rules.meaning.interpret import Context, interpret

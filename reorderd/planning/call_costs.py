@@ -6,7 +6,7 @@ If INPUT jumps to 1,000 bans and then accepts a packet, the jump has cost that p
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from reorderd.planning.layout import layout_of
+from reorderd.planning.call_graph import layout_of
 from reorderd.planning.planner import ChainPlan, TablePlanner
 from reorderd.planning.traffic import ratio
 from reorderd.rules.meaning.extensions import Flow

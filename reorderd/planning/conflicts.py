@@ -14,7 +14,7 @@ from reorderd.ordering.bitsets import bitset, members
 from reorderd.planning.lookalikes import earlier_lookalikes
 from reorderd.rules.meaning.fields import DESTINATION_PORT, SOURCE_PORT, Field
 from reorderd.rules.meaning.interpret import Meaning
-from reorderd.rules.meaning.names import ANY_NAME, Claim
+from reorderd.rules.meaning.named_state import ANY_NAME, Claim
 from reorderd.rules.meaning.pairs import effects_commute
 from reorderd.rules.meaning.values import Values, common_value
 

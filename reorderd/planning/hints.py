@@ -10,7 +10,7 @@ from typing import NamedTuple
 from reorderd.planning.indexer import Indexer
 from reorderd.planning.plan import Plan, plan_table
 from reorderd.planning.planner import TablePlanner
-from reorderd.planning.visibility import LONG_CHAIN, why_chain_is_kept
+from reorderd.planning.visibility import LONG_CHAIN, why_program_forbids_index
 from reorderd.text import counted, matches_any
 
 PRICE = (
@@ -93,7 +93,9 @@ def index_hints(plan: Plan, *, has_counters: bool = True) -> Iterator[str]:
         )
         if not any(index.after.guards for _, index in plan.indexes):  # Else the plan has said so.
             yield PRICE
-    refused = [pair for pair in tried if pair[1] and (pair[0].rules >= LONG_CHAIN or why_chain_is_kept(*pair[0][1:]))]
+    refused = [
+        pair for pair in tried if pair[1] and (pair[0].rules >= LONG_CHAIN or why_program_forbids_index(*pair[0][1:]))
+    ]
     for candidate, reason in refused[:_REFUSALS_SHOWN]:
         yield f"{candidate.name} has {candidate.rules:,} rules, but would get no index: {reason}"
     if untried := len(candidates) - len(tried):

@@ -27,13 +27,13 @@ from reorderd.indexing.tree import (
     rules_in,
 )
 from reorderd.ordering.dag import Dag
-from reorderd.planning.depths import ROOM, Depths
 from reorderd.planning.index_plan import IndexPlan, has_old_names
+from reorderd.planning.jump_depth import ROOM, Depths
 from reorderd.planning.lookalikes import tree_safe_for_deletes, wrongly_hidden
 from reorderd.planning.planner import TablePlanner
-from reorderd.planning.resets import OVERRIDE
+from reorderd.planning.state_resets import OVERRIDE
 from reorderd.planning.traffic import ChainTraffic
-from reorderd.planning.visibility import kept_out, why_chain_is_kept, why_visible
+from reorderd.planning.visibility import kept_out, why_program_forbids_index, why_visible
 from reorderd.rules.meaning.extensions import RuleState
 from reorderd.rules.rewrite import Kept, NewGuard, Rewrite
 from reorderd.text import encode, matches_any, shorten
@@ -112,7 +112,7 @@ class Indexer:
             return NOT_NAMED
         if not self._planner.rules[chain]:
             return "it has no rules"
-        if reason := why_chain_is_kept(self._planner, chain):
+        if reason := why_program_forbids_index(self._planner, chain):
             return reason
         # A chain that has one keeps it a little longer, so that a rule which comes and goes changes nothing.
         if len(self._planner.rules[chain]) < SHORTEST_CHAIN // (1 + (chain in self._survey.indexes)):

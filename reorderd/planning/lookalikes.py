@@ -11,8 +11,8 @@ from reorderd.indexing.building.builder import best_tree
 from reorderd.indexing.building.problem import Problem
 from reorderd.indexing.tree import Level
 from reorderd.ordering.bitsets import bitset, members
+from reorderd.rules.meaning.delete_comparison import PLAIN, Look
 from reorderd.rules.meaning.lookalikes import appearances
-from reorderd.rules.meaning.looks import PLAIN, Look
 from reorderd.rules.meaning.summary import Meaning
 
 IN_SIGHT = "iptables -D may take a later rule for it, and would remove that one if this one were hidden"

@@ -14,7 +14,7 @@ from reorderd.planning.index_plan import IndexPlan
 from reorderd.planning.indexer import Indexer
 from reorderd.planning.planner import ChainPlan, Skip, TablePlanner, context_for
 from reorderd.planning.traffic import Doubt
-from reorderd.planning.visibility import why_skipped_chain_is_kept
+from reorderd.planning.visibility import why_skipped_chain_gets_no_index
 from reorderd.rules.check.verify import check_chain, check_tables, refuse
 from reorderd.rules.dumps.misprints import held_back
 from reorderd.rules.dumps.savefile import ChainKey
@@ -219,7 +219,7 @@ def plan_table(
     traffic = planner.traffic()
     indexer, indexes = Indexer(planner), {}
     unindexed = {
-        name: why_skipped_chain_is_kept(planner, name, skip)
+        name: why_skipped_chain_gets_no_index(planner, name, skip)
         for name, skip in planner.skipped.items()
         if indexer.is_named(name) and skip.kind != "altered"
     }

@@ -22,9 +22,9 @@ from reorderd.ordering.moves import overtakers, positions_in
 from reorderd.ordering.replay import replay
 from reorderd.ordering.sidney import Progress, sidney
 from reorderd.planning.analysis import ChainAnalysis
+from reorderd.planning.call_graph import Layout, layout_of
 from reorderd.planning.index_plan import IndexPlan
-from reorderd.planning.layout import Layout, layout_of
-from reorderd.planning.resets import ResetRisk, reset_risk
+from reorderd.planning.state_resets import ResetRisk, reset_risk
 from reorderd.planning.traffic import ChainTraffic, Hits, estimate_traffic, ratio
 from reorderd.rules.guard_names import PREFIX
 from reorderd.rules.meaning.interpret import Context, Interpreter, Meaning

@@ -7,7 +7,7 @@ from itertools import compress
 from typing import Literal, NamedTuple
 
 from reorderd.ordering.dag import access_cost
-from reorderd.planning.layout import STAYS, Layout, layout_of
+from reorderd.planning.call_graph import STAYS, Layout, layout_of
 from reorderd.rules.meaning.extensions import Flow
 from reorderd.rules.meaning.interpret import Meaning
 from reorderd.rules.model import Chain, Table

@@ -10,8 +10,8 @@ from reorderd.indexing.tree import Level, guards_in
 from reorderd.planning.planner import Skip, TablePlanner
 from reorderd.rules.meaning import fields
 from reorderd.rules.meaning.interpret import Meaning
-from reorderd.rules.programs.keepers import chain_keeper, rule_keeper, target_keeper
 from reorderd.rules.programs.program import Harm
+from reorderd.rules.programs.recognition import program_harmed_by_index, program_looking_up, program_owning_target
 from reorderd.text import counted, matches_any
 
 LONG_CHAIN = 200
@@ -21,8 +21,8 @@ _BUSY_SHARE = 0.01
 _BY_HAND = "put such rules into a chain of their own, behind a test that only their packets pass"
 
 
-def why_chain_is_kept(planner: TablePlanner, name: str) -> str | None:
-    if not (program := chain_keeper(planner.table, name)):
+def why_program_forbids_index(planner: TablePlanner, name: str) -> str | None:
+    if not (program := program_harmed_by_index(planner.table, name)):
         return None
     if program.harm is Harm.BATCH:  # That goes through iptables-restore, which has no drop-in.
         return f"it can never be indexed: {program.name} {program.harm.value}"
@@ -32,9 +32,9 @@ def why_chain_is_kept(planner: TablePlanner, name: str) -> str | None:
     return ". ".join(filter(None, [f"{program.name} {program.harm.value}", step, program.advice]))
 
 
-def why_skipped_chain_is_kept(planner: TablePlanner, name: str, skip: Skip) -> str:
+def why_skipped_chain_gets_no_index(planner: TablePlanner, name: str, skip: Skip) -> str:
     """`manage` lifts only the first of two refusals, so the second must show at once."""
-    second = skip.kind == "owned" and why_chain_is_kept(planner, name)
+    second = skip.kind == "owned" and why_program_forbids_index(planner, name)
     return (
         f"{skip.reason.partition(' (the config key')[0]}, and even with `manage`, {second}" if second else skip.reason
     )
@@ -54,15 +54,15 @@ def why_visible(planner: TablePlanner, chain: str, rule: Meaning) -> str | None:
         return "keeps state, which a move would reset on nft; index the saved file instead"
     if rule.target in planner.survey.altered:
         return "leads to an altered part of an index"
-    if keeper := target_keeper(rule):
-        return f"leads to a chain of {keeper.name}, which a hidden jump would keep it from deleting"
-    keeper = rule_keeper(rule)
-    if keeper and not matches_any(chain, planner.config.drop_in):
-        return f"{keeper.name} may look it up by specification; if it calls the drop-in, name the chain in `drop_in`"
+    if program := program_owning_target(rule):
+        return f"leads to a chain of {program.name}, which a hidden jump would keep it from deleting"
+    program = program_looking_up(rule)
+    if program and not matches_any(chain, planner.config.drop_in):
+        return f"{program.name} may look it up by specification; if it calls the drop-in, name the chain in `drop_in`"
     return None
 
 
-def why_leavers_stay(problem: Problem, chain: str) -> str:
+def why_returns_and_gotos_stay(problem: Problem, chain: str) -> str:
     if problem.catch_all is None:
         return (
             f"RETURN or goto; ending the chain with `-A {chain} -j RETURN` would let the index take such rules, "
@@ -99,7 +99,7 @@ def _why_no_guard_helps(problem: Problem, position: int) -> str:
 
 def _by_reason(problem: Problem, level: Level, chain: str, *, on_top: bool) -> dict[str, list[int]]:
     reasons = defaultdict(list)
-    busy, leavers_reason = _BUSY_SHARE * sum(problem.exits), why_leavers_stay(problem, chain)
+    busy, returns_reason = _BUSY_SHARE * sum(problem.exits), why_returns_and_gotos_stay(problem, chain)
     in_a_row = sorted(item for item in level if isinstance(item, int))
     hindered = obstacles(problem, in_a_row, chain)
     for rule in in_a_row:
@@ -111,7 +111,7 @@ def _by_reason(problem: Problem, level: Level, chain: str, *, on_top: bool) -> d
         elif on_top and has_test and problem.exits[rule] > busy:
             reason = "busy, so cheapest on top"
         elif on_top and has_test and rule in problem.returns_or_gotos:
-            reason = leavers_reason
+            reason = returns_reason
         else:
             reason = hindered.get(rule) or _why_no_guard_helps(problem, rule)
         reasons[reason].append(rule)

@@ -22,7 +22,7 @@ from reorderd.ordering.moves import overtakers
 from reorderd.planning.indexer import Indexer
 from reorderd.planning.plan import verify_orders, verify_rewrite
 from reorderd.planning.planner import TablePlanner, context_for
-from reorderd.rules.check.intended import as_intended
+from reorderd.rules.check.damaged_index import as_intended
 from reorderd.rules.check.verify import check_chain, check_tables, refuse
 from reorderd.rules.guard_names import is_guard_name, series_of
 from reorderd.rules.model import Family, Table

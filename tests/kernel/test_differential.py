@@ -13,7 +13,7 @@ from reorderd.kernel.backend import Reorder
 from reorderd.kernel.texts import Audited
 from reorderd.planning.plan import verify_orders
 from reorderd.planning.planner import TablePlanner
-from reorderd.rules.meaning import extensions, names, watching
+from reorderd.rules.meaning import extensions, named_state, passive_rules
 from reorderd.rules.meaning import interpret as meaning
 from reorderd.rules.meaning.extensions import RuleState
 from tests.helpers import LONG, dump
@@ -188,7 +188,7 @@ def test_a_dependency_rule_that_is_broken_on_purpose_is_caught(host, monkeypatch
 
 
 def watches_too(target):
-    return lambda patch: patch.setattr(watching, "_TARGETS", watching._TARGETS | {target})
+    return lambda patch: patch.setattr(passive_rules, "_TARGETS", passive_rules._TARGETS | {target})
 
 
 # (the fault, what a rule set needs to have a chance, where the long run has found it)
@@ -196,7 +196,11 @@ COUNTING_FAULTS = {
     "SYNPROXY lets every packet go on": (watches_too("SYNPROXY"), "-j SYNPROXY", 23),
     "no test sees what TTL writes": (watches_too("TTL"), "-j TTL", 5748),
     "no test sees what SET writes": (watches_too("SET"), "-j SET", 7),
-    "no match leaves a trace": (lambda patch: patch.setattr(watching, "_leaves_no_trace", bool), "--label 1 --set", 30),
+    "no match leaves a trace": (
+        lambda patch: patch.setattr(passive_rules, "_leaves_no_trace", bool),
+        "--label 1 --set",
+        30,
+    ),
 }
 
 
@@ -213,8 +217,8 @@ def test_a_rule_that_is_taken_to_only_watch_on_purpose_is_caught(legacy, monkeyp
 
 
 def forget_names(patch, extension):
-    claims = names._claims
-    patch.setattr(names, "_claims", lambda part, spec: () if part.name == extension else claims(part, spec))
+    claims = named_state._claims
+    patch.setattr(named_state, "_claims", lambda part, spec: () if part.name == extension else claims(part, spec))
 
 
 # (the fault, the stage that shows it, what a rule set needs to have a chance)

@@ -6,9 +6,9 @@ from unittest import mock
 
 import pytest
 
+from reorderd.rules.meaning.delete_comparison import PLAIN
 from reorderd.rules.meaning.interpret import Context
 from reorderd.rules.meaning.lookalikes import are_lookalikes
-from reorderd.rules.meaning.looks import PLAIN
 from reorderd.rules.meaning.pairs import commute
 from reorderd.rules.reader import parse
 from tests.helpers import LONG, dump, meanings, port, wait_until

@@ -4,7 +4,7 @@ from reorderd.config import Config
 from reorderd.errors import InputError
 from reorderd.planning.plan import make_plan
 from reorderd.planning.planner import TablePlanner
-from reorderd.planning.resets import reset_risk
+from reorderd.planning.state_resets import reset_risk
 from reorderd.rules.dumps.reader import parse
 from tests.helpers import dump, port
 

@@ -4,7 +4,7 @@ import click
 
 from reorderd.cli.options import config_from, settings
 from reorderd.errors import InputError, UnsafeOrderError
-from reorderd.planning.layout import called_first
+from reorderd.planning.call_graph import called_first
 from reorderd.planning.planner import TablePlanner, context_for
 from reorderd.rules.check.verify import check_tables
 from reorderd.rules.dumps.misprints import held_back, warnings_about

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from reorderd.cli.views.index_data import ASSUMPTION, index_data
 from reorderd.cli.views.words import Data, listed
-from reorderd.planning.doubts import POLICY_DOUBTS, reason_for, remedy_for
+from reorderd.planning.counter_doubts import POLICY_DOUBTS, reason_for, remedy_for
 from reorderd.planning.hints import PRICE, index_hints
 from reorderd.planning.plan import Plan, TablePlan
 from reorderd.planning.traffic import ratio

@@ -13,7 +13,7 @@ from reorderd.kernel.netlink import string
 from reorderd.rules.meaning import fields
 from reorderd.rules.meaning.extensions import MATCHES, RuleState
 from reorderd.rules.meaning.fields import DESTINATION_PORT, SOURCE_PORT, Field
-from reorderd.rules.meaning.lookups import hidden_effect
+from reorderd.rules.meaning.hidden_effects import hidden_effect
 from reorderd.rules.meaning.syntax import Part
 from reorderd.rules.meaning.values import Values, intersection, of_numbers, of_ranges
 from reorderd.rules.model import Family

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from reorderd.rules.meaning.fields import Field
 from reorderd.rules.meaning.interpret import Meaning
 from reorderd.rules.meaning.lookalikes import appearances
-from reorderd.rules.meaning.names import ANY_NAME
+from reorderd.rules.meaning.named_state import ANY_NAME
 from reorderd.rules.meaning.values import Values, common_value
 
 _ROWS_AT_ONCE = 64
@@ -164,9 +164,9 @@ def _effect_crossings(rules: Sequence[Meaning], new_positions: Sequence[int]) ->
             suspect &= high[rows, None] >= low[others]
         row, other = np.divmod(np.flatnonzero(suspect), suspect.shape[1])
         first, second = old[row + start].astype(np.intp), old[other + start].astype(np.intp)
-        sieves = [column.bounds_meet for column in columns[3:]] + [column.values_meet for column in columns]
-        for sieve in sieves:
+        pair_filters = [column.bounds_meet for column in columns[3:]] + [column.values_meet for column in columns]
+        for pair_filter in pair_filters:
             if first.size:
-                kept = sieve(first, second)
+                kept = pair_filter(first, second)
                 first, second = first[kept], second[kept]
         yield from zip(np.minimum(first, second).tolist(), np.maximum(first, second).tolist(), strict=True)

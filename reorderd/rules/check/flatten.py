@@ -15,19 +15,20 @@ from collections.abc import Collection, Hashable, Iterable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
-from reorderd.rules.check.guards import Gate, is_plain_guard, reach_of, takes_every_packet
+from reorderd.rules.check.guards import PlainGuard, is_plain_guard, reach_of, takes_every_packet
 from reorderd.rules.check.violation import Violation
 from reorderd.rules.guard_names import is_guard_name
+from reorderd.rules.meaning.delete_comparison import PLAIN
 from reorderd.rules.meaning.extensions import CALLS, Flow
 from reorderd.rules.meaning.interpret import Interpreter, Meaning
 from reorderd.rules.meaning.lookalikes import are_lookalikes, why_alike
-from reorderd.rules.meaning.looks import PLAIN
 from reorderd.rules.meaning.pairs import example_packet
 from reorderd.rules.meaning.words import split_words
 from reorderd.rules.model import Chain, Rule, Table
 
 MAX_DEPTH = 15
 """How many chains nf_tables allows below a built-in one."""
+_Path = list[tuple[str, PlainGuard]]  # The guards that lead to a chain, each with the chain that it stands in.
 
 
 class _UnsoundError(Exception):
@@ -43,7 +44,7 @@ class Flattened(NamedTuple):
     """Where the index is exact for whole packets and for now, but no further."""
     hidden: set[str]
     """The rules that stand in guard chains."""
-    idle: set[str]
+    unused: set[str]
     """The supposed guard chains that no guard leads to. They are not in `table`."""
 
 
@@ -58,8 +59,8 @@ def flatten(table: Table, guard_chains: Collection[str], interpret: Interpreter)
                 flattener.weaknesses.update(_hidden_lookalikes(f"{table.label} {name}", rules, set(chain.specs)))
             except _UnsoundError as error:
                 unsound.append((error.chains, error.violation))
-    idle = {name for name in table.chains if name in guard_chains and name not in flattener.entered}
-    return Flattened(replace(table, chains=chains), unsound, flattener.weaknesses, flattener.hidden, idle)
+    unused = {name for name in table.chains if name in guard_chains and name not in flattener.entered}
+    return Flattened(replace(table, chains=chains), unsound, flattener.weaknesses, flattener.hidden, unused)
 
 
 def _hidden_lookalikes(where: str, rules: list[Meaning], in_sight: set[str]) -> Iterator[Violation]:
@@ -119,32 +120,32 @@ class _Flattener:
             problem = "a guard must load as one rule, and may test only addresses, interfaces, protocol, ports and uid"
             raise self._unsound(name, problem, line)
 
-    def outermost(self, chain: str, depth: int, path: list[tuple[str, Gate]]) -> list[Meaning]:
+    def outermost(self, chain: str, depth: int, path: _Path) -> list[Meaning]:
         """A user's chain, or a chain that holds its rest."""
         rules = self._rules(chain)
         end = next((at for at, rule in enumerate(rules) if self._is_closing_goto(rule)), len(rules))
         if end == len(rules):
-            return self._level(chain, rules, depth, path, tail=None, gotos=False)
-        rest, appended = rules[end].target, rules[end + 1 :]
+            return self._level(chain, rules, depth, path, continuation=None, gotos=False)
+        continuation, appended = rules[end].target, rules[end + 1 :]
         try:
             self._enter(chain, rules[end], depth)
-            ahead = self._level(chain, rules[:end], depth, path, tail=rest, gotos=True)
-            behind = self.outermost(rest, depth + 1, [(chain, Gate(rules[end]))])
+            ahead = self._level(chain, rules[:end], depth, path, continuation=continuation, gotos=True)
+            behind = self.outermost(continuation, depth + 1, [(chain, PlainGuard(rules[end]))])
             if not any(map(takes_every_packet, behind)):
                 problem = f"packets can get through it, so a rule appended to {chain} would be skipped"
                 if appended:
-                    raise self._unsound(rest, problem, f"skipped: -A {chain} {appended[0].spec}")
-                self.weaknesses.add(self._violation(rest, problem))
+                    raise self._unsound(continuation, problem, f"skipped: -A {chain} {appended[0].spec}")
+                self.weaknesses.add(self._violation(continuation, problem))
         except _UnsoundError as error:
             # The gotos and the rest stand or fall together.
             gotos = {rule.target for rule in rules if self._is_guard(rule) and rule.flow is Flow.GOTO}
             if error.chains & gotos:
                 error.chains |= gotos
             raise
-        return ahead + behind + self._level(chain, appended, depth, path, tail=None, gotos=False)
+        return ahead + behind + self._level(chain, appended, depth, path, continuation=None, gotos=False)
 
     def _level(
-        self, chain: str, rules: list[Meaning], depth: int, path: list[tuple[str, Gate]], tail: str | None, gotos: bool
+        self, chain: str, rules: list[Meaning], depth: int, path: _Path, continuation: str | None, gotos: bool
     ) -> list[Meaning]:
         """`path` has the guards that lead here, each with the chain that it stands in."""
         flat = []
@@ -155,20 +156,20 @@ class _Flattener:
                     # A rest stands for the user's own chain, so only its gotos are to blame.
                     blamed = chain if path and not self._is_closing_goto(path[-1][1].rule) else rule.target
                     self._check_skipped(chain, rule, rules[at + 1 :], blamed, allowed=gotos)
-                inner_tail = tail if rule.flow is Flow.GOTO else None
-                flat += self._behind(rule.target, depth + 1, [*path, (chain, Gate(rule))], inner_tail)
+                inner_continuation = continuation if rule.flow is Flow.GOTO else None
+                flat += self._behind(rule.target, depth + 1, [*path, (chain, PlainGuard(rule))], inner_continuation)
             else:
                 if path:
                     self._check_covered(chain, rule, path)
                 flat.append(rule)
         return flat
 
-    def _behind(self, chain: str, depth: int, path: list[tuple[str, Gate]], tail: str | None) -> list[Meaning]:
-        rules, (caller, gate) = self._rules(chain), path[-1]
-        line = f"guard: -A {caller} {gate.rule.spec}"
-        if tail is not None:
-            if not (rules and rules[-1].target == tail and self._is_closing_goto(rules.pop())):
-                raise _UnsoundError([tail], self._violation(chain, f"it must end in `-g {tail}`", line))
+    def _behind(self, chain: str, depth: int, path: _Path, continuation: str | None) -> list[Meaning]:
+        rules, (caller, guard) = self._rules(chain), path[-1]
+        line = f"guard: -A {caller} {guard.rule.spec}"
+        if continuation is not None:
+            if not (rules and rules[-1].target == continuation and self._is_closing_goto(rules.pop())):
+                raise _UnsoundError([continuation], self._violation(chain, f"it must end in `-g {continuation}`", line))
         else:
             rules = [
                 self._as_jump(rule, rules[at + 1 :]) if rule.flow is Flow.GOTO else rule
@@ -181,12 +182,12 @@ class _Flattener:
                     problem = "a RETURN or goto means something else in a chain that was entered with -j"
                     raise self._unsound(chain, problem, line, f"rule: -A {chain} {rule.spec}")
         try:
-            flat = self._level(chain, rules, depth, path, tail, gotos=True)
+            flat = self._level(chain, rules, depth, path, continuation, gotos=True)
         except _UnsoundError as error:
-            if tail is not None and chain in error.chains:
-                error.chains.add(tail)
+            if continuation is not None and chain in error.chains:
+                error.chains.add(continuation)
             raise
-        if gate.drops_more_fragments_than(flat):
+        if guard.drops_more_fragments_than(flat):
             problem = "on legacy, the guard's -p drops IPv6 fragments that no rule behind it would"
             self.weaknesses.add(self._violation(chain, problem, line))
         return flat
@@ -196,7 +197,7 @@ class _Flattener:
         if self._is_guard(rule) or not is_guard_name(rule.target) or not is_plain_guard(rule):
             return rule
         *test, flag, target = split_words(rule.spec)
-        if flag != "-g" or rule.writes & rule.region.keys() or any(map(Gate(rule).shares_packets_with, later)):
+        if flag != "-g" or rule.writes & rule.region.keys() or any(map(PlainGuard(rule).shares_packets_with, later)):
             return rule
         return self._interpret(" ".join([*test, "-j", target]))
 
@@ -204,18 +205,18 @@ class _Flattener:
         line = f"guard: -A {chain} {guard.spec}"
         if not allowed:
             raise self._unsound(guard.target, f"its goto would skip a rule appended to {chain}", line)
-        if skipped := next(filter(Gate(guard).shares_packets_with, later), None):
+        if skipped := next(filter(PlainGuard(guard).shares_packets_with, later), None):
             packet = example_packet(*(Meaning("", region=reach_of(rule)) for rule in (guard, skipped)))
             details = line, f"rule: -A {chain} {skipped.spec}", f"example packet: {packet}"
             raise self._unsound(blamed, "a guard's goto skips a rule that its packets would meet", *details)
 
-    def _check_covered(self, chain: str, rule: Meaning, path: list[tuple[str, Gate]]) -> None:
+    def _check_covered(self, chain: str, rule: Meaning, path: _Path) -> None:
         line, reach = f"rule: -A {chain} {rule.spec}", reach_of(rule)
-        for caller, gate in reversed(path):
-            if objection := gate.objection_to(rule, reach):
+        for caller, guard in reversed(path):
+            if objection := guard.objection_to(rule, reach):
                 problem, packet = objection
-                details = [f"guard: -A {caller} {gate.rule.spec}", line, *[f"example packet: {packet}"] * bool(packet)]
-                raise self._unsound(gate.rule.target, f"the guard {problem}", *details)
+                details = [f"guard: -A {caller} {guard.rule.spec}", line, *[f"example packet: {packet}"] * bool(packet)]
+                raise self._unsound(guard.rule.target, f"the guard {problem}", *details)
         if rule.load_order_matters:
             problem = "a rule that is unknown, or that names shared state, must be loaded with its own chain"
             raise self._unsound(chain, problem, line)

@@ -65,7 +65,7 @@ def reach_of(rule: Meaning) -> dict[Field, Values]:
     return {field: values for field, values in rule.region.items() if field not in _HEADER} | rule.on_fragments.region
 
 
-class Gate:
+class PlainGuard:
     """A plain guard."""
 
     def __init__(self, rule: Meaning) -> None:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from reorderd.rules.check.flatten import MAX_DEPTH, called_from, flatten
-from reorderd.rules.check.idle import check_added, check_removed
+from reorderd.rules.check.unused_guards import check_added, check_removed
 from reorderd.rules.check.violation import Violation
 from reorderd.rules.guard_names import is_guard_name
 from reorderd.rules.meaning.interpret import Context, Interpreter
@@ -49,9 +49,9 @@ def without_indexes(
     if _depth(after, interpret) > MAX_DEPTH >= _depth(before, interpret):
         violations.append(Violation(after.label, f"nf_tables loads no more than {MAX_DEPTH} chains in a row"))
     # What a flush leaves of an index may come or go, unless loading it acts. Other unused chains are compared.
-    unused = (old.idle & new.idle) | {name for name in new.idle if not is_guard_name(name)}
-    violations += check_added(after, new.idle - unused, firewalls[0])
-    violations += check_removed(before, old.idle - unused, firewalls[1])
+    unused = (old.unused & new.unused) | {name for name in new.unused if not is_guard_name(name)}
+    violations += check_added(after, new.unused - unused, firewalls[0])
+    violations += check_removed(before, old.unused - unused, firewalls[1])
     return _with(old.table, before, unused), _with(new.table, after, unused), violations
 
 

@@ -11,11 +11,11 @@ from dataclasses import replace
 from reorderd.errors import UnsafeOrderError
 from reorderd.rules.check.crossings import suspect_crossings
 from reorderd.rules.check.indexes import without_indexes
-from reorderd.rules.check.loading import crossed_in_loading
+from reorderd.rules.check.load_order import crossed_in_loading
 from reorderd.rules.check.violation import Violation
 from reorderd.rules.dumps.savefile import inserted_counts
+from reorderd.rules.meaning.hidden_effects import any_tests_set_counters
 from reorderd.rules.meaning.interpret import Context, Interpreter
-from reorderd.rules.meaning.lookups import any_tests_set_counters
 from reorderd.rules.meaning.pairs import commute, commute_for_packets, example_packet, why_contested, why_not
 from reorderd.rules.model import OPAQUE_PREFIX, Rule, Table
 

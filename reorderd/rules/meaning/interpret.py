@@ -12,15 +12,15 @@ from functools import lru_cache
 from reorderd.rules.guard_names import PREFIX
 from reorderd.rules.meaning import fields
 from reorderd.rules.meaning.arguments import Reader, Test, network
+from reorderd.rules.meaning.delete_comparison import looks_of
 from reorderd.rules.meaning.extensions import PROTOCOL_MATCHES, TARGETS, Flow, RuleState, writable_fields
 from reorderd.rules.meaning.fields import Field
-from reorderd.rules.meaning.looks import looks_of
-from reorderd.rules.meaning.lookups import hidden_effect, is_blocklist
-from reorderd.rules.meaning.names import ANY_NAME, Claim, claims_of, unknown_claim
-from reorderd.rules.meaning.summary import Context, Listed, Meaning
+from reorderd.rules.meaning.hidden_effects import hidden_effect, is_blocklist
+from reorderd.rules.meaning.named_state import ANY_NAME, Claim, claims_of, unknown_claim
+from reorderd.rules.meaning.passive_rules import only_watches
+from reorderd.rules.meaning.summary import Context, ListEntry, Meaning
 from reorderd.rules.meaning.syntax import Clause, Part, Syntax
 from reorderd.rules.meaning.values import Values, complement, intersection
-from reorderd.rules.meaning.watching import only_watches
 from reorderd.rules.meaning.words import split_words
 from reorderd.rules.model import OPAQUE_PREFIX, Family
 
@@ -249,7 +249,7 @@ class Interpreter:
             with contextlib.suppress(ValueError):
                 values = network(family, address, tested.largest)
                 if values.ranges != ((0, tested.largest),):
-                    return Listed.like(like, spec, tested, *values.ranges[0])
+                    return ListEntry.like(like, spec, tested, *values.ranges[0])
         meaning = interpret(spec, self.context)
         is_plain = tested in meaning.region and not (meaning.keeps_state or meaning.on_fragments or meaning.unread)
         if is_plain and (flag, rest) not in self._likes and len(self._likes) < _MOST_LIKES and PREFIX not in rest:

@@ -1,4 +1,4 @@
-"""The definition of lookalikes: different rules that `iptables -D` may take for each other. `looks` says why.
+"""Lookalikes: different rules that `iptables -D` may take for each other. `delete_comparison` says why.
 
 It errs one way. Two rules that differ in a test which reorderd does not model may count as lookalikes although
 iptables tells them apart, but only if they also differ in something that iptables leaves out.
@@ -8,7 +8,7 @@ from collections.abc import Hashable, Iterator
 from typing import NamedTuple
 
 from reorderd.rules.meaning import fields
-from reorderd.rules.meaning.looks import PLAIN
+from reorderd.rules.meaning.delete_comparison import PLAIN
 from reorderd.rules.meaning.summary import Meaning
 
 _IPV6_ADDRESSES = (fields.SOURCE["ipv6"], fields.DESTINATION["ipv6"])

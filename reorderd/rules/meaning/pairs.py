@@ -4,7 +4,7 @@ from reorderd.rules.meaning.extensions import CALLS, Flow
 from reorderd.rules.meaning.fields import ALL_FIELDS, DESTINATION_PORT, SOURCE_PORT, Field
 from reorderd.rules.meaning.interpret import Meaning
 from reorderd.rules.meaning.lookalikes import are_lookalikes, why_alike
-from reorderd.rules.meaning.names import ANY_NAME, Claim
+from reorderd.rules.meaning.named_state import ANY_NAME, Claim
 from reorderd.rules.meaning.values import Values, common_value, intersection
 
 Region = dict[Field, Values]

@@ -4,10 +4,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from operator import attrgetter
 
+from reorderd.rules.meaning.delete_comparison import PLAIN, Look, with_network
 from reorderd.rules.meaning.extensions import Flow
 from reorderd.rules.meaning.fields import SOURCE, Field
-from reorderd.rules.meaning.looks import PLAIN, Look, with_network
-from reorderd.rules.meaning.names import Claim
+from reorderd.rules.meaning.named_state import Claim
 from reorderd.rules.meaning.syntax import Part
 from reorderd.rules.meaning.values import Values
 from reorderd.rules.model import Family
@@ -92,7 +92,7 @@ class Meaning:
 _all_but_the_text = attrgetter(*(each.name for each in fields(Meaning)[1:]))
 
 
-class Listed(Meaning):
+class ListEntry(Meaning):
     """A rule that is like another but for one range. Its region is made on demand, as it would triple the size."""
 
     __slots__ = ("_high", "_low", "_shared", "_tested")
@@ -102,7 +102,7 @@ class Listed(Meaning):
     _high: int
 
     @classmethod
-    def like(cls, other: Meaning, spec: str, tested: Field, low: int, high: int) -> "Listed":
+    def like(cls, other: Meaning, spec: str, tested: Field, low: int, high: int) -> "ListEntry":
         rule = cls(spec, *_all_but_the_text(other))
         rule._tested, rule._low, rule._high = tested, low, high
         if other.looks is not PLAIN and tested.largest == SOURCE["ipv6"].largest:

@@ -1,6 +1,6 @@
 """The programs that reorderd recognises. Where two claim a chain or a rule, the earlier one gets it."""
 
-from reorderd.rules.programs import layouts
+from reorderd.rules.programs import evidence
 from reorderd.rules.programs.program import Harm, Program
 
 _HOOK = "(?:PREROUTING|INPUT|FORWARD|OUTPUT|POSTROUTING)"
@@ -25,7 +25,7 @@ PROGRAMS = (
     Program("mwan3", "read", "mwan3_.*"),
 
     # These do so in some of their chains, and flush and refill the others.
-    Program("ufw", "run", "ufw6?-user-(?:limit|logging-.+)", "ufw6?-user-(?:input|output|forward)", (layouts.OLD_UFW,),
+    Program("ufw", "run", "ufw6?-user-(?:limit|logging-.+)", "ufw6?-user-(?:input|output|forward)", (evidence.OLD_UFW,),
         other_chains="ufw6?-.+", advice="From version 0.36.1 on, its lists of rules can be indexed"),
     Program("LXD", "read", "lxd_nic_.*", other_chains="lxd_.*", interfaces=r"lxd(?:br|fan)\d+",
         comments="generated for LXD .*"),
@@ -47,54 +47,54 @@ PROGRAMS = (
     Program("libvirt or LXC", "read", shape=r"^-s (\S+) ! -d \1 .*-j MASQUERADE"),
 
     # Shorewall also deletes from `dynamic`. Proxmox compares a signature at each chain's end, and looks no rule up.
-    Program("Shorewall", "run", "dynamic|UPnP|forwardUPnP", "DOCKER-USER", ("shorewall", layouts.SHOREWALL_WITH_DOCKER),
-        Harm.COPY),
+    Program("Shorewall", "run", "dynamic|UPnP|forwardUPnP", "DOCKER-USER",
+        ("shorewall", evidence.SHOREWALL_WITH_DOCKER), Harm.COPY),
     Program("Proxmox VE", "read", r"PVEFW-.*|(?:GROUP-.+|(?:tap|veth)\d+i\d+)-(?:IN|OUT)", harm=Harm.BATCH),
 
     # These list a chain, and then delete by number.
-    Program("psad", "run", "PSAD_.*", sure="PSAD_BLOCK_.+"),
-    Program("fwknop", "run", "FWKNOP_.*", comments=r"_exp_\d+.*", sure="FWKNOP_.+"),
-    Program("miniupnpd", "read", "MINIUPNPD.*|UPNP|upnp", sure="MINIUPNPD(?:-.+)?"),
+    Program("psad", "run", "PSAD_.*", owned="PSAD_BLOCK_.+"),
+    Program("fwknop", "run", "FWKNOP_.*", comments=r"_exp_\d+.*", owned="FWKNOP_.+"),
+    Program("miniupnpd", "read", "MINIUPNPD.*|UPNP|upnp", owned="MINIUPNPD(?:-.+)?"),
     Program("APF", "run", "TG?(?:ALLOW|DENY)", going_by="its set of chains, such as TALLOW with TDENY",
-        proof=lambda scene: scene.together("TALLOW TDENY TGALLOW TGDENY")),
+        find_owned=lambda seen: seen.together("TALLOW TDENY TGALLOW TGDENY")),
 
     # These keep their own order. The chain DOCKER-USER is the user's, but the jump into it is not.
     Program("Docker", "run", "DOCKER(?!-USER$)(?:[-_].*)?", other_chains="DOCKER-USER", sets="docker-ext-bridges-.*",
         interfaces=r"docker(?:\d+|_gwbridge)|br-[0-9a-f]{12}", shape=r"^-s (\S+) -d \1 .*-j MASQUERADE",
-        sure="DOCKER(?:-(?:ISOLATION.*|INGRESS|FORWARD|BRIDGE|CT|INTERNAL)|_OUTPUT|_POSTROUTING)?",
-        more=layouts.newer_docker_chains),
+        owned="DOCKER(?:-(?:ISOLATION.*|INGRESS|FORWARD|BRIDGE|CT|INTERNAL)|_OUTPUT|_POSTROUTING)?",
+        find_more=evidence.newer_docker_chains),
     Program("Kubernetes", "read", "KUBE-.*", harm=Harm.BATCH, other_chains="IP-MASQ-AGENT", sets="KUBE-.*",
         interfaces="kube-bridge",
         comments=r"(?:kubernetes|kube-proxy|kube-router|kubenet|ip-masq-agent|ip-masq)\b.*",
-        going_by="the KUBE- chains", likely="KUBE-.+",
-        sure="KUBE-(?:SERVICES|FORWARD|FIREWALL|NODE-?PORTS?|POSTROUTING|EXTERNAL-SERVICES|LOAD-BALANCER|HOSTPORTS"
+        going_by="the KUBE- chains", maybe_owned="KUBE-.+",
+        owned="KUBE-(?:SERVICES|FORWARD|FIREWALL|NODE-?PORTS?|POSTROUTING|EXTERNAL-SERVICES|LOAD-BALANCER|HOSTPORTS"
         "|IPTABLES-HINT|(?:SVC|SEP|SVL|EXT|XLB|FW|HP|MARK|PROXY|KUBELET|IPVS|ROUTER|NWPLCY|POD-FW|PORTALS|NODEPORT)-.+)"),
     Program("Calico", "read", "(?:cali|felix)-.*", harm=Harm.BATCH, sets="cali[46].*", comments="cali:.*",
-        going_by="its chain names and cali: comments", proof=layouts.calico_hashed, likely="(?:cali|felix)-.+",
-        sure=f"(?:cali|felix)-(?:{_HOOK}|(?i:from|to|fw|tw|fh|th|pi|po|pri|pro|nat|fip|failsafe)-.+)"),
+        going_by="its chain names and cali: comments", find_owned=evidence.calico_hashed,
+        maybe_owned="(?:cali|felix)-.+",
+        owned=f"(?:cali|felix)-(?:{_HOOK}|(?i:from|to|fw|tw|fh|th|pi|po|pri|pro|nat|fip|failsafe)-.+)"),
     Program("libvirt", "read", "LIBVIRT_.*|libvirt-.*|(?:F[IJOP]|H[IJ])-(?:vnet|tap|macvtap).*", interfaces=r"virbr\d+",
         shape=r"^-s \S+ -d (?:224\.0\.0\.0/24|255\.255\.255\.255/32|ff02::/16) -j RETURN",
-        sure="LIBVIRT_(?:INP|OUT|FW[IOX]|PRT)|libvirt-(?:in|out|in-post|host-in)", likely="(?:F[IJOP]|H[IJ])-.+"),
+        owned="LIBVIRT_(?:INP|OUT|FW[IOX]|PRT)|libvirt-(?:in|out|in-post|host-in)", maybe_owned="(?:F[IJOP]|H[IJ])-.+"),
     Program("Tailscale", "read", "ts-(?:input|forward|postrouting)", interfaces=r"tailscale\d+",
-        sure="ts-(?:input|forward|postrouting)"),
+        owned="ts-(?:input|forward|postrouting)"),
     Program("CSF", "guessed", "(?:DENY|ALLOW|GDENY|GALLOW|ALLOWDYN)(?:IN|OUT)|LOCAL(?:IN|OUT)PUT",
-        other_chains="LOGDROP(?:IN|OUT)",
-        going_by="its set of chains, such as LOCALINPUT with LOCALOUTPUT",
-        proof=lambda scene: scene.together("LOCALINPUT LOCALOUTPUT", "LOGDROPIN LOGDROPOUT ALLOWIN DENYIN INVDROP")),
+        other_chains="LOGDROP(?:IN|OUT)", going_by="its set of chains, such as LOCALINPUT with LOCALOUTPUT",
+        find_owned=lambda seen: seen.together("LOCALINPUT LOCALOUTPUT", "LOGDROPIN LOGDROPOUT ALLOWIN DENYIN INVDROP")),
 
     # These work out a rule's number, also in the built-in chains. They may claim any name, so they come last.
     Program("Vyatta, VyOS or EdgeOS", "read", going_by="its hook chains or its comments like NAME-10",
-        sure="VYATTA_.+|(?:VYOS|UBNT)_.*HOOK.*|VZONE_.+", proof=layouts.vyatta_commented,
-        likely="(?:VYOS|UBNT)_.+|.+_CONNTRACK|WANLOADBALANCE.*", more=layouts.vyatta_rule_sets),
-    Program("OpenStack Neutron", "read", going_by="the neutron- chains of its agent", likely="(?:neutron|quantum)-.+",
-        sure="(?:neutron|quantum)-(?:filter-top|postrouting-bottom"
+        owned="VYATTA_.+|(?:VYOS|UBNT)_.*HOOK.*|VZONE_.+", find_owned=evidence.vyatta_commented,
+        maybe_owned="(?:VYOS|UBNT)_.+|.+_CONNTRACK|WANLOADBALANCE.*", find_more=evidence.vyatta_rule_sets),
+    Program("OpenStack Neutron", "read", going_by="the neutron- chains of its agent",
+        owned="(?:neutron|quantum)-(?:filter-top|postrouting-bottom"
         f"|(?:openvswi|linuxbri|l3-agent|dhcp-age|vpn-agen|meter|metering)-.+|.+-{_HOOK})",
-        more=layouts.neutron_agents),
-    Program("Puppet", "read", going_by="comments that start with a rule number", proof=layouts.puppet_numbered),
+        maybe_owned="(?:neutron|quantum)-.+", find_more=evidence.neutron_agents),
+    Program("Puppet", "read", going_by="comments that start with a rule number", find_owned=evidence.puppet_numbered),
     Program("firewalld", "run", f"{_HOOK}_(?:direct|(?:IN_|OUT_)?ZONES.*|POLICIES.*)",
-        going_by=f"nftables' {layouts.FIREWALLD_TABLE}, or its _direct, _ZONES, _POLICIES or zone _allow chains",
-        sure=f"{_HOOK}_(?:direct|(?:IN_|OUT_)?ZONES(?:_SOURCE)?|POLICIES(?:_pre|_post)?)"
-        f"|{layouts.ZONE}(?:ZONE_)?(?:public|trusted|internal|external|home|work|dmz|block|drop){layouts.ZONE_PART}",
-        proof=layouts.firewalld_chains, more=layouts.firewalld_direct_chains),
+        going_by=f"nftables' {evidence.FIREWALLD_TABLE}, or its _direct, _ZONES, _POLICIES or zone _allow chains",
+        owned=f"{_HOOK}_(?:direct|(?:IN_|OUT_)?ZONES(?:_SOURCE)?|POLICIES(?:_pre|_post)?)"
+        f"|{evidence.ZONE}(?:ZONE_)?(?:public|trusted|internal|external|home|work|dmz|block|drop){evidence.ZONE_PART}",
+        find_owned=evidence.firewalld_chains, find_more=evidence.firewalld_direct_chains),
 )
 # fmt: on

@@ -3,16 +3,16 @@
 import re
 from collections.abc import Iterable, Sequence
 
+from reorderd.rules.meaning.hidden_effects import any_tests_set_counters
 from reorderd.rules.meaning.interpret import Context
-from reorderd.rules.meaning.lookups import any_tests_set_counters
 from reorderd.rules.model import Table
 from reorderd.rules.programs.catalogue import PROGRAMS
-from reorderd.rules.programs.layouts import Scene
+from reorderd.rules.programs.evidence import Evidence
 from reorderd.rules.programs.program import Program, finder
 from reorderd.text import matches_any
 
-_OWNERS = [program for program in PROGRAMS if program.sure or program.proof]
-_by_name = finder(_OWNERS, lambda program: program.sure)
+_OWNERS = [program for program in PROGRAMS if program.owned or program.find_owned]
+_by_name = finder(_OWNERS, lambda program: program.owned)
 
 
 def context_of(table: Table, *, manage: Sequence[str] = (), preserve_accounting: bool = False) -> Context:
@@ -31,17 +31,17 @@ def context_of(table: Table, *, manage: Sequence[str] = (), preserve_accounting:
 
 
 def _owners_in(table: Table) -> dict[str, str]:
-    scene = Scene(table, {name: _text(program) for name in table.chains if (program := _by_name(name))})
+    seen = Evidence(table, {name: _text(program) for name in table.chains if (program := _by_name(name))})
 
     def claim(owner: str, names: Iterable[str]) -> set[str]:
-        scene.owners = dict.fromkeys(names, owner) | scene.owners
-        return {name for name, its_owner in scene.owners.items() if its_owner == owner}
+        seen.owners = dict.fromkeys(names, owner) | seen.owners
+        return {name for name, its_owner in seen.owners.items() if its_owner == owner}
 
     for program in _OWNERS:
-        if claim(owner := _text(program), program.proof(scene) if program.proof else ()):
-            own = claim(owner, filter(re.compile(program.likely).fullmatch, table.chains))
-            claim(owner, program.more(scene, own) if program.more else ())
-    return scene.owners
+        if claim(owner := _text(program), program.find_owned(seen) if program.find_owned else ()):
+            own = claim(owner, filter(re.compile(program.maybe_owned).fullmatch, table.chains))
+            claim(owner, program.find_more(seen, own) if program.find_more else ())
+    return seen.owners
 
 
 def _text(program: Program) -> str:

@@ -6,7 +6,7 @@ from enum import Enum
 from functools import lru_cache
 from typing import Literal, NamedTuple
 
-from reorderd.rules.programs.layouts import Scene
+from reorderd.rules.programs.evidence import Evidence
 
 
 class Harm(Enum):
@@ -34,15 +34,15 @@ class Program(NamedTuple):
 
     # The chains in which it counts on positions. They are left alone, so a name that anybody might use is too little.
     going_by: str = "the chain's name"  # The kind of evidence, never a rule: a new text has rules interpreted again.
-    sure: str = ""
-    proof: Callable[[Scene], Iterable[str]] | None = None  # Finds chains by other evidence than a name.
-    likely: str = ""  # Names that count once one chain is known,
-    more: Callable[[Scene, set[str]], Iterable[str]] | None = None  # and further chains that those lead to.
+    owned: str = ""
+    find_owned: Callable[[Evidence], Iterable[str]] | None = None  # Finds chains by other evidence than a name.
+    maybe_owned: str = ""  # Names that count once one chain is known,
+    find_more: Callable[[Evidence, set[str]], Iterable[str]] | None = None  # and further chains that those lead to.
 
     @property
     def all_chains(self) -> str:
         """The pattern for every chain that is known as the program's by its name."""
-        return "|".join(filter(None, [self.chains, self.other_chains, self.sure]))
+        return "|".join(filter(None, [self.chains, self.other_chains, self.owned]))
 
 
 def finder(programs: Iterable[Program], pattern: Callable[[Program], str]) -> Callable[[str], Program | None]:

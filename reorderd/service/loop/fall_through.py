@@ -10,7 +10,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from reorderd.planning.doubts import iptables_command
+from reorderd.planning.counter_doubts import iptables_command
 from reorderd.planning.planner import TablePlanner
 from reorderd.planning.traffic import ChainTraffic, Hits
 from reorderd.rules.meaning.extensions import Flow

@@ -8,7 +8,7 @@ from reorderd.indexing.building.refitting import carried_over
 from reorderd.planning.index_plan import IndexPlan
 from reorderd.planning.indexer import NOT_NAMED, Indexer
 from reorderd.planning.planner import TablePlanner
-from reorderd.planning.resets import OVERRIDE
+from reorderd.planning.state_resets import OVERRIDE
 from reorderd.planning.traffic import ChainTraffic, ratio
 from reorderd.rules.meaning.interpret import Meaning
 from reorderd.service.loop.debounce import Debounce, glance_seconds

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from reorderd.rules.check.violation import Violation
 from reorderd.rules.dumps.savefile import FileChain
 from reorderd.rules.meaning.interpret import Context, Meaning, interpret
-from reorderd.rules.meaning.names import starts_reassembly
+from reorderd.rules.meaning.named_state import starts_reassembly
 from reorderd.rules.meaning.pairs import contested_name
 from reorderd.rules.model import Table
 

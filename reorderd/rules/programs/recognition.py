@@ -21,14 +21,14 @@ _INTERFACE = re.compile(r"(?:^| )(?:-[io]|--(?:in|out)-interface) (\S+)")
 _SET = re.compile(r"--(?:match-set|set|add-set|del-set|name) (\S+)")
 
 
-def chain_keeper(table: Table, name: str) -> Program | None:
+def program_harmed_by_index(table: Table, name: str) -> Program | None:
     """The program that an index of this chain would harm."""
     program = _by_chain_beside(name)
     at_work = program and any(each in table.chains or each in table.signs for each in program.beside)
     return program if at_work else _by_chain(name)
 
 
-def target_keeper(rule: Meaning) -> Program | None:
+def program_owning_target(rule: Meaning) -> Program | None:
     """Return the program whose chain the rule jumps or goes to.
 
     A program empties the chains that lead to its own before it deletes that. A guard chain outlives such a flush, so a
@@ -37,7 +37,7 @@ def target_keeper(rule: Meaning) -> Program | None:
     return _by_jump(rule.target)
 
 
-def rule_keeper(rule: Meaning) -> Program | None:
+def program_looking_up(rule: Meaning) -> Program | None:
     """The program that would look for this rule where it stands, in a chain that is not the program's own."""
     spec = rule.spec
     if not _ANY_SIGN.search(spec):
@@ -49,8 +49,8 @@ def rule_keeper(rule: Meaning) -> Program | None:
         (_by_interface, _INTERFACE.findall(spec)),
     ):
         for name in names:
-            if keeper := find(name):
-                return keeper
+            if program := find(name):
+                return program
     if rule.target in ("MASQUERADE", "RETURN") or "--reqid" in spec:
         return next((program for shape, program in _SHAPES if shape.search(spec)), None)
     return None

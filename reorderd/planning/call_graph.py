@@ -13,7 +13,7 @@ from reorderd.text import shorten
 STAYS = (Flow.CONTINUE, Flow.UNKNOWN)
 
 
-class ChainLayout(NamedTuple):
+class ChainCalls(NamedTuple):
     catch_all: int | None
     """The first rule that takes every packet left."""
     can_return: bool
@@ -21,7 +21,7 @@ class ChainLayout(NamedTuple):
     """The position and the target of each jump and goto."""
 
 
-Layout = dict[str, ChainLayout]
+Layout = dict[str, ChainCalls]
 """Each chain comes after those that it calls."""
 
 
@@ -42,7 +42,7 @@ def layout_of(table: Table, rules: Mapping[str, Sequence[Meaning]]) -> Layout:
     layout: Layout = {}
     for name in called_first(table, rules):
         calls = [(at, rule.target) for at, rule in enumerate(rules[name]) if rule.flow in CALLS]
-        layout[name] = ChainLayout(*_ending(rules[name], layout), calls)
+        layout[name] = ChainCalls(*_ending(rules[name], layout), calls)
     return layout
 
 

@@ -20,7 +20,7 @@ _JUMP = re.compile(r"(?:-[jg]|--jump|--goto) (\S+)")
 
 
 @dataclass
-class Scene:
+class Evidence:
     table: Table
     owners: dict[str, str]
     """Of the chains that are claimed so far."""
@@ -44,45 +44,45 @@ class Scene:
         return hooks | {name for name in builtins if self.called_by([name]) & hooks}
 
 
-def calico_hashed(scene: Scene) -> Iterator[str]:
-    return (name for name, comments in scene.comments.items() if comments.has_calico_hash)
+def calico_hashed(seen: Evidence) -> Iterator[str]:
+    return (name for name, comments in seen.comments.items() if comments.has_calico_hash)
 
 
-def puppet_numbered(scene: Scene) -> list[str]:
-    proven = any(comments.proves_puppet for name, comments in scene.comments.items() if name not in scene.owners)
-    return [name for name, comments in scene.comments.items() if proven and comments.has_number]
+def puppet_numbered(seen: Evidence) -> list[str]:
+    proven = any(comments.proves_puppet for name, comments in seen.comments.items() if name not in seen.owners)
+    return [name for name, comments in seen.comments.items() if proven and comments.has_number]
 
 
-def vyatta_commented(scene: Scene) -> Iterator[str]:
-    return (name for name, found in scene.comments.items() if found.has_vyatta_default or found.has_vyatta_nat)
+def vyatta_commented(seen: Evidence) -> Iterator[str]:
+    return (name for name, found in seen.comments.items() if found.has_vyatta_default or found.has_vyatta_nat)
 
 
-def vyatta_rule_sets(scene: Scene, own: set[str]) -> set[str]:
-    numbered = {name for name, comments in scene.comments.items() if comments.has_vyatta_number}
-    dispatched = scene.called_by(name for name in own if re.fullmatch("VYATTA_FW_.+_HOOK|VZONE_.+", name))
-    return scene.with_hooked_builtins(own | ((numbered | dispatched) - scene.owners.keys()))
+def vyatta_rule_sets(seen: Evidence, own: set[str]) -> set[str]:
+    numbered = {name for name, comments in seen.comments.items() if comments.has_vyatta_number}
+    dispatched = seen.called_by(name for name in own if re.fullmatch("VYATTA_FW_.+_HOOK|VZONE_.+", name))
+    return seen.with_hooked_builtins(own | ((numbered | dispatched) - seen.owners.keys()))
 
 
-def neutron_agents(scene: Scene, own: set[str]) -> set[str]:
+def neutron_agents(seen: Evidence, own: set[str]) -> set[str]:
     """An agent names its chains after its program, and hangs the one called PROGRAM-local into the top chain."""
-    called = scene.called_by(own & {"neutron-filter-top"})
+    called = seen.called_by(own & {"neutron-filter-top"})
     prefixes = tuple(name.removesuffix("local") for name in called if name.endswith("-local"))
-    return scene.with_hooked_builtins(own | {name for name in scene.table.chains if name.startswith(prefixes)})
+    return seen.with_hooked_builtins(own | {name for name in seen.table.chains if name.startswith(prefixes)})
 
 
-def newer_docker_chains(scene: Scene, own: set[str]) -> set[str]:
-    unsure = {name for name in scene.table.chains if name.startswith("DOCKER-")} - own - {"DOCKER-USER"}
-    return unsure and unsure & scene.called_by(own)
+def newer_docker_chains(seen: Evidence, own: set[str]) -> set[str]:
+    unsure = {name for name in seen.table.chains if name.startswith("DOCKER-")} - own - {"DOCKER-USER"}
+    return unsure and unsure & seen.called_by(own)
 
 
-def firewalld_chains(scene: Scene) -> Iterator[str]:
-    chains = scene.table.chains
-    if FIREWALLD_TABLE in scene.table.signs:  # Its direct rules may then be in any chain, and nothing marks them.
+def firewalld_chains(seen: Evidence) -> Iterator[str]:
+    chains = seen.table.chains
+    if FIREWALLD_TABLE in seen.table.signs:  # Its direct rules may then be in any chain, and nothing marks them.
         yield from chains
     # It gives a zone or a policy one chain, and three or five more that are named after it.
     zones = {name: found[1] for name in chains if (found := _ZONE_CHAIN.fullmatch(name))}
-    dispatched = scene.called_by(name for name in scene.owners if "_ZONES" in name or "_POLICIES" in name)
-    proven = {zone for name, zone in zones.items() if name in scene.owners or name in dispatched}
+    dispatched = seen.called_by(name for name in seen.owners if "_ZONES" in name or "_POLICIES" in name)
+    proven = {zone for name, zone in zones.items() if name in seen.owners or name in dispatched}
     for name, zone in zones.items():
         # A zone's own name may end like one of the parts.
         for base in (zone, name):
@@ -90,10 +90,10 @@ def firewalld_chains(scene: Scene) -> Iterator[str]:
                 yield name
 
 
-def firewalld_direct_chains(scene: Scene, own: set[str]) -> set[str]:
+def firewalld_direct_chains(seen: Evidence, own: set[str]) -> set[str]:
     """`--direct --add-chain` takes any name, so all that a direct rule leads to counts."""
     reached: set[str] = set()
     callers = {name for name in own if name.endswith("_direct")}
-    while callers := scene.called_by(callers) - reached:
+    while callers := seen.called_by(callers) - reached:
         reached |= callers
     return reached

@@ -3,19 +3,19 @@ import pytest
 from reorderd.config import Config
 from reorderd.planning.plan import make_plan
 from reorderd.rules.model import Chain, Table
-from reorderd.rules.programs import keepers
-from reorderd.rules.programs.layouts import OLD_UFW, SHOREWALL_WITH_DOCKER
+from reorderd.rules.programs import recognition
+from reorderd.rules.programs.evidence import OLD_UFW, SHOREWALL_WITH_DOCKER
 from reorderd.rules.reader import parse
 from tests.helpers import dump, meanings
 
 
 def chain_keeper(name, chains=(), signs=()):
     table = Table("ipv4", "filter", {each: Chain(each) for each in (name, *chains)}, signs=frozenset(signs))
-    return (found := keepers.chain_keeper(table, name)) and found.name
+    return (found := recognition.program_harmed_by_index(table, name)) and found.name
 
 
 def rule_keeper(rule):
-    return (found := keepers.rule_keeper(rule)) and found.name
+    return (found := recognition.program_looking_up(rule)) and found.name
 
 
 @pytest.mark.parametrize(

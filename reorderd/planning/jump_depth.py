@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 
 from reorderd.indexing.tree import KERNEL_LIMIT
-from reorderd.planning.layout import called_first
+from reorderd.planning.call_graph import called_first
 from reorderd.rules.meaning.extensions import CALLS
 from reorderd.rules.meaning.interpret import Meaning
 from reorderd.rules.model import Table
