@@ -43,14 +43,20 @@ class PrivilegeError(KernelError):
 class ReadBackError(KernelError):
     """After a commit the kernel held something other than what was written."""
 
+    def __init__(self, what: str, hint: str = "") -> None:
+        super().__init__(
+            f"after the commit, {what} does not hold the rules that reorderd wrote, so packets may get wrong verdicts. "
+            f"Check the rules with iptables-save, and load your own again if they differ. {hint}".rstrip()
+        )
+
 
 class BatchTooLargeError(KernelError):
     """Nothing was changed, and a smaller change may still fit."""
 
     def __init__(self, size: int, limit: int) -> None:
         super().__init__(
-            f"the change needs a batch of {size:,} bytes, but only {limit:,} fit. In a user namespace, "
-            "the host's net.core.wmem_max sets that limit"
+            f"nothing was changed: the commit needs {size:,} bytes, but the netlink socket takes only {limit:,}. "
+            "In a user namespace, raise the host's net.core.wmem_max to allow more"
         )
         self.limit = limit
         self.share = limit / size

@@ -35,7 +35,7 @@ def wait_for_lock(descriptor: int, path: Path, timeout: float) -> None:
             fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
             return
         if time.monotonic() >= deadline:
-            raise LockTimeoutError(f"another process has held {path} for more than {timeout:g} s")
+            raise LockTimeoutError(f"another process has held {path} for more than {timeout:g} s. Try again later")
         time.sleep(0.001)
 
 

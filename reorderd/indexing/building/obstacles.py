@@ -8,10 +8,10 @@ from reorderd.indexing.guards.boxes import uid_ranges_are_true
 from reorderd.rules.meaning.interpret import PIN_MARKER
 
 _FRAGMENTS = (
-    "a guard would change which TCP fragments at offset 8 are dropped. A rule that drops them all first would allow "
-    f"it: `-I {{}} -p tcp -m tcp -m comment --comment {PIN_MARKER}`"
+    "a guard would change which malformed TCP fragments (at offset 8) are dropped, so these rules are tested one by "
+    f"one. To allow a guard, drop such fragments first with `-I {{}} -p tcp -m tcp -m comment --comment {PIN_MARKER}`"
 )
-_SCATTERED_UIDS = "this user namespace maps uids in several pieces, so a guard on a range of them could miss some"
+_SCATTERED_UIDS = "this user namespace maps uids in several pieces, so a guard on a range of uids could miss some"
 
 
 def obstacles(problem: Problem, in_the_open: Sequence[int], chain: str) -> dict[int, str]:

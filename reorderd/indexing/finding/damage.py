@@ -19,5 +19,5 @@ def damage_to(index: Index, rules: Sequence[Meaning], table: Table) -> str | Non
     for guard in guards:
         if not fragments.drops_no_more(guard.box, rules_in(guard.items)):
             test = space.test_of(guard.box).text
-            return f"since a deletion, the guard `{test}` drops fragments that its rules do not"
+            return f"somebody has deleted a rule, and now the guard `{test}` drops fragments that its rules do not"
     return None

@@ -195,7 +195,7 @@ class _Reader:
             if depth:
                 raise self._give_up(continuation, self._messages.missing_catch_all(chain))
             rule_text = shorten(rules[end + 1].spec, 80)
-            self._skipping[chain] = f"its last rule was deleted, so packets skip what was appended: {rule_text}"
+            self._skipping[chain] = f"its last rule was deleted, so packets skip the rules appended since: {rule_text}"
         elif skipped:
             self._skipping[chain] = f"some packets skip a rule that was put behind a goto: {shorten(skipped.spec, 80)}"
         items[end] = node

@@ -18,7 +18,7 @@ _INFO = struct.Struct("32xI5I20x4xI")
 _REQUEST = struct.Struct("32sI0Q")
 _SOCKETS = {"ipv4": (socket.AF_INET, socket.IPPROTO_IP), "ipv6": (socket.AF_INET6, socket.IPPROTO_IPV6)}
 COPY_ATTEMPTS = 8
-UNLOCKED_WRITER = "Does some program change it without taking the xtables lock?"
+UNLOCKED_WRITER = "Look for a program that changes the table without the xtables lock, such as one in a container"
 
 
 class Blob(NamedTuple):

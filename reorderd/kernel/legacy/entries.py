@@ -60,7 +60,7 @@ class Entries:
         if verdict == end:
             return b""
         if verdict not in self._chain_at:
-            raise KernelError(f"a rule of the legacy chain {chain} has a verdict that iptables cannot have written")
+            raise KernelError(f"cannot read the legacy chain {chain}: some program other than iptables wrote a verdict")
         return encode(self._chain_at[verdict])
 
     def raws(self) -> dict[str, list[bytes]]:

@@ -86,7 +86,7 @@ class Layout:
         chains = {}
         for (_, first, name), (end, _, _) in pairwise(sorted(beginnings)):  # One more head ends the table.
             if first >= end:
-                raise KernelError(f"the legacy chain {name} is not laid out as iptables does it")
+                raise KernelError(f"cannot read the legacy chain {name}: some program other than iptables laid it out")
             chains[name] = first, end - 1
         return chains
 

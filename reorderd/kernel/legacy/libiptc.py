@@ -81,7 +81,7 @@ class LegacyTable:
 
     def _check(self, result: int) -> None:
         if result != 1:
-            raise KernelError(f"the legacy commit failed: {self._table.strerror()}")
+            raise KernelError(f"iptables-legacy's library refused the commit: {self._table.strerror()}")
 
 
 @contextlib.contextmanager

@@ -83,7 +83,7 @@ def _commit(
         del expected[name]
     written = Entries(Layout(blob))
     if written.raws() != expected:
-        raise ReadBackError(f"{planned.label} is not as it was written. {UNLOCKED_WRITER}")
+        raise ReadBackError(planned.label, UNLOCKED_WRITER)
     watch.note(written.layout, own=True)
     return chosen
 

@@ -115,7 +115,7 @@ class OrderCommit:
                 continue
             if [rule.raw for rule in job.rules] != expected:
                 if generation(link) == log.generation + 1:
-                    raise ReadBackError(f"{table.label} {job.name} is not as it was written")
+                    raise ReadBackError(f"{table.label} {job.name}")
                 dropped.add(job.name)
         return dropped
 

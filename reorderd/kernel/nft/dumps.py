@@ -35,7 +35,7 @@ _good_openings: dict[ChainAddress, int] = {}
 
 class TornReadError(KernelError):
     def __init__(self, what: str) -> None:
-        super().__init__(f"other writers' transactions disturbed every attempt to read {what}")
+        super().__init__(f"cannot read {what}: other programs changed nf_tables during every attempt. Try again")
 
 
 def latest_generation(link: Netlink) -> int:

@@ -76,7 +76,7 @@ class RewriteCommit:
                 return False
             reason = _REASONS.get(error.errno or 0, error.strerror)
             label = self._planned.label
-            raise KernelError(f"nf_tables refused the change to {label}, which is as it was: {reason}") from error
+            raise KernelError(f"nf_tables refused the change to {label}, so nothing was changed: {reason}") from error
         if generation is not None:
             self._read_back(generation)
         return generation is not None
@@ -177,7 +177,7 @@ class RewriteCommit:
         except dumps.TornReadError:  # The batch has landed. The next snapshot shows what the chains hold.
             return
         if not is_right and dumps.generation(self._link) == generation + 1:
-            raise ReadBackError(f"{self._planned.label} is not as it was written")
+            raise ReadBackError(self._planned.label)
 
     def _is_as_written(self) -> bool:
         link, planned, rewrite = self._link, self._planned, self._rewrite
