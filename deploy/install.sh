@@ -6,12 +6,15 @@ umask 022
 checkout=$(cd "$(dirname "$0")/.." && pwd)
 home=/opt/reorderd
 command=/usr/local/bin/reorderd
-drop_ins=$home/bin
+plugin=/usr/share/netfilter-persistent/plugins.d/30-reorderd
 config=/etc/reorderd/reorderd.yaml
 unit=/usr/local/lib/systemd/system/reorderd.service
 completions="bash:/usr/local/share/bash-completion/completions/reorderd
 zsh:/usr/local/share/zsh/site-functions/_reorderd
 fish:/usr/local/share/fish/vendor_completions.d/reorderd.fish"
+
+# shellcheck source=deploy/host.sh
+. "$checkout/deploy/host.sh"
 
 usage() {
     cat <<TEXT
@@ -35,12 +38,27 @@ package_is_installed() {
     dpkg-query -W -f '${db:Status-Status}\n' reorderd 2>/dev/null | grep -qx installed
 }
 
+# A failed upgrade goes back to the release before, which may have no switch, or no drop-ins at all.
+activate_drop_ins() {
+    if [ -L "$home/bin" ] || [ -L "$home/bin/iptables" ]; then rm -r "$home/bin"; fi # What a removal has left.
+    if [ -e "$1/30-reorderd" ]; then
+        "$command" drop-ins "$home/bin" >/dev/null
+        for backend in nft legacy; do "$command" drop-ins --backend $backend "$home/$backend" >/dev/null; done
+        install -D "$1/30-reorderd" "$plugin"
+        offer_the_switch
+    else
+        withdraw_the_switch "$home"
+        rm -rf "$plugin" "$home/nft" "$home/legacy" "$home"/bin/*-restore
+        "$command" drop-ins "$home/bin" >/dev/null 2>&1 || leave_links
+    fi
+}
+
 # Makes the given release the one in use.
 activate() {
     ln -sfn "$1" "$home/current"
     ln -sfn "$home/current/bin/reorderd" "$command"
     install -D -m 644 "$1/reorderd.service" "$unit"
-    "$command" drop-ins "$drop_ins" >/dev/null 2>&1 || rm -rf "$drop_ins" # An older release has none.
+    activate_drop_ins "$1"
     for entry in $completions; do
         mkdir -p "$(dirname "${entry#*:}")"
         _REORDERD_COMPLETE="${entry%%:*}_source" "$command" >"${entry#*:}"
@@ -65,6 +83,7 @@ build_release() {
     "$release/bin/pip" install --quiet --use-pep517 "$release/source[systemd]"
     rm -rf "$release/source"
     cp "$checkout/deploy/reorderd.yaml" "$release"
+    sed "s|^home=.*|home=$home|" "$checkout/deploy/30-reorderd" >"$release/30-reorderd"
     sed "s|/usr/bin/reorderd|$command|" "$checkout/systemd/reorderd.service" >"$release/reorderd.service"
 }
 
@@ -98,7 +117,10 @@ install_service() {
 remove_files() {
     if systemd_runs && [ -e "$unit" ]; then systemctl disable --quiet reorderd; fi
     for entry in $completions; do rm -f "${entry#*:}"; done
-    rm -rf "$unit" "$command" "$home"
+    withdraw_the_switch "$home"
+    [ ! -e "$home/current" ] || { leave_links; rm -f "$plugin"; }
+    rmdir "${plugin%/*}" "${plugin%/*/*}" 2>/dev/null || true
+    rm -rf "$unit" "$command" "$home"/release-* "$home/current" "$home/nft" "$home/legacy"
     if systemd_runs; then systemctl daemon-reload; fi
 }
 
@@ -112,7 +134,11 @@ uninstall_service() {
             *) usage >&2; exit 2 ;;
         esac
     done
-    if package_is_installed; then command=/usr/bin/reorderd unit=/lib/systemd/system/reorderd.service; fi
+    python=$home/current/bin/python
+    if package_is_installed; then
+        command=/usr/bin/reorderd unit=/lib/systemd/system/reorderd.service python=/usr/bin/python3
+    fi
+    [ "$restore" != no ] || export REORDERD_KEEP_RULES=1
     [ -x "$command" ] || restore=no
     if [ -z "$restore" ] && "$command" status --json 2>/dev/null | grep -q '"last_commit": null'; then
         restore=no
@@ -120,21 +146,27 @@ uninstall_service() {
         [ -t 0 ] || fail "reorderd may have moved rules. Say --restore or --no-restore; nothing was changed"
         printf 'Put the original rule order back first? [Y/n] '
         read -r answer
-        case $answer in [nN]*) restore=no ;; *) restore=yes ;; esac
+        case $answer in [nN]*) restore=no; export REORDERD_KEEP_RULES=1 ;; *) restore=yes ;; esac
     fi
     if systemd_runs && [ -e "$unit" ]; then systemctl stop reorderd; fi
     if [ "$restore" = yes ]; then
         "$command" restore || fail "the order was not restored, so reorderd is stopped but still installed"
     fi
     if ! package_is_installed; then
+        if [ -x "$python" ] && [ -z "${REORDERD_KEEP_RULES:-}" ]; then
+            put_chains_back "$python" ||
+                fail "an index could not be put back, so reorderd is stopped but still installed. --no-restore keeps it"
+        fi
+        "$python" -Pm reorderd.cli.saved_files 2>/dev/null || true
         remove_files
     elif [ -n "$purge" ]; then
-        dpkg --purge reorderd >/dev/null
+        dpkg --purge reorderd
     else
-        dpkg --remove reorderd >/dev/null
+        dpkg --remove reorderd
     fi
     if [ -n "$purge" ]; then
-        rm -rf /etc/reorderd /var/lib/reorderd
+        remove_links
+        rm -rf /etc/reorderd /var/lib/reorderd /run/reorderd
         echo "Removed reorderd, its config and its state."
     else
         echo "Removed reorderd. Kept /etc/reorderd and /var/lib/reorderd, which --purge deletes."

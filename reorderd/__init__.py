@@ -3,7 +3,7 @@
 The public names are imported when they are first used, so that a command loads only what it needs.
 """
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 TYPE_CHECKING = False  # Importing typing would take a drop-in command longer than its work does.
 if TYPE_CHECKING:

@@ -215,6 +215,12 @@ print_unless_it_shows_guards() {
     case $output in *.0) exit 0 ;; *.2) exit 2 ;; *.3) exit 3 ;; *.1) exit 1 ;; *) exit 4 ;; esac
 }
 
+# `iptables-save >FILE` has already emptied that file, so even a save that fails prints all the rules.
+give_up_after_a_crash() {
+    case $tool in *-save) (run_the_real_one "$@") ;; esac
+    give_up "its Python was killed by signal $((status - 128)). Check the rules, and run the command again"
+}
+
 # Python is a child, since it exits with 1 when it cannot start. It passes on iptables' own 1 as 101.
 ask_reorderd() {
     trap - URG
@@ -242,7 +248,7 @@ os._exit(101 if status == 1 else status)' "$package" "$tool" "$found" "$@"
         status=$?
         shift 6
     fi
-    case $status in 101) exit 1 ;; 1 | 126 | 127) ;; *) exit "$status" ;; esac
+    case $status in 101) exit 1 ;; 1 | 126 | 127) ;; 13[4-9]) give_up_after_a_crash "$@" ;; *) exit "$status" ;; esac
     trouble="cannot start its Python, $python"
     case $tool:$action in
         *:A) run_the_real_one "$@" ;;

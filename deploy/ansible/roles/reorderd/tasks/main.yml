@@ -55,6 +55,30 @@
         state: absent
       when: reorderd_copy.path is defined
 
+# Before the config, whose `drop_in` may rely on it.
+- name: Turn the switch on
+  when: reorderd_switch | bool
+  block:
+    - name: Find out what iptables is now
+      ansible.builtin.command:
+        argv: [readlink, "/etc/alternatives/{{ item }}"]
+      loop: [iptables, ip6tables]
+      check_mode: false
+      changed_when: false
+      register: reorderd_alternatives
+
+    - name: Choose the drop-in for the same back end
+      ansible.builtin.command:
+        argv:
+          - update-alternatives
+          - --set
+          - "{{ item.item }}"
+          - "/usr/lib/reorderd/{{ 'legacy' if 'legacy' in item.stdout else 'nft' }}/{{ item.item }}"
+      loop: "{{ reorderd_alternatives.results }}"
+      loop_control:
+        label: "{{ item.item }}"
+      when: not item.stdout.startswith("/usr/lib/reorderd/")
+
 - name: Write the config
   ansible.builtin.copy:
     content: "{{ reorderd_config | to_nice_yaml }}"
