@@ -16,7 +16,7 @@ _MAX_PAIRWISE_RULES = 24
 
 
 class ChainAnalysis:
-    """A rule keeps its node number while it lives, so that a reordering changes no edge.
+    """A chain's DAG. A rule keeps its node number while it lives, so that a reordering changes no edge.
 
     Beside the rules that do not commute, identical rules keep their order. So do stateful rules with
     `anchor_stateful`, for a back end that would reset one by moving it.
@@ -34,7 +34,7 @@ class ChainAnalysis:
         return values
 
     def by_position(self) -> Dag:
-        """The DAG with positions for node numbers."""
+        """Return the DAG with the rules' positions as its node numbers."""
         order, parents = self.dag.order, self.dag.parents
         if order == list(range(len(parents))):
             return self.dag
@@ -51,7 +51,7 @@ class ChainAnalysis:
         return [self.dag.order[position] for position in positions]
 
     def update(self, rules: list[Meaning]) -> None:
-        """Rules that are unchanged must come as the same objects."""
+        """Follow a change of the chain. Rules that are unchanged must come as the same objects."""
         if rules == self.rules:
             return
         strangers = len(set(rules).difference(self.rules)) > _MAX_PAIRWISE_RULES
@@ -67,7 +67,7 @@ class ChainAnalysis:
         self.rules = rules
 
     def _surviving_nodes(self, rules: list[Meaning]) -> list[int]:
-        """Each rule's node; -1 for a new rule, or for one that somebody moved past a dependency."""
+        """Return each rule's node, or -1 for a rule that is new or that somebody moved past a dependency."""
         old, order = self.rules, self.dag.order
         shorter = min(len(old), len(rules))
         head = next((at for at in range(shorter) if old[at] is not rules[at]), shorter)
@@ -100,7 +100,7 @@ class ChainAnalysis:
         return parents
 
     def _patched_edges(self, rules: list[Meaning], nodes: list[int], arrivals: list[int]) -> list[int]:
-        """Also gives the arrivals their numbers in `nodes`."""
+        """Return the edges with those of the new rules added, and give these rules their numbers in `nodes`."""
         parents = self.dag.parents
         living = set(nodes)
         if departed := bitset(set(self.dag.order) - living):

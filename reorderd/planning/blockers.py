@@ -44,7 +44,7 @@ def describe_block(analysis: ChainAnalysis, blocker: int, blocked: int) -> Block
 
 
 def blockers_of(analysis: ChainAnalysis, position: int) -> list[int]:
-    """The positions of the rules that this one may not pass, the nearest last."""
+    """Return the positions of the rules that this one may not pass, the nearest last."""
     return sorted(analysis.to_positions(members(analysis.dag.parents[analysis.dag.order[position]])))
 
 
@@ -82,7 +82,7 @@ def _tolls(
 
 
 def _suspects(dag: Dag, busy: Sequence[int], weights: Sequence[float]) -> list[int]:
-    """The nodes worth trying: those right in front of much traffic that bring many others along."""
+    """Return the nodes worth trying as blockers: those ahead of much traffic that bring many others along."""
     suspicion: dict[int, float] = defaultdict(float)
     for node in busy[:40]:
         for parent in dag.direct_parents(node)[-200:]:
@@ -99,7 +99,7 @@ def _is_barrier(rule: Meaning) -> bool:
 def _cost_without(
     dag: Dag, busy: Sequence[int], weights: Sequence[float], tolls: Mapping[int, float], lifted: int | None
 ) -> float:
-    """The cost of the busy nodes, pulled forward in turn, if nothing depended on `lifted`."""
+    """Return what the busy nodes would cost, each moved up in turn, if nothing had to stay behind `lifted`."""
     bit = 0 if lifted is None else 1 << lifted
     placed = 0
     cost = 0.0

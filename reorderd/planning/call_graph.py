@@ -26,7 +26,7 @@ Layout = dict[str, ChainCalls]
 
 
 def called_first(table: Table, rules: Mapping[str, Sequence[Meaning]]) -> list[str]:
-    """The chains, each after those that it calls."""
+    """Return the chains, each after those that it calls. Raise InputError for a jump loop."""
     calls = {
         name: {rule.target for rule in chain if rule.flow in CALLS and rule.target in rules}
         for name, chain in rules.items()

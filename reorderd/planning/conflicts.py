@@ -23,7 +23,7 @@ _BLOCK = 8192
 
 
 def dependencies(rules: Sequence[Meaning]) -> list[int]:
-    """For each rule, the bitset of the earlier rules that it may not pass."""
+    """Return, for each rule, the bitset of the earlier rules that it may not pass."""
     rows = _by_effects(rules)
     _add_load_order(rules, rows)
     _add_fragments(rules, rows)
@@ -108,7 +108,7 @@ class _Block:
         self._fields: dict[Field, _FieldIndex] = {}
 
     def _field(self, tested: Field) -> "_FieldIndex":
-        """Made late, since a list with one verdict needs none."""
+        """Return the field's index. It is built on demand, since a list with one verdict needs none."""
         if tested not in self._fields:
             holders: dict[Values, int] = defaultdict(int)
             for position in members(self._testing[tested]):
@@ -134,7 +134,7 @@ class _Block:
         return row
 
     def _doubtful(self, rule: Meaning, evidence: dict[Field, Values]) -> int:
-        """`--ports` spans two fields, so the few pairs that it could separate are judged one by one."""
+        """Return the rules to judge one by one, since only `--ports`, which spans two fields, may part them."""
         source, destination = (self._everyone if side in evidence else rules for side, rules in self._with_port.items())
         if not rule.either_port:
             return source & destination & self._either_port

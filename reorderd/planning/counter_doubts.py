@@ -17,7 +17,7 @@ _REASONS: dict[Doubt, str] = {
 
 
 def iptables_command(table: Table, backend: str | None, arguments: str) -> str:
-    """It names the back end where that is known, since plain `iptables` may drive the other one."""
+    """Return a command for the table. It names a known back end, since plain `iptables` may drive the other one."""
     tool = ("iptables" if table.family == "ipv4" else "ip6tables") + (f"-{backend}" if backend else "")
     return f"{tool}{'' if table.name == 'filter' else ' -t ' + table.name} {arguments}"
 
@@ -27,7 +27,7 @@ def reason_for(doubt: Doubt) -> str:
 
 
 def remedy_for(table: Table, doubt: Doubt, backend: str | None) -> str:
-    """For a plan, which needs counters of one age. Setting the policy would start only its own."""
+    """Say how to restart all the counters together. Setting the policy would restart only the policy counter."""
     also = ", the policy counter included" if doubt in POLICY_DOUBTS else ""
     command = iptables_command(table, backend, "-S -Z")  # In iptables-nft 1.8.7, -Z alone misses the rules.
     return f"`{command}` starts all the table's counters from zero{also}; let traffic pass, then plan again"

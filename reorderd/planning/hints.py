@@ -36,7 +36,7 @@ class _Candidate(NamedTuple):
         return len(self.planner.rules[self.name])
 
     def refusal(self) -> str | None:
-        """A long chain's index takes seconds to build, so this tries one for a sample of its rules."""
+        """Say why the chain would get no index. A whole index takes seconds, so this builds one for a sample."""
         planner, name = self.planner, self.name
         named = copy(planner)
         named.config = replace(planner.config, index=(name,), include=(name,), manage=(name,), algorithm="mrf")
@@ -52,7 +52,7 @@ class _Candidate(NamedTuple):
         return reason and re.sub(r"\([\d,]+ of its rules", "(most of its rules", reason)
 
     def _sample(self) -> list[int]:
-        """Runs, since neighbours hold each other in place, and the rules that every packet meets."""
+        """Pick runs of rules, since neighbours hold each other in place, and the rules that every packet meets."""
         rules = self.planner.rules[self.name]
         if len(rules) <= _RUNS * _RUN_LENGTH:
             return list(range(len(rules)))
@@ -62,7 +62,7 @@ class _Candidate(NamedTuple):
 
 
 def _candidates(plan: Plan) -> Iterator[_Candidate]:
-    """Without counters, a chain's length alone decides."""
+    """Yield the chains that an index might help much. Without counters, a chain's length alone decides."""
     for table, chain in plan.chains:
         if chain.index or len(chain.specs) < _WORTH_A_HINT:
             continue

@@ -16,7 +16,7 @@ def has_old_names(tree: Level) -> bool:
 
 @dataclass(frozen=True)
 class TreeFigures:
-    """Of a tree, or of a flat order. Costs count this chain's rules and guards, not those of the chains it calls."""
+    """The size and costs of a tree or a flat order. Costs leave out the chains that its rules call."""
 
     problem: Problem
     tree: Level
@@ -25,7 +25,7 @@ class TreeFigures:
 
     @cached_property
     def evaluations(self) -> float:
-        """For the counted traffic."""
+        """The rule evaluations for all the counted packets."""
         if self.known_per_packet:
             return self.traffic.packets * self.known_per_packet
         if not (self.problem.rules and self.traffic.packets):
@@ -34,12 +34,12 @@ class TreeFigures:
 
     @cached_property
     def per_miss(self) -> float:
-        """For a packet that matches no rule, or only the one that takes every packet."""
+        """The tests for a packet that matches no rule, or only the catch-all."""
         return self.problem.miss_cost(self.tree) if self.problem.rules else len(self.tree)
 
     @property
     def per_packet(self) -> float:
-        """For the counted packets, or if there are none, for one that matches nothing."""
+        """The tests for an average counted packet, or if there is none, for one that matches nothing."""
         return self.known_per_packet or (
             self.evaluations / self.traffic.packets if self.traffic.packets else self.per_miss
         )
@@ -93,7 +93,7 @@ class IndexPlan:
 
     @property
     def action(self) -> str:
-        """One of build, rebuild, reorder, keep and remove."""
+        """What happens to the index: build, rebuild, reorder, keep or remove."""
         if not self.changes:
             return "keep"
         if not self.before.guards or not self.after.guards:

@@ -13,7 +13,7 @@ ROOM = 3
 
 
 class Depths:
-    """For a flat table. Every call is taken to stand at the very bottom of its chain's index."""
+    """The depth of jumps in a flat table. Each jump is taken to stand at the very bottom of its chain's index."""
 
     def __init__(self, table: Table, rules: Mapping[str, Sequence[Meaning]], indexes: Mapping[str, int]) -> None:
         self._table, self._order = table, called_first(table, rules)
@@ -30,7 +30,7 @@ class Depths:
             self.sizes[name] = len(rules[name]) + sum(self.sizes[target] for target in calls[name])
 
     def around(self, chain: str) -> int:
-        """The longest path through the chain, without its own index."""
+        """Return the length of the longest path of jumps through the chain, without its own index."""
         below: dict[str, int] = {}
         for name in self._order:
             below[name] = max((1 + self.of_index[called] + below[called] for called in self._called[name]), default=0)

@@ -72,7 +72,7 @@ class TablePlan:
         return chain.after + in_calls - chain.traffic.passing * len(chain.specs)
 
     def rewrite(self) -> Rewrite | None:
-        """The change to a file's indexes, if there is one. Its leftovers stay unless they are in the way."""
+        """Return the change to a file's indexes, if any. Its unused guard chains stay unless they are in the way."""
         trees = [(index.name, index.tree) for index in self.indexes if index.changes]
         return Indexer(self.planner).rewrite(trees, self.planner.survey.entangled) if trees else None
 
@@ -88,28 +88,28 @@ class Plan:
 
     @property
     def orders(self) -> dict[ChainKey, list[int]]:
-        """For `SaveFile.render`."""
+        """The new order of each chain that has moves, for `SaveFile.render`."""
         return {(table.table.label, name): order for table in self.tables for name, order in table.orders.items()}
 
     @cached_property
     def rewrites(self) -> dict[str, Rewrite]:
-        """For `SaveFile.render`, beside `orders`."""
+        """The change to each table's indexes, for `SaveFile.render`."""
         return {table.table.label: rewrite for table in self.tables if (rewrite := table.rewrite())}
 
     @cached_property
     def indexes(self) -> list[tuple[TablePlan, IndexPlan]]:
-        """The longest chain first."""
+        """The planned indexes, the longest chain first."""
         pairs = [(table, index) for table in self.tables for index in table.indexes]
         return sorted(pairs, key=lambda pair: -len(pair[1].problem.rules))
 
     @property
     def gaining(self) -> list[tuple[TablePlan, ChainPlan]]:
-        """The largest saving first."""
+        """The chains that have moves, the largest saving first."""
         return sorted((pair for pair in self.chains if pair[1].moves), key=lambda pair: -pair[1].saving)
 
     @cached_property
     def packets(self) -> float:
-        """A packet counts once for each built-in chain that it enters."""
+        """The counted packets. A packet counts once for each built-in chain that it enters."""
         return sum(chain.traffic.arriving for _, chain in self.chains)
 
     @property
@@ -139,7 +139,7 @@ class Plan:
                 verify_rewrite(table.planner.stored, rewrite, self.config)
 
     def blockers(self) -> list[tuple[TablePlan, ChainPlan, CostlyBlocker]]:
-        """The few that cost most, and then the costliest barrier: one narrower match often lifts that."""
+        """Return the costliest blockers, and then the costliest barrier, which one narrower match often lifts."""
         managed = [
             (table, chain) for table, chain in self.chains if not (table.planner.skip(chain.name) or chain.index)
         ]
@@ -157,7 +157,7 @@ class Plan:
         return [entry for rank, entry in enumerate(found) if rank < _BLOCKERS_SHOWN or rank == barrier]
 
     def not_understood(self) -> Counter[str]:
-        """Each thing that was not understood, and the number of rules that hold it."""
+        """Count the rules that use each extension, option or argument that reorderd does not understand."""
         return Counter(
             thing
             for table in self.tables
@@ -192,7 +192,7 @@ def selected(tables: Sequence[Table], config: Config) -> list[Table]:
 def require_included_chains(
     tables: Sequence[Table], config: Config, elsewhere: Callable[[], Iterable[Table]] = tuple
 ) -> None:
-    """A misspelt name would otherwise look like a firewall with nothing to gain. `elsewhere` gives the other tables."""
+    """Raise InputError if the config names a chain that is not there. `elsewhere` gives the other tables."""
     names = list(dict.fromkeys(name for table in tables for name in table.chains))
     for name in config.include + config.index:
         if set(name) & set("*?[") or name in names:
@@ -215,7 +215,7 @@ def unknown_chain(name: str, names: Sequence[str]) -> InputError:
 def plan_table(
     planner: TablePlanner, progress: ProgressOf | None = None, original: Callable[[str], list[int]] | None = None
 ) -> TablePlan:
-    """`original` gives a chain's order before it was indexed, where that is known."""
+    """Plan each chain's order or index. `original` gives a chain's order before it was indexed, if that is known."""
     traffic = planner.traffic()
     indexer, indexes = Indexer(planner), {}
     unindexed = {

@@ -45,7 +45,7 @@ def reset_risk(table: Table, rules: Mapping[str, Sequence[Meaning]]) -> ResetRis
 
 
 def _only_logs(rule: Meaning, chain: str, rules: Mapping[str, Sequence[Meaning]]) -> bool:
-    """Also true of a limit that calls, or returns from, a chain that does nothing but log."""
+    """Return True if the rule logs, or calls or returns from a chain that does nothing but log."""
     if rule.target in LOGGING_TARGETS:
         return True
     others = rules.get({Flow.JUMP: rule.target, Flow.RETURN: chain}.get(rule.flow, ""), ())

@@ -108,7 +108,7 @@ class _Walk:
                 self._catch_all_back = back
 
     def add_unseen(self, packets: float) -> None:
-        """Packets that no rule is known to have taken go as far as a packet can."""
+        """Add packets that no rule is known to have taken. They go as far as a packet can."""
         if self.catch_all is None:
             self.passing += packets
         else:
@@ -116,7 +116,7 @@ class _Walk:
             self.returned += packets * self._catch_all_back
 
     def heed_witnesses(self, *, end_is_counted: bool) -> float:
-        """Each hit proves that a packet got that far. Returns the packets that cannot have left at any rule."""
+        """Add the packets that hits on LOG rules and jumps prove. Return those that no rule can have taken."""
         reached, end, proven = self.passing, len(self.exits), 0.0
         room: list[tuple[int, float]] = []
         for at, count, most in reversed(self._witnesses):
@@ -186,7 +186,7 @@ def _called(walk: _Walk, sent: float) -> ChainTraffic:
 def estimate_traffic(
     table: Table, rules: Mapping[str, Sequence[Meaning]], hits: Mapping[str, Hits], layout: Layout | None = None
 ) -> dict[str, ChainTraffic]:
-    """A called chain is taken to send back the same share of every caller's packets.
+    """Work out where packets leave each chain. A called chain is taken to return the same share to every caller.
 
     Counters may have been started at different times. Whatever they say, no rule is hit by more packets than reach
     it, and a called chain has no more packets than were sent to it.

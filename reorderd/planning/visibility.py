@@ -33,7 +33,7 @@ def why_program_forbids_index(planner: TablePlanner, name: str) -> str | None:
 
 
 def why_skipped_chain_gets_no_index(planner: TablePlanner, name: str, skip: Skip) -> str:
-    """`manage` lifts only the first of two refusals, so the second must show at once."""
+    """Say why a skipped chain gets no index, with any second reason that `manage` would not lift."""
     second = skip.kind == "owned" and why_program_forbids_index(planner, name)
     return (
         f"{skip.reason.partition(' (the config key')[0]}, and even with `manage`, {second}" if second else skip.reason
@@ -41,7 +41,7 @@ def why_skipped_chain_gets_no_index(planner: TablePlanner, name: str, skip: Skip
 
 
 def why_visible(planner: TablePlanner, chain: str, rule: Meaning) -> str | None:
-    """Why the rule must stay in its own chain, if it must."""
+    """Say why the rule must stay in its own chain, if it must."""
     if rule.pinned:
         return "pinned"
     if rule.unknown:
@@ -123,12 +123,12 @@ def _by_reason(problem: Problem, level: Level, chain: str, *, on_top: bool) -> d
 
 
 def kept_out(problem: Problem, tree: Level, chain: str) -> dict[str, list[int]]:
-    """The rules that no guard hides, by reason. The largest group comes first."""
+    """Group the rules that no guard hides by the reason for that. The largest group comes first."""
     return _by_reason(problem, tree, chain, on_top=True)
 
 
 def why_no_better(problem: Problem, tree: Level, chain: str, tests: float) -> str | None:
-    """For a long chain whose index leaves a packet so many tests: what stands in the way in its longest guard chain."""
+    """Say what keeps a long chain's index from saving more, if it still leaves a packet many `tests`."""
     if len(problem.rules) < LONG_CHAIN or tests * _EXPECTED_GAIN <= len(problem.rules):
         return None
     levels = (tree, *(guard.items for guard in guards_in(tree)))

@@ -60,7 +60,7 @@ def _check(rank: str, fields: _Fields) -> int:
 
 
 def guard_name(seed: str, test: str, attempt: int | str, *, size: int = 0, rank: int = 0) -> str:
-    """`seed` is the name of a chain of the same index, or any text to start a series from.
+    """Make a guard chain's name. `seed` is the name of a chain of the same index, or any text to start a series.
 
     `test` is a `GuardTest.text`. Another `attempt` gives another serial.
     """
@@ -112,7 +112,7 @@ def series_of(name: str) -> int:
 
 
 def least_size(name: str) -> int:
-    """The chain was made with at least so many rules and guards, a closing goto not counted."""
+    """Return how many rules and guards the chain was made with at least, a closing goto not counted."""
     return fields.size if (fields := _fields(name)) else 1
 
 

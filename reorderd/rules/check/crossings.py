@@ -27,7 +27,7 @@ Indices = NDArray[np.intp]
 
 
 def _fingerprint(values: Values, rank: dict[int, int]) -> int:
-    """Ranges that overlap share the end of one of them, and so a bit of their fingerprints."""
+    """Return a bit mask for the values. Ranges that overlap share the end of one of them, and so a bit."""
     bits = 0
     for low, high in values.ranges:
         bits |= (1 << min(rank[high] - rank[low] + 1, _PRINT_BITS)) - 1 << rank[low] % _PRINT_BITS
@@ -68,7 +68,7 @@ class _Column:
         return meet
 
     def values_meet(self, first: Indices, second: Indices) -> NDArray[np.bool_]:
-        """For pairs whose bounds meet."""
+        """Return which of the pairs share a value, given that their bounds meet."""
         differing = (self._bits[first] ^ self._bits[second]) & self._mask[first] & self._mask[second]
         meet: NDArray[np.bool_] = differing == 0
         if self._prints is None:
@@ -92,7 +92,7 @@ class _Column:
 
 
 def suspect_crossings(rules: Sequence[Meaning], new_positions: Sequence[int]) -> Iterator[tuple[int, int]]:
-    """Old positions (earlier, later) of crossing pairs, among them all that do not commute."""
+    """Yield the old positions (earlier, later) of pairs that changed places. If any do not commute, one is there."""
     yield from _effect_crossings(rules, new_positions)
     yield from name_crossings(rules, new_positions)
     yield from lookalike_crossings(rules, new_positions)
@@ -120,7 +120,7 @@ def lookalike_crossings(rules: Sequence[Meaning], new_positions: Sequence[int]) 
 
 
 def name_crossings(rules: Sequence[Meaning], new_positions: Sequence[int]) -> Iterator[tuple[int, int]]:
-    """Old positions (earlier, later) of the crossing pairs that may give one name different settings."""
+    """Yield the old positions (earlier, later) of the swapped pairs that may give one name different settings."""
     numbers: dict[object, int] = {ANY_NAME: 0}
     claims = [
         (old, new_positions[old], *(numbers.setdefault(part, len(numbers)) for part in claim))

@@ -15,7 +15,7 @@ from reorderd.rules.model import Rule, Table
 
 
 def as_intended(table: Table, names: Collection[str]) -> Table:
-    """With the indexes of those chains taken out. An index that is unsound in another way stays."""
+    """Return the table with the indexes of those chains taken out. An index that is unsound in another way stays."""
     interpret = Interpreter(Context(table.family, table.name, table.user_chains))
     guard_chains = {name for name in table.chains if is_guard_name(name)}
     chains = dict(table.chains)

@@ -6,8 +6,8 @@ hold no RETURN and no goto. A packet that it turns away would have passed them a
 A guard entered by a goto also skips what stands behind it in its own chain, so none of that may share a packet
 with it. It must then go on where its own chain would: by the same closing goto, or by none.
 
-The user's own chain may use gotos only if it ends in one, to a chain that holds its rest. That chain must take
-every packet, or else a rule appended to the user's chain would be skipped.
+The user's own chain may use gotos only if it ends in one, to a *continuation* that holds its later rules. That chain
+must take every packet, or else a rule appended to the user's chain would be skipped.
 """
 
 from collections import defaultdict
@@ -79,7 +79,7 @@ def _hidden_lookalikes(where: str, rules: list[Meaning], in_sight: set[str]) -> 
 
 
 def called_from(table: Table, starts: Iterable[str], interpret: Interpreter) -> list[set[str]]:
-    """The chains one call away, two calls away and so on, up to just past MAX_DEPTH."""
+    """Return the chains one call away, two calls away and so on, up to just past MAX_DEPTH."""
     levels = [set(starts)]
     while levels[-1] and len(levels) <= MAX_DEPTH + 1:
         rules = (interpret(rule.spec) for name in levels[-1] for rule in table.chains[name].rules)
@@ -121,7 +121,7 @@ class _Flattener:
             raise self._unsound(name, problem, line)
 
     def outermost(self, chain: str, depth: int, path: _Path) -> list[Meaning]:
-        """A user's chain, or a chain that holds its rest."""
+        """Flatten a user's chain, or the continuation that holds its later rules."""
         rules = self._rules(chain)
         end = next((at for at, rule in enumerate(rules) if self._is_closing_goto(rule)), len(rules))
         if end == len(rules):
@@ -137,7 +137,7 @@ class _Flattener:
                     raise self._unsound(continuation, problem, f"skipped: -A {chain} {appended[0].spec}")
                 self.weaknesses.add(self._violation(continuation, problem))
         except _UnsoundError as error:
-            # The gotos and the rest stand or fall together.
+            # The gotos and the continuation stand or fall together.
             gotos = {rule.target for rule in rules if self._is_guard(rule) and rule.flow is Flow.GOTO}
             if error.chains & gotos:
                 error.chains |= gotos
@@ -147,13 +147,13 @@ class _Flattener:
     def _level(
         self, chain: str, rules: list[Meaning], depth: int, path: _Path, continuation: str | None, gotos: bool
     ) -> list[Meaning]:
-        """`path` has the guards that lead here, each with the chain that it stands in."""
+        """Flatten these rules of one chain: check each guard, and put the rules behind it in its place."""
         flat = []
         for at, rule in enumerate(rules):
             if self._is_guard(rule):
                 self._enter(chain, rule, depth)
                 if rule.flow is Flow.GOTO:
-                    # A rest stands for the user's own chain, so only its gotos are to blame.
+                    # A continuation stands for the user's own chain, so only its gotos are to blame.
                     blamed = chain if path and not self._is_closing_goto(path[-1][1].rule) else rule.target
                     self._check_skipped(chain, rule, rules[at + 1 :], blamed, allowed=gotos)
                 inner_continuation = continuation if rule.flow is Flow.GOTO else None
@@ -193,7 +193,7 @@ class _Flattener:
         return flat
 
     def _as_jump(self, rule: Meaning, later: list[Meaning]) -> Meaning:
-        """A guard whose chain is left as it is. With nothing to skip, its goto does what a jump would."""
+        """Turn the goto into an altered guard chain into a jump, if it skips nothing and so does just the same."""
         if self._is_guard(rule) or not is_guard_name(rule.target) or not is_plain_guard(rule):
             return rule
         *test, flag, target = split_words(rule.spec)

@@ -22,18 +22,18 @@ _LEAVING = (Flow.VERDICT, Flow.ACTION, Flow.RETURN, Flow.GOTO)
 
 
 def _may_be_skipped(rule: Meaning) -> bool:
-    """iptables-restore silently leaves out a line with `-6`, and ip6tables-restore one with `-4`."""
+    """Return True if the rule has `-4` or `-6`, so that the other family's loader silently leaves it out."""
     return any(clause.option.name in ("ipv4", "ipv6") for clause in Syntax(split_words(rule.spec)).header.clauses)
 
 
 def _loads_as_several(rule: Meaning) -> bool:
-    """iptables makes one rule of each address in a list, so a packet could enter the guard's chain twice."""
+    """Return True for `-s a,b`. iptables makes a rule of each address, so a packet could enter a chain twice."""
     clauses = Syntax(split_words(rule.spec)).header.clauses if "," in rule.spec else ()
     return any(clause.option.name in ("source", "destination") and "," in clause.argument for clause in clauses)
 
 
 def is_plain_guard(rule: Meaning) -> bool:
-    """Whether it passes exactly the packets of its region, and does nothing else."""
+    """Return True if the rule passes exactly the packets of its region, and does nothing else."""
     if rule.keeps_state or rule.hidden_effect or rule.pinned or rule.unread or rule.unmodelled or rule.either_port:
         return False
     if not rule.region.keys() <= _TESTABLE or any(values.patterns for values in rule.region.values()):
@@ -52,21 +52,21 @@ def is_plain_guard(rule: Meaning) -> bool:
 
 
 def takes_every_packet(rule: Meaning) -> bool:
-    """Even a match that tests nothing can fail, as connmark does without a connection."""
+    """Return True for a catch-all. It may have no match: even connmark with mask 0 fails without a connection."""
     if not rule.unconditional or rule.flow not in _LEAVING or rule.on_fragments or _may_be_skipped(rule):
         return False
     return all(part.name == "comment" for part in Syntax(split_words(rule.spec)).matches)
 
 
 def reach_of(rule: Meaning) -> dict[Field, Values]:
-    """The rule's region, widened to the IPv6 fragments that its `-p` drops before any match runs."""
+    """Return the rule's region, widened to the IPv6 fragments that its `-p` drops before any match runs."""
     if rule.on_fragments is None:
         return rule.region
     return {field: values for field, values in rule.region.items() if field not in _HEADER} | rule.on_fragments.region
 
 
 class PlainGuard:
-    """A plain guard."""
+    """The packets that a guard passes. `is_plain_guard` must hold for its rule."""
 
     def __init__(self, rule: Meaning) -> None:
         self.rule = rule
@@ -75,11 +75,11 @@ class PlainGuard:
         self._has_multiport = any(part.name == "multiport" for part in parts)
 
     def _is_evidence(self, field: Field, rule: Meaning) -> bool:
-        """A rule's IPv6 `-p` drops fragments of any uid, unless the guard's own has dropped them first."""
+        """Return False for a uid if the rule's IPv6 `-p` drops fragments of any uid that the guard lets by."""
         return field is not fields.UID or not rule.on_fragments or bool(self.rule.on_fragments)
 
     def objection_to(self, rule: Meaning, reach: dict[Field, Values]) -> tuple[str, str | None] | None:
-        """Why the rule may not stand behind this guard, and perhaps a packet that shows it."""
+        """Say why the rule may not stand behind this guard, if it may not, and perhaps give a packet that shows it."""
         if self._has_multiport and rule.transport_match != "multiport":
             return "has multiport, which turns away fragments that a rule behind it may match or drop", None
         for field, passed in self.rule.region.items():
@@ -104,7 +104,7 @@ class PlainGuard:
         )
 
     def drops_more_fragments_than(self, rules: list[Meaning]) -> bool:
-        """On legacy IPv6 a guard with `-p` drops certain fragments. One of its rules must drop them all as well."""
+        """Return True if the guard's `-p` drops IPv6 fragments on legacy that none of its rules would drop."""
         if self.rule.on_fragments is None:
             return False
         dropped = self.rule.on_fragments.region

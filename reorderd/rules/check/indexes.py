@@ -18,7 +18,7 @@ def without_indexes(
     interpret: Interpreter,
     firewalls: tuple[Sequence[Table], Sequence[Table]],
 ) -> tuple[Table, Table, list[Violation]]:
-    """The flat tables, unless there are violations. `firewalls` has all the tables, before and after.
+    """Return the two tables flat, and any violations. `firewalls` has all the tables, before and after.
 
     Any new chain may be a guard chain. An old one may vanish only if it has a guard's name, since a user's own
     chain may be filled at any time.

@@ -28,7 +28,7 @@ class LoadedRule(NamedTuple):
 def crossed_in_loading(
     before: Sequence[Table], after: Sequence[Table], contexts: Mapping[str, Context]
 ) -> tuple[LoadedRule, LoadedRule] | None:
-    """Two rules that contest a name, and that `after` loads the other way round.
+    """Find two rules that give one name different settings, and that `after` loads the other way round.
 
     Live tables have no lines: iptables-save prints them chain by chain, in an order that no reordering changes.
     """

@@ -25,7 +25,7 @@ def _violation(table: Table, chain: str, rule: Meaning, effect: str) -> Violatio
 
 
 def check_added(table: Table, chains: set[str], before: Sequence[Table]) -> Iterator[Violation]:
-    """For the unused `chains` that `table` has gained. A rule that is appended later may use any name."""
+    """Refuse new unused `chains` if loading them acts. A rule that is appended later may use any name."""
     tracking = None
     for chain, rule in _rules(table, chains):
         if rule.load_order_matters:
@@ -37,7 +37,7 @@ def check_added(table: Table, chains: set[str], before: Sequence[Table]) -> Iter
 
 
 def check_removed(table: Table, chains: set[str], after: Sequence[Table]) -> Iterator[Violation]:
-    """For those that a file has lost. In the kernel, shared state outlives the rule that set it up."""
+    """Refuse the loss of unused `chains` that set up shared state in a file. In the kernel, the state stays."""
     saved = (name for name in chains if isinstance(table.chains[name], FileChain))
     if claiming := [(chain, rule) for chain, rule in _rules(table, saved) if rule.load_order_matters]:
         staying = [rule for rule in _of_family(after, table) if rule.load_order_matters]

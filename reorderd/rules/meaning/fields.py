@@ -38,7 +38,7 @@ class Field:
 
 
 def interface_number(name: bytes, padding: bytes = b"\0") -> int:
-    """Names as numbers: all those that share a prefix form one range."""
+    """Turn an interface's name into a number, so that all names with one prefix form one range."""
     return int.from_bytes(name.ljust(INTERFACE_BYTES, padding))
 
 

@@ -9,7 +9,7 @@ COUNTS_IN_SET = "counts it in an ipset, where any rule may test the count (`! --
 
 
 def hidden_effect(part: Part) -> str | None:
-    """What the match does to every packet that gets as far as it."""
+    """Say what the match does to every packet that gets as far as it, if it does anything."""
     if part.name == "set":
         counts = not any(clause.option.name == "update-counters" and clause.negated for clause in part.clauses)
         return COUNTS_IN_SET if counts else None
@@ -18,14 +18,14 @@ def hidden_effect(part: Part) -> str | None:
 
 
 def is_blocklist(part: Part, syntax: Syntax) -> bool:
-    """Whether the rule drops every packet that this lookup counts, so that the set's counts are the rule's hits."""
+    """Return True if the rule drops every packet that this lookup counts, so that the set only counts its hits."""
     last = next(other for other in reversed(syntax.matches) if other is part or other.name != "comment")
     plain = not any(clause.negated or clause.option.name == "return-nomatch" for clause in part.clauses)
     return part.name == "set" and last is part and plain and syntax.target_name == "DROP"
 
 
 def any_tests_set_counters(specs: Iterable[str]) -> bool:
-    """Of whichever set: a list of sets, or a swap, gives one set's counters another's name."""
+    """Return True if a rule tests any set's counters. A list of sets, or a swap, gives them another set's name."""
     return any(
         word.startswith(("--packets-", "--bytes-"))
         for spec in specs

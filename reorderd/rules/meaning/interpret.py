@@ -137,9 +137,9 @@ def _read_tests(meaning: Meaning, syntax: Syntax, context: Context) -> None:
 
 
 def _read_fragments(meaning: Meaning, syntax: Syntax, table: str) -> None:
-    """Legacy ip6tables drops a later fragment that starts with an extension header at the first rule that has `-p`.
+    """Note what the rule does to a later IPv6 fragment that starts with an extension header.
 
-    It does so once the addresses and interfaces fit. A file may be loaded on either back end, so both are treated so.
+    Legacy drops it if the rule has `-p`, and the addresses and interfaces fit. A file may be loaded on either back end.
     """
     if table != "raw" and any(part.name in ("conntrack", "state") for part in syntax.matches):
         return  # While this rule stands, packets are reassembled first.
@@ -155,7 +155,7 @@ def _read_fragments(meaning: Meaning, syntax: Syntax, table: str) -> None:
 
 @lru_cache(4096)
 def _fragment_rule(tests: tuple[tuple[Reader, str, bool], ...], only_drops: bool) -> Meaning:
-    """With `-p all`, nft applies the rule's own target instead."""
+    """Return the rule that such a fragment meets. With `-p all`, nft applies the rule's own target instead."""
     rule = Meaning("", "DROP", Flow.VERDICT, verdict="DROP" if only_drops else None)
     for reader, argument, negated in tests:
         if test := _test(reader, "ipv6", argument, negated):
@@ -212,7 +212,7 @@ def _intersect(meaning: Meaning, tested: Field, values: Values) -> None:
 
 @lru_cache(1024)
 def _test(reader: Reader, family: Family, argument: str, negated: bool) -> Test | None:
-    """None also for a test that nothing passes, or its negation: the back ends differ on those."""
+    """Read an option. Return None if unsure, or if nothing passes it or its negation: the back ends differ there."""
     try:
         tested, values = reader(family, argument)
     except (KeyError, ValueError):
@@ -239,7 +239,7 @@ class Interpreter:
         return meaning
 
     def _read(self, spec: str) -> Meaning:
-        """The rules of a list differ in one address, so the rest is read only once."""
+        """Interpret a new rule. The rules of a list differ in one address, so their other words are read only once."""
         found, family = _LEADING_ADDRESS.match(spec), self.context.family
         if not found or spec in self.context.pins:
             return interpret(spec, self.context)

@@ -21,7 +21,7 @@ _REASSEMBLING = {
 
 
 class Claim(NamedTuple):
-    """Two claims to one name may be loaded in either order only if their settings are equal."""
+    """A rule's use of named state. Two uses of one name may be loaded in either order only with equal settings."""
 
     name: tuple[str, bytes]
     """The extension that keeps the state, and the name as the kernel stores it. ANY_NAME may be any other."""
@@ -34,12 +34,12 @@ def claims_of(syntax: Syntax, spec: str) -> tuple[Claim, ...]:
 
 
 def unknown_claim(syntax: Syntax, spec: str) -> Claim:
-    """What is not understood may hold any name. Only the same words are sure to ask for the same."""
+    """Return a claim to any name, for a rule that is not understood. Only the same words ask for the same."""
     return Claim(ANY_NAME, (syntax.unknown, syntax.unread_words, syntax.target_name, claims_of(syntax, spec)))
 
 
 def starts_reassembly(spec: str) -> bool:
-    """Whether the kernel reassembles its family's fragments for as long as the rule is loaded, in whichever chain."""
+    """Return True if the kernel reassembles fragments for as long as the rule is loaded, in whichever chain."""
     syntax = Syntax(split_words(spec))
     untracking = syntax.target and syntax.target.argument("notrack") is not None
     return any(part.name in _REASSEMBLING for part in syntax.matches) or (

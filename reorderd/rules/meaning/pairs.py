@@ -20,7 +20,7 @@ def commute_for_packets(first: Meaning, second: Meaning) -> bool:
 
 
 def contested_name(first: Meaning, second: Meaning) -> Claim | None:
-    """Named state that depends on which of the two is loaded first, whatever packets they match."""
+    """Return the named state, if any, that depends on which rule is loaded first, whatever packets they match."""
     for one in first.claims:
         for other in second.claims:
             if one.settings != other.settings and (one.name == other.name or ANY_NAME in (one.name, other.name)):
@@ -35,7 +35,7 @@ def _fragments_commute(first: Meaning, second: Meaning) -> bool:
 
 
 def effects_commute(first: Meaning, second: Meaning) -> bool:
-    """The part of `commute` that follows from regions and effects."""
+    """Return True if the two commute as far as their regions and effects go."""
     if first.pinned or second.pinned:
         return False
     if first.verdict is not None and first.verdict == second.verdict:
@@ -46,7 +46,7 @@ def effects_commute(first: Meaning, second: Meaning) -> bool:
 
 
 def shared_region(first: Meaning, second: Meaning) -> Region | None:
-    """Packets that can reach the effect of both rules, or None if there are none."""
+    """Return the packets that can reach the effect of both rules, or None if there are none."""
     for tested, values in first.region.items():
         others = second.region.get(tested)
         if others is None or tested in first.writes or tested in second.writes:
@@ -74,7 +74,7 @@ def _with_either_port(region: Region, wanted: list[Values]) -> Region | None:
 
 
 def example_packet(first: Meaning, second: Meaning) -> str | None:
-    """A packet that passes the modelled tests of both rules. None for a pin, which no packet explains."""
+    """Describe a packet that passes the modelled tests of both rules. Return None if no packet is the reason."""
     if first.pinned or second.pinned:
         return None
     if effects_commute(first, second) and (are_lookalikes(first, second) or not _fragments_commute(first, second)):
@@ -92,7 +92,7 @@ def _example(tested: Field, values: Values) -> str:
 
 
 def why_not(first: Meaning, second: Meaning, names: tuple[str, str]) -> str:
-    """Why two rules that do not commute must keep their order."""
+    """Say why two rules that do not commute must keep their order."""
     rules = list(zip(names, (first, second), strict=True))
     for name, rule in rules:
         if rule.pinned:
@@ -120,7 +120,7 @@ def _why_fragments(dropper: str, other: str) -> str:
 
 
 def why_contested(first: Meaning, second: Meaning, names: tuple[str, str]) -> str | None:
-    """Why the two must be loaded in their order, if they must."""
+    """Say why the two must be loaded in their order, if they must."""
     claim = contested_name(first, second)
     if claim is None:
         return None

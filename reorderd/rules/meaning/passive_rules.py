@@ -26,7 +26,7 @@ _PRIVATE_STATE = {"limit", "quota", "statistic", "nfacct", "rateest"}
 
 
 def only_watches(syntax: Syntax) -> bool:
-    """Whether every packet goes on, and nothing has changed that a pure match can see."""
+    """Return True if every packet goes on, and nothing has changed that a pure match can see."""
     return syntax.target_name in _TARGETS and all(map(_leaves_no_trace, syntax.matches))
 
 

@@ -18,7 +18,7 @@ _YEAR = re.compile(r"20[1-3]\d")
 
 
 class Comments:
-    """Of one chain. Its rules are searched as one text, which is far faster than one by one."""
+    """The comments of one chain. Its rules are searched as one text, which is far faster than one by one."""
 
     def __init__(self, chain: Chain, commented: list[str]) -> None:
         self._chain = chain
@@ -30,7 +30,7 @@ class Comments:
 
     @property
     def has_vyatta_default(self) -> bool:
-        """Vyatta ends each rule set with a rule that is commented `NAME-10000 default-action drop`."""
+        """Whether a comment is like `NAME-10000 default-action drop`, with which Vyatta ends each rule set."""
         return " default-action " in self._text and self._chain.name in _VYATTA_DEFAULT.findall(self._text)
 
     @property
@@ -40,7 +40,7 @@ class Comments:
 
     @property
     def has_vyatta_number(self) -> bool:
-        """Weak alone: in a chain `web`, the comment `web-1` may be a host's name."""
+        """Whether a comment is like `NAME-10`. That alone is weak: in a chain `web`, `web-1` may name a host."""
         return bool(re.search(rf'--comment[ =]"?(?:{re.escape(self._chain.name)}|NAT)-\d', self._text))
 
     @property
@@ -49,7 +49,7 @@ class Comments:
 
     @property
     def proves_puppet(self) -> bool:
-        """Puppet sorts its rules by their names, which must start with a number. Three digits are the custom."""
+        """Whether the comments are numbered as Puppet needs for sorting its rules, by custom with three digits."""
         customary = 0
         for count, number in enumerate(self._rule_numbers(), 1):
             customary += len(number) == 3
@@ -59,7 +59,7 @@ class Comments:
         return False
 
     def _rule_numbers(self) -> Iterator[str]:
-        """People start comments with a year, or with the port that the rule opens."""
+        """Yield the numbers that start comments, but for a year and for the port that the rule opens."""
         text = self._text
         for found in _NUMBERED.finditer(text):
             number = found[1] or found[2]

@@ -35,7 +35,7 @@ class Evidence:
         return self.table.chains.keys() & _JUMP.findall(text)
 
     def together(self, names: str, companions: str = "") -> set[str]:
-        """Those of the names that are there, unless one stands alone."""
+        """Return those of `names` that the table has, if it has at least two of the names and companions."""
         there = self.table.chains.keys() & f"{names} {companions}".split()
         return there & set(names.split()) if len(there) > 1 else set()
 
@@ -64,7 +64,7 @@ def vyatta_rule_sets(seen: Evidence, own: set[str]) -> set[str]:
 
 
 def neutron_agents(seen: Evidence, own: set[str]) -> set[str]:
-    """An agent names its chains after its program, and hangs the one called PROGRAM-local into the top chain."""
+    """Find the chains of Neutron's agents. Each hangs PROGRAM-local into the top chain, which gives its prefix."""
     called = seen.called_by(own & {"neutron-filter-top"})
     prefixes = tuple(name.removesuffix("local") for name in called if name.endswith("-local"))
     return seen.with_hooked_builtins(own | {name for name in seen.table.chains if name.startswith(prefixes)})
@@ -91,7 +91,7 @@ def firewalld_chains(seen: Evidence) -> Iterator[str]:
 
 
 def firewalld_direct_chains(seen: Evidence, own: set[str]) -> set[str]:
-    """`--direct --add-chain` takes any name, so all that a direct rule leads to counts."""
+    """Find every chain that a direct rule leads to, since `--direct --add-chain` takes any name."""
     reached: set[str] = set()
     callers = {name for name in own if name.endswith("_direct")}
     while callers := seen.called_by(callers) - reached:

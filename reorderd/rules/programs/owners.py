@@ -16,7 +16,7 @@ _by_name = finder(_OWNERS, lambda program: program.owned)
 
 
 def context_of(table: Table, *, manage: Sequence[str] = (), preserve_accounting: bool = False) -> Context:
-    """`manage` names the chains that are ours whatever they look like."""
+    """Return what the table's rules are interpreted in. `manage` names chains that are ours whatever their look."""
     owners = {name: owner for name, owner in _owners_in(table).items() if not matches_any(name, manage)}
     tested = any_tests_set_counters(rule.spec for chain in table.chains.values() for rule in chain.rules)
     return Context(

@@ -46,7 +46,7 @@ class Program(NamedTuple):
 
 
 def finder(programs: Iterable[Program], pattern: Callable[[Program], str]) -> Callable[[str], Program | None]:
-    """Gives the first program whose pattern matches a name."""
+    """Return a function that finds the first program whose pattern matches a name."""
     listed = list(filter(pattern, programs))
     either = re.compile("|".join(f"({pattern(program)})" for program in listed), re.DOTALL)
 

@@ -22,7 +22,7 @@ _SET = re.compile(r"--(?:match-set|set|add-set|del-set|name) (\S+)")
 
 
 def program_harmed_by_index(table: Table, name: str) -> Program | None:
-    """The program that an index of this chain would harm."""
+    """Return the program, if any, that an index of this chain would harm."""
     program = _by_chain_beside(name)
     at_work = program and any(each in table.chains or each in table.signs for each in program.beside)
     return program if at_work else _by_chain(name)
@@ -38,7 +38,7 @@ def program_owning_target(rule: Meaning) -> Program | None:
 
 
 def program_looking_up(rule: Meaning) -> Program | None:
-    """The program that would look for this rule where it stands, in a chain that is not the program's own."""
+    """Return the program, if any, that would look for this rule where it stands in somebody else's chain."""
     spec = rule.spec
     if not _ANY_SIGN.search(spec):
         return None
