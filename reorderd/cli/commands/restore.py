@@ -6,6 +6,7 @@ from typing import Any
 import click
 
 from reorderd.cli.options import config_from, settings
+from reorderd.cli.saved_files import warnings_about_saved_files
 from reorderd.errors import HeldBackError, KernelError, ReorderdError
 from reorderd.kernel.detect import choose_backend
 from reorderd.rules.model import FAMILIES, TABLE_NAMES
@@ -53,6 +54,8 @@ def restore(force: bool, **flags: Any) -> None:
             for line in _outcome(table):
                 click.echo(printable(f"{label} {line}"))
                 told = True
+    for line in warnings_about_saved_files():
+        click.echo(line)
     if failures:
         kind = HeldBackError if isinstance(failures[0][1], HeldBackError) else KernelError
         raise kind(*(message for message, _ in failures))

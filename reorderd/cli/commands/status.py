@@ -10,6 +10,7 @@ from typing import Any
 import click
 
 from reorderd.cli.options import config_from, json_flag, settings
+from reorderd.dropin.switch import describe_switch, switch_report
 from reorderd.errors import HeldBackError, KernelError, LockTimeoutError, ReorderdError, StateError
 from reorderd.locations import namespace
 from reorderd.planning.planner import TROUBLE_KINDS
@@ -50,6 +51,7 @@ def status(check: bool, as_json: bool, **flags: Any) -> None:
         "paused": until is not None,
         "paused_until": None if until == math.inf else until,
         "last_commit": _last_commit(state),
+        "switch": switch_report(),
     }
     if (check or role is None) and not is_elsewhere:
         # Without --check, a user who may not read the firewall still gets the rest.
@@ -112,6 +114,7 @@ def _lines(report: dict[str, Any], paused_until: float | None) -> Iterator[str]:
             yield f"Warning:     a policy counter is missing or was reset, so the figures {effect} (see below)"
     else:
         yield f"Daemon:      {'running, but has published no report' if report['running'] else 'not running'}"
+    yield f"Switch:      {describe_switch(report['switch'])}"
     if paused_until or report.get("mode") != DRY_RUN:
         yield f"Commits:     {describe_pause(paused_until)}"
     if last := report["last_commit"]:
