@@ -40,7 +40,7 @@ def describe_block(analysis: ChainAnalysis, blocker: int, blocked: int) -> Block
         return Block(blocker, blocked, reason, example_packet(first, second))
     if first.spec == second.spec:
         return Block(blocker, blocked, "the two are identical, so the later one gets no packets", None)
-    return Block(blocker, blocked, "both keep state, which moving either would reset on nft", None)
+    return Block(blocker, blocked, "both keep state, such as a limit's tokens, and on nft a move would reset it", None)
 
 
 def blockers_of(analysis: ChainAnalysis, position: int) -> list[int]:

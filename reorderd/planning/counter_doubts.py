@@ -10,7 +10,7 @@ _UNKNOWN = "so the packets that fall through it are unknown"
 _REASONS: dict[Doubt, str] = {
     "missing": f"it has no policy counter, {_UNKNOWN}",
     "zero": f"its policy counter is 0 and may be missing (iptables-nft) or reset (-P), {_UNKNOWN}",
-    "reset": f"its policy counter is lower than the other counters prove, as after a reset (-P), {_UNKNOWN}",
+    "reset": f"its policy counter is too low to fit the rules' counters, as after a reset (-P), {_UNKNOWN}",
     "older": "its counters are older than those of its callers, so its share of the traffic is an estimate",
     "younger": "its counters were reset later than those of its callers, so some of its cost is left out",
 }

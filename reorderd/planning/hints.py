@@ -14,8 +14,8 @@ from reorderd.planning.visibility import LONG_CHAIN, why_program_forbids_index
 from reorderd.text import counted, matches_any
 
 PRICE = (
-    "The price of an index: iptables -D, -C, -L and -Z, and tools that copy one chain, no longer see the hidden rules, "
-    "unless they go through `reorderd iptables`."
+    "The price of an index: it moves rules into chains of its own. iptables -D, -C, -L and -Z on your chain, and tools "
+    "that copy one chain, no longer see those rules. Use `reorderd iptables` for such commands."
 )
 _WORTH_A_HINT = 100
 _TESTS_WITH_AN_INDEX = 30

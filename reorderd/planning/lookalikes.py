@@ -15,7 +15,7 @@ from reorderd.rules.meaning.delete_comparison import PLAIN, Look
 from reorderd.rules.meaning.lookalikes import appearances
 from reorderd.rules.meaning.summary import Meaning
 
-IN_SIGHT = "iptables -D may take a later rule for it, and would remove that one if this one were hidden"
+IN_SIGHT = "iptables cannot tell it from a later rule, which `-D` would delete instead if this one were hidden"
 _SPARING_BUILDS = 3
 
 

@@ -29,7 +29,7 @@ def reset_risk(table: Table, rules: Mapping[str, Sequence[Meaning]]) -> ResetRis
         for number, rule in enumerate(chain, 1):
             if rule.unknown:
                 return ResetRisk(
-                    f"{name} rule {number} holds {rule.unknown}, which is not understood, "
+                    f"{name} rule {number} uses {rule.unknown}, which is not understood, "
                     f"and a legacy commit may reset its state ({OVERRIDE})"
                 )
             for part in rule.stateful:

@@ -45,17 +45,17 @@ def why_visible(planner: TablePlanner, chain: str, rule: Meaning) -> str | None:
     if rule.pinned:
         return "pinned"
     if rule.unknown:
-        return f"not understood; {_BY_HAND}"
+        return f"not understood, so it may act on any packet; {_BY_HAND}"
     if rule.load_order_matters:
-        return f"names shared state, which depends on the order of loading; {_BY_HAND}"
+        return f"names shared state, whose settings depend on which rule is loaded first; {_BY_HAND}"
     if names_its_family(rule):
         return "has -4 or -6, and a guard would keep the file from loading in the other family; keep a file for each"
     if planner.anchor_stateful and rule.keeps_state:
         return "keeps state, which a move would reset on nft; index the saved file instead"
     if rule.target in planner.survey.altered:
-        return "leads to an altered part of an index"
+        return "leads to a guard chain that somebody has changed"
     if program := program_owning_target(rule):
-        return f"leads to a chain of {program.name}, which a hidden jump would keep it from deleting"
+        return f"jumps to a chain of {program.name}, which could not delete that chain if the jump were hidden"
     program = program_looking_up(rule)
     if program and not matches_any(chain, planner.config.drop_in):
         return f"{program.name} may look it up by specification; if it calls the drop-in, name the chain in `drop_in`"
@@ -69,10 +69,10 @@ def why_returns_and_gotos_stay(problem: Problem, chain: str) -> str:
             "but any rule appended after that would be dead, so its writers must then insert with -I"
         )
     if problem.catch_all in problem.visible:
-        return "RETURN or goto, and the chain's last rule must stay visible"
+        return "RETURN or goto, which an index can hide only with the chain's last rule, and that one must stay visible"
     if len(problem.returns_or_gotos) < MANY_RETURNS_OR_GOTOS:
-        return "RETURN or goto, and too few to be worth hiding the rest of the chain"
-    return "RETURN or goto that other rules hold in place, or that too few share a test with"
+        return "RETURN or goto, which an index can hide only with all later rules, and too few for that to pay"
+    return "RETURN or goto that cannot be grouped with enough others that one guard could cover"
 
 
 def _why_no_guard_helps(problem: Problem, position: int) -> str:
@@ -81,7 +81,7 @@ def _why_no_guard_helps(problem: Problem, position: int) -> str:
     if fields.MAC in rule.region and not tests_address:
         return "tests a MAC address, for which iptables has no mask; keep such addresses in an ipset of type hash:mac"
     if rule.unread and not tests_address:
-        return "names a host or the like, which only loading resolves; load the rules and save them first"
+        return "names a host or the like, which is looked up only on loading; load the rules and save them first"
     if problem.boxes[position] != space.box_of(rule, unstable=()):
         return "its target may rewrite what it tests, as SNPT does in IPv6 mangle; the other tables have no such limit"
     if problem.boxes[position] == space.everything:
@@ -94,7 +94,7 @@ def _why_no_guard_helps(problem: Problem, position: int) -> str:
             "a packet can meet both it and a rule beside it, so they keep their order; "
             "if that order does not matter, put the rules that test the same field together"
         )
-    return "too few rules that may stand next to it share a test with it"
+    return "too few rules that may stand next to it have a test in common with it for a guard to pay"
 
 
 def _by_reason(problem: Problem, level: Level, chain: str, *, on_top: bool) -> dict[str, list[int]]:
@@ -109,7 +109,7 @@ def _by_reason(problem: Problem, level: Level, chain: str, *, on_top: bool) -> d
         elif problem.catch_all is not None and rule > problem.catch_all:
             reason = "stands behind a rule that takes every packet"
         elif on_top and has_test and problem.exits[rule] > busy:
-            reason = "busy, so cheapest on top"
+            reason = "busy, so cheapest ahead of the guards"
         elif on_top and has_test and rule in problem.returns_or_gotos:
             reason = returns_reason
         else:

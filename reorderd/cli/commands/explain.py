@@ -86,7 +86,8 @@ def _hidden_rule(planner: TablePlanner, place: Kept) -> tuple[str, int]:
         if place in index.origins:
             return chain, index.origins.index(place) + 1
     raise InputError(
-        f"{place.chain} is a guard chain, and its rule {place.position + 1} is none that you wrote and that is in use"
+        f"{place.chain} is a guard chain, and its rule {place.position + 1} is not one of your rules in a working "
+        "index. Name one of those, or use your own chain's name"
     )
 
 

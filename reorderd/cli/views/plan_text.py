@@ -73,7 +73,7 @@ def remarks(data: Data, most: int | None) -> Iterator[str]:
     if unknown := [
         f"{shorten(entry['what'], 60)} ({counted(entry['rules'], 'rule')})" for entry in data["not_understood"]
     ]:
-        yield f"Not understood, so taken to match anything: {listed(unknown, most)}"
+        yield f"Not understood, so taken to match any packet and to do anything: {listed(unknown, most)}"
     yield from (f"Note: {note}" for note in data["notes"])
     yield from data["hints"]
 
@@ -123,12 +123,12 @@ def _total(data: Data) -> Iterator[str]:
         yield f"{done[0].upper()}{done[1:]}, verified to keep every verdict and side effect."
     if total["lower_bound"]:
         gap = percent(max(0, 1 - total["lower_bound"] / total["after"]))
-        yield f"Lower bound: no safe order costs under {total['lower_bound']:,.2f}, so at most {gap} is left."
+        yield f"Lower bound: no safe order costs under {total['lower_bound']:,.2f}, so at most {gap} is left to gain."
 
 
 def _blockers(data: Data, width: int) -> Iterator[str]:
     if data["blockers"]:
-        yield "Costliest blockers (whether one may stand later is your decision):"
+        yield "Costliest blockers (busier rules must stay behind these, and moving one yourself may change verdicts):"
     for blocker in data["blockers"]:
         saving = f"moving it would save about {roughly(blocker['saving'])} per packet"
         barrier = ", which nothing can pass" if blocker["barrier"] else ""

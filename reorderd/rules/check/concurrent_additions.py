@@ -20,5 +20,5 @@ def check_fitted(checked_table: Table, checked: Rewrite, table: Table, fitted: R
         )
         splits = ((now[:ahead], now[ahead + len(was) :]) for ahead in range(len(now) - len(was) + 1))
         if not any(now == first + was + last and becomes == first + meant + last for first, last in splits):
-            return Violation(f"{table.label} {name}", "added rules would not stand around the chain that was checked")
+            return Violation(f"{table.label} {name}", "the rules that another writer added would not keep their places")
     return None

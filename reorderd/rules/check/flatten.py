@@ -112,7 +112,7 @@ class _Flattener:
     def _enter(self, chain: str, guard: Meaning, depth: int) -> None:
         name, line = guard.target, f"guard: -A {chain} {guard.spec}"
         if name in self.entered or name not in self._table.chains:
-            raise self._unsound(name, "a guard chain must exist, and have just one guard", line)
+            raise self._unsound(name, "a guard chain must exist, and have just one guard that leads to it", line)
         self.entered.add(name)
         if depth >= MAX_DEPTH:
             raise self._unsound(name, f"nf_tables loads no more than {MAX_DEPTH} chains in a row", line)
@@ -132,7 +132,7 @@ class _Flattener:
             ahead = self._level(chain, rules[:end], depth, path, continuation=continuation, gotos=True)
             behind = self.outermost(continuation, depth + 1, [(chain, PlainGuard(rules[end]))])
             if not any(map(takes_every_packet, behind)):
-                problem = f"packets can get through it, so a rule appended to {chain} would be skipped"
+                problem = f"packets can get through it, and those would skip a rule appended to {chain}"
                 if appended:
                     raise self._unsound(continuation, problem, f"skipped: -A {chain} {appended[0].spec}")
                 self.weaknesses.add(self._violation(continuation, problem))
@@ -179,7 +179,7 @@ class _Flattener:
                 if rule.flow is Flow.RETURN or (
                     rule.flow is Flow.GOTO and (not self._is_guard(rule) or not rule.region)
                 ):
-                    problem = "a RETURN or goto means something else in a chain that was entered with -j"
+                    problem = "a RETURN or goto means something else behind a -j guard: it leaves only the guard chain"
                     raise self._unsound(chain, problem, line, f"rule: -A {chain} {rule.spec}")
         try:
             flat = self._level(chain, rules, depth, path, continuation, gotos=True)
@@ -218,6 +218,6 @@ class _Flattener:
                 details = [f"guard: -A {caller} {guard.rule.spec}", line, *[f"example packet: {packet}"] * bool(packet)]
                 raise self._unsound(guard.rule.target, f"the guard {problem}", *details)
         if rule.load_order_matters:
-            problem = "a rule that is unknown, or that names shared state, must be loaded with its own chain"
+            problem = "a rule that is not understood, or that names shared state, must be loaded with its own chain"
             raise self._unsound(chain, problem, line)
         self.hidden.add(rule.spec)

@@ -58,4 +58,4 @@ def why_alike(first: Meaning, second: Meaning) -> str:
         cause = "iptables compares no options of helper and connlabel"
     else:
         cause = "ip6tables-nft compares no masks"
-    return f"{cause}, so -D may take one of the two rules for the other, and it removes whichever comes first"
+    return f"{cause}, so -D may take one of the two rules for the other. After a swap, it would delete the wrong one"

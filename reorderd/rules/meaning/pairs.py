@@ -104,12 +104,12 @@ def why_not(first: Meaning, second: Meaning, names: tuple[str, str]) -> str:
     reason = "a packet can meet both: " + ", and ".join(f"{name} {_effect(rule)}" for name, rule in rules)
     rewritten = (first.writes | second.writes) & first.region.keys() & second.region.keys()
     if rewritten:
-        reason += f"; {', '.join(sorted(tested.name for tested in rewritten))} may be rewritten between them"
+        reason += f"; its {', '.join(sorted(tested.name for tested in rewritten))} may be rewritten between them"
     if first.flow is Flow.VERDICT and first.target == second.target and first.verdict == second.verdict:
         acts = any(rule.keeps_state or rule.hidden_effect for rule in (first, second))
-        reason += "" if acts else "; preserve_accounting is on"
+        reason += "" if acts else "; preserve_accounting is on, and a swap would shift hits between their counters"
     ignored = dict.fromkeys(first.unmodelled + first.unread + second.unmodelled + second.unread)
-    return reason + (f" (not taken as evidence: {', '.join(ignored)})" if ignored else "")
+    return reason + (f" (reorderd cannot rule that out by {', '.join(ignored)})" if ignored else "")
 
 
 def _why_fragments(dropper: str, other: str) -> str:
@@ -127,8 +127,8 @@ def why_contested(first: Meaning, second: Meaning, names: tuple[str, str]) -> st
     if claim.name == ANY_NAME:
         name, rule = (names[0], first) if first.unknown else (names[1], second)
         return (
-            f"{name} holds {rule.unknown}, which is not understood, so the two may share state by name "
-            "that the first one loaded sets up"
+            f"{name} uses {rule.unknown}, which is not understood. The two rules may share state by name, "
+            "and whichever is loaded first would then decide its settings"
         )
     extension, label = claim.name
     state = f"{extension} `{label.decode(errors='replace')}`" if label else extension
@@ -139,13 +139,13 @@ def why_contested(first: Meaning, second: Meaning, names: tuple[str, str]) -> st
 
 def _effect(rule: Meaning) -> str:
     if rule.unknown:
-        return f"holds {rule.unknown}, which is not understood"
+        return f"uses {rule.unknown}, which is not understood and so may do anything"
     if rule.stateful:
-        return f"keeps state in `{rule.stateful[0].name}` for every packet that gets that far"
+        return f"keeps state in `{rule.stateful[0].name}`, which every packet that gets that far changes"
     if rule.hidden_effect:
         return rule.hidden_effect
     if rule.flow in CALLS:
-        return f"sends it to {rule.target}, which may hold anything a second from now"
+        return f"sends it to the chain {rule.target}, which may give it any verdict, since its rules can change"
     if rule.flow is Flow.CONTINUE:
-        return f"does {rule.target}" if rule.target else "counts it"
+        return f"applies {rule.target} to it" if rule.target else "counts it"
     return f"ends in {rule.verdict or rule.target}"

@@ -10,7 +10,7 @@ from reorderd.rules.programs.evidence import Evidence
 
 
 class Harm(Enum):
-    LOOKUP = "looks its rules up by specification, and would not find them"
+    LOOKUP = "looks its rules up by specification, and would not find them behind an index, so a delete would fail"
     COPY = "copies this chain alone when it reloads, and would fail without the guard chains"
     BATCH = "flushes, refills and deletes its chains in one batch, which fails while a guard chain jumps to one"
 
