@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from reorderd.dropin.printout import RuleLocation, Tree, called_by
-from reorderd.ordering.runs import start_of_run
+from reorderd.runs import start_of_run
 from reorderd.service.memory.state_json import DamagedStateError, NewerStateError, read_state, write_state
 
 TYPE_CHECKING = False

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from reorderd.ordering.moves import longest_rising
 from reorderd.ordering.positions import positions
-from reorderd.ordering.runs import start_of_run
+from reorderd.runs import start_of_run
 
 
 def match_rules(
