@@ -1,6 +1,7 @@
 """What to tell the user where the counters leave a figure in doubt."""
 
 from reorderd.planning.traffic import Doubt
+from reorderd.rules.commands import shell_command
 from reorderd.rules.model import Table
 
 POLICY_DOUBTS: tuple[Doubt, ...] = ("missing", "zero", "reset")
@@ -16,18 +17,12 @@ _REASONS: dict[Doubt, str] = {
 }
 
 
-def iptables_command(table: Table, backend: str | None, arguments: str) -> str:
-    """Return a command for the table. It names a known back end, since plain `iptables` may drive the other one."""
-    tool = ("iptables" if table.family == "ipv4" else "ip6tables") + (f"-{backend}" if backend else "")
-    return f"{tool}{'' if table.name == 'filter' else ' -t ' + table.name} {arguments}"
-
-
 def reason_for(doubt: Doubt) -> str:
     return _REASONS[doubt]
 
 
-def remedy_for(table: Table, doubt: Doubt, backend: str | None) -> str:
+def remedy_for(table: Table, doubt: Doubt) -> str:
     """Say how to restart all the counters together. Setting the policy would restart only the policy counter."""
     also = ", the policy counter included" if doubt in POLICY_DOUBTS else ""
-    command = iptables_command(table, backend, "-S -Z")  # In iptables-nft 1.8.7, -Z alone misses the rules.
+    command = shell_command(table, "-S", "-Z")  # In iptables-nft 1.8.7, -Z alone misses the rules.
     return f"`{command}` starts all the table's counters from zero{also}; let traffic pass, then plan again"

@@ -44,7 +44,7 @@ def apply(as_json: bool, show_all: bool, **flags: Any) -> None:
         with ProgressLine() as progress:
             plan = Plan([plan_live_table(firewall, planner, progress) for planner in planners], config)
         plan.verify()
-        data = plan_data(plan, source.name, source.notes_for(plan), backend.name)
+        data = plan_data(plan, source.name, source.notes_for(plan))
         held += [trouble for planner in planners for trouble in _unmended(planner)]
         for table in (table for table in plan.tables if any(change_of(table)[:2])):
             try:

@@ -39,7 +39,7 @@ def plan(file: str | None, output: str | None, html: str | None, as_json: bool, 
     else:
         texts = {}
         result.verify()
-    data = plan_data(result, source.name, source.notes_for(result), source.backend.name if source.backend else None)
+    data = plan_data(result, source.name, source.notes_for(result))
     if html:
         texts[html] = plan_html(result, data)
     for path, text in texts.items():

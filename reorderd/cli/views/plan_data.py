@@ -28,10 +28,10 @@ def _costs(packets: float, before: float, after: float, lower_bound: float | Non
     }
 
 
-def _doubts(plan: Plan, backend: str | None) -> list[Data]:
+def _doubts(plan: Plan) -> list[Data]:
     return [
         _place(table, chain.name)
-        | {"kind": doubt, "reason": reason_for(doubt), "remedy": remedy_for(table.table, doubt, backend)}
+        | {"kind": doubt, "reason": reason_for(doubt), "remedy": remedy_for(table.table, doubt)}
         for table, chain, doubt in plan.doubts
     ]
 
@@ -45,7 +45,7 @@ def _doubt_notes(doubts: list[Data]) -> Iterator[str]:
         yield f"{family} {table} {chains}{', each' if len(names) > 1 else ''}: {reason}. {remedy}"
 
 
-def plan_data(plan: Plan, source: str, notes: list[str], backend: str | None = None) -> Data:
+def plan_data(plan: Plan, source: str, notes: list[str]) -> Data:
     """For a plan that has been verified. Costs are rule evaluations per packet."""
     chains = [
         _place(table, chain.name)
@@ -74,7 +74,7 @@ def plan_data(plan: Plan, source: str, notes: list[str], backend: str | None = N
         }
         for table, chain, (block, saving, is_barrier) in plan.blockers()
     ]
-    doubts = _doubts(plan, backend)
+    doubts = _doubts(plan)
     return {
         "source": printable(source),
         "algorithm": plan.config.algorithm,

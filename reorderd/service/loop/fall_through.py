@@ -10,9 +10,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from reorderd.planning.counter_doubts import iptables_command
 from reorderd.planning.planner import TablePlanner
 from reorderd.planning.traffic import ChainTraffic, Hits
+from reorderd.rules.commands import shell_command
 from reorderd.rules.meaning.extensions import Flow
 from reorderd.rules.model import Chain
 from reorderd.service.loop.ip_counts import IpCounts
@@ -107,7 +107,7 @@ class FallThrough:
                 continue
             guesswork, negligible = self._guesswork.get(name), _NEGLIGIBLE_SHARE * recent[name].packets
             if chain.counts_policy is False and not _has_a_rule_that_counts_all(planner, name):
-                command = iptables_command(planner.table, "nft", f"-P {name} {chain.policy}")
+                command = shell_command(planner.table, "-P", name, chain.policy or "")
                 kind, cause = "missing", "it has no policy counter"
                 remedy = f"`{command}` keeps the policy and starts the counter"
             elif guesswork and guesswork.estimated + guesswork.unbounded > negligible > 0:
