@@ -7,7 +7,7 @@ from reorderd.planning.visibility import kept_out, why_no_better
 from reorderd.text import printable
 
 ASSUMPTION = (
-    "The figure for a packet that matches nothing assumes a near miss, with addresses and ports like the rules' own. "
+    "A packet that matches nothing is taken to be a near miss, with addresses and ports like the rules' own. "
     "The figures count a chain's own rules and guards, not those of the chains that it calls."
 )
 
