@@ -49,7 +49,8 @@ PROGRAMS = (
     # Shorewall also deletes from `dynamic`. Proxmox compares a signature at each chain's end, and looks no rule up.
     Program("Shorewall", "run", "dynamic|UPnP|forwardUPnP", "DOCKER-USER",
         ("shorewall", evidence.SHOREWALL_WITH_DOCKER), Harm.COPY),
-    Program("Proxmox VE", "read", r"PVEFW-.*|(?:GROUP-.+|(?:tap|veth)\d+i\d+)-(?:IN|OUT)", harm=Harm.BATCH),
+    Program("Proxmox VE", "read", r"PVEFW-.*|(?:GROUP-.+|(?:tap|veth)\d+i\d+)-(?:IN|OUT)", harm=Harm.BATCH,
+        other_chains=r"fwbr\d+(?:v\d+)?-(?:FW|IN|OUT|IPS)"),
 
     # These list a chain, and then delete by number.
     Program("psad", "run", "PSAD_.*", owned="PSAD_BLOCK_.+"),

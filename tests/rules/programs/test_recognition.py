@@ -80,7 +80,7 @@ def test_rules_in_shared_chains(spec, keeper):
     "name",
     [
         *("CROWDSEC_CHAIN", "incus_acl_br0", "FWSNORT_INPUT", "nm-sh-in-eth0", "sshuttle-12300", "CNI-ADMIN"),
-        *("DOCKER-USER", "ufw-user-input", "ufw6-before-input", "FWSNORT_INPUT_ESTAB", "AWS-SNAT-CHAIN-0"),
+        *("DOCKER-USER", "ufw-user-input", "ufw6-before-input", "FWSNORT_INPUT_ESTAB", "fwbr1-IPS", "AWS-SNAT-CHAIN-0"),
     ],
 )
 def test_a_chain_in_which_nothing_is_looked_up_is_free_but_the_jump_to_it_is_not(name):
