@@ -125,8 +125,12 @@ has_guards() {
     case $?:$output in
         0:*) shows_guards ;;
         1:*'No chain/target/match by that name.') return 1 ;;
-        1:*'is incompatible'*) [ -z "$2" ] || has_guards "$1" '' ;; # nft 1.8.9 also says this of a missing chain.
-        3:*) return 1 ;;                                            # There is no such table.
+        1:*'is incompatible'*) # iptables-nft 1.8.9 also says this of a chain that does not exist.
+            # shellcheck disable=SC2086
+            output=$(exec "$real" ${verb:+"$stem"} -t "$1" -S 2>&1) || return 0
+            case $output$newline in *"-N $2$newline"* | *"-P $2 "*) return 0 ;; *) return 1 ;; esac
+            ;;
+        3:*) return 1 ;; # There is no such table.
         4:*'Permission denied'*) return 1 ;;
         4:*"Can't lock"* | 4:*'xtables lock'*) printf '%s\n' "$output" >&2; exit 4 ;;
         *) return 0 ;;
