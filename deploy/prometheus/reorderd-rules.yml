@@ -73,3 +73,10 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "A chain on {{ $labels.instance }} needs a look: {{ $labels.reason }}. See `reorderd status`."
+
+      - alert: ReorderdCannotKeepUp
+        expr: reorderd_index_lag_seconds > 45
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "The index of {{ $labels.chain }} on {{ $labels.instance }} is out of date, so packets are slower."

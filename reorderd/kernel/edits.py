@@ -75,7 +75,7 @@ def guarded_chains(planned: Table, rewrite: Rewrite, edits: Iterable[Edit], targ
     named = [planned.chains[name] for name in (*rewrite.chains, *rewrite.removed) if name in planned.chains]
     changed = {edit.chain for edit in edits if edit.chain in planned.chains}
     called = {*jumps_into(changed, named, target_of), *(guard.chain for guard in new_guards(rewrite))}
-    return changed & called | set(rewrite.removed)
+    return (changed & called) - rewrite.open_ended | set(rewrite.removed)
 
 
 def jumps_into(targets: Collection[str], chains: Iterable[Chain], target_of: JumpTarget) -> Counter[str]:

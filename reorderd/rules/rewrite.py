@@ -92,6 +92,8 @@ class Rewrite:
     """All that each chain is to hold. A chain that the table lacks is made."""
     removed: Sequence[str] = ()
     """The chains to delete. Only they and `chains` lead to them."""
+    open_ended: frozenset[str] = frozenset()
+    """Those of `chains` to which others may prepend and append until the commit. Such rules stay at their ends."""
 
     def applied_to(self, table: Table) -> Table:
         """The table as it would be."""

@@ -15,6 +15,8 @@ tests:
         values: 1x60
       - series: 'reorderd_skipped_chains{instance="ill", reason="owned"}'
         values: 1x60
+      - {series: 'reorderd_index_lag_seconds{instance="well", chain="BL"}', values: 3x60}
+      - {series: 'reorderd_index_lag_seconds{instance="ill", chain="BL"}', values: 0+60x60}
       - {series: 'up{job="reorderd", instance="well"}', values: 1x60}
       - {series: 'up{job="reorderd", instance="ill"}', values: 0x60}
       - {series: 'reorderd_poll_interval_seconds{instance="well"}', values: 10x60}
@@ -104,3 +106,9 @@ tests:
           - exp_labels: {instance: ill, severity: warning, reason: incomplete}
             exp_annotations:
               summary: "A chain on ill needs a look: incomplete. See `reorderd status`."
+      - alertname: ReorderdCannotKeepUp
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: {instance: ill, severity: warning, chain: BL}
+            exp_annotations:
+              summary: "The index of BL on ill is out of date, so packets are slower."

@@ -5,7 +5,7 @@ entry. Where that cannot give a valid order, there is no result, and the caller 
 """
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
 
 from reorderd.indexing.building.problem import Problem
@@ -13,15 +13,16 @@ from reorderd.indexing.guards.boxes import holds, overlap
 from reorderd.indexing.tree import Guard, Level, continuation_of, guards_in, renumbered, rules_in
 
 
-def carried_over(tree: Level, then: Sequence[str], now: Sequence[str]) -> Level:
-    """Renumber the tree of an earlier version of a chain. The rules that are gone are left out, as are the names."""
+def carried_over(tree: Level, then: Sequence[str], now: Sequence[str], standing: Collection[str] = ()) -> Level:
+    """Renumber an earlier tree of a chain. Rules that are gone are left out. Only `standing` names stay."""
     places: dict[str, list[int]] = defaultdict(list)
     for position in reversed(range(len(now))):
         places[now[position]].append(position)
     numbers = [places[spec].pop() if places.get(spec) else -1 for spec in then]
     tree = renumbered(tree, numbers)
     for guard in guards_in(tree):
-        guard.name, guard.items = "", [item for item in guard.items if item != -1]
+        guard.name = guard.name if guard.name in standing else ""
+        guard.items = [item for item in guard.items if item != -1]
     return [item for item in tree if item != -1]
 
 

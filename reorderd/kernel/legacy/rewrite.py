@@ -11,6 +11,7 @@ from reorderd.kernel.legacy.entries import Entries, extension_names, new_entry, 
 from reorderd.kernel.legacy.guards import guard_bytes
 from reorderd.kernel.legacy.layout import Layout
 from reorderd.kernel.legacy.libiptc import load_library, open_table
+from reorderd.kernel.legacy.newcomers import fitted_to
 from reorderd.kernel.locks import xtables_lock
 from reorderd.kernel.texts import RuleTexts
 from reorderd.rules.meaning.extensions import MATCHES, TARGETS, RuleState
@@ -26,21 +27,28 @@ def commit_orders(
     """Reorder the chains that are still as planned, and return their names."""
     rewrite = Rewrite({name: [Kept(name, old) for old in order] for name, order in orders.items()})
 
-    def unchanged(live: _Chains, _: Sequence[Edit]) -> set[str]:
-        return {name for name in orders if name in live and raws_of(live[name]) == raws_of(planned.chains[name])}
+    edits, chosen = _edits(planned, rewrite), set[str]()
 
-    return _commit(planned, rewrite, {}, lock_timeout, watch, texts, unchanged) or set()
+    def unchanged(live: _Chains) -> list[Edit]:
+        as_planned = {name for name in live.keys() & orders if raws_of(live[name]) == raws_of(planned.chains[name])}
+        chosen.update(as_planned)
+        return [edit for edit in edits if edit.chain in as_planned]
+
+    return chosen if _commit(planned, rewrite, {}, lock_timeout, watch, texts, unchanged) else set()
 
 
 def commit_rewrite(planned: Table, rewrite: Rewrite, lock_timeout: float, watch: Watch, texts: RuleTexts) -> bool:
     """Make the whole change. Return False, with nothing changed, if the table is no longer as planned."""
+    planned_edits = _edits(planned, rewrite)
 
-    def all_or_none(live: _Chains, edits: Sequence[Edit]) -> set[str] | None:
-        return set(rewrite.chains) if _is_as_planned(live, planned, rewrite, edits) else None
+    def all_or_none(live: _Chains) -> list[Edit] | None:
+        table, fitted = fitted_to(live, planned, rewrite)
+        edits = planned_edits if fitted is rewrite else _edits(table, fitted)
+        return edits if _is_as_planned(live, planned, table, fitted, edits) else None
 
     guards = {guard: guard_bytes(guard, planned.family) for guard in new_guards(rewrite)}
     texts.expect({raw: guard.spec for guard, raw in guards.items()})
-    return _commit(planned, rewrite, guards, lock_timeout, watch, texts, all_or_none) is not None
+    return _commit(planned, rewrite, guards, lock_timeout, watch, texts, all_or_none)
 
 
 def _commit(
@@ -50,22 +58,20 @@ def _commit(
     lock_timeout: float,
     watch: Watch,
     texts: RuleTexts,
-    choose: Callable[[_Chains, Sequence[Edit]], set[str] | None],
-) -> set[str] | None:
-    """Edit the chains that `choose` picks once it sees the live ones, and return them. None stands for a conflict."""
-    edits = [edit.refilled() if _is_slow(edit) else edit for edit in edits_of(planned, rewrite)]
+    choose: Callable[[_Chains], list[Edit] | None],
+) -> bool:
+    """Make the edits that `choose` gives once it sees the live chains. Return False after a conflict."""
     new = {guard: new_entry(raw, planned.family) for guard, raw in guards.items()}
     load_library()  # Not while other writers wait.
     with xtables_lock(lock_timeout):
         with open_table(planned.family, planned.name, watch) as table:
             live = table.entries
-            chosen = choose(live.chains, edits)
+            edits = choose(live.chains)
             # The same bytes may have come back for another set.
-            if chosen is None or texts.are_stale() or _gained_state(planned, live.chains):
-                return None
-            edits = [edit for edit in edits if edit.chain in chosen]
+            if edits is None or texts.are_stale() or _gained_state(planned, live.chains):
+                return False
             if not edits and not rewrite.removed:
-                return chosen
+                return True
             for edit in edits:
                 if edit.chain not in live.chains:
                     table.create(edit.chain)
@@ -85,7 +91,11 @@ def _commit(
     if written.raws() != expected:
         raise ReadBackError(planned.label, UNLOCKED_WRITER)
     watch.note(written.layout, own=True)
-    return chosen
+    return True
+
+
+def _edits(planned: Table, rewrite: Rewrite) -> list[Edit]:
+    return [edit.refilled() if _is_slow(edit) else edit for edit in edits_of(planned, rewrite)]
 
 
 def _is_slow(edit: Edit) -> bool:
@@ -94,7 +104,9 @@ def _is_slow(edit: Edit) -> bool:
     return changes * len(edit.staying) // 2 > STEPS_PER_RULE * max(edit.old_length, len(edit.entries))
 
 
-def _is_as_planned(live: _Chains, planned: Table, rewrite: Rewrite, edits: Sequence[Edit]) -> bool:
+def _is_as_planned(live: _Chains, planned: Table, grown: Table, rewrite: Rewrite, edits: Sequence[Edit]) -> bool:
+    """`grown` is the planned table with the rules that may have come since, and `rewrite` is for that."""
+
     def content(chain: Chain | None) -> tuple[str | None, list[bytes]] | None:
         return (chain.policy, raws_of(chain)) if chain else None
 
@@ -104,13 +116,13 @@ def _is_as_planned(live: _Chains, planned: Table, rewrite: Rewrite, edits: Seque
     altered = {
         name for name in {*live, *planned.chains} if content(live.get(name)) != content(planned.chains.get(name))
     }
-    if altered & relied_on(rewrite):
+    if any(content(live.get(name)) != content(grown.chains.get(name)) for name in altered & relied_on(rewrite)):
         return False
     arrived: list[bytes] = []
     for name in altered & live.keys():
         arrived += Counter(raws_of(live[name])) - Counter(raws_of(planned.chains.get(name) or Chain(name)))
     called = set(map(target_of, arrived)) & live.keys()
-    return not called or not called & guarded_chains(planned, rewrite, edits, lambda rule: target_of(rule.raw))
+    return not called or not called & guarded_chains(grown, rewrite, edits, lambda rule: target_of(rule.raw))
 
 
 def _gained_state(planned: Table, live: _Chains) -> bool:

@@ -8,8 +8,10 @@
 
 import contextlib
 import hashlib
+import time
 from collections.abc import Collection, Iterator, Mapping
 from functools import cache, partial
+from itertools import count
 
 from reorderd.errors import KernelError, PrivilegeError
 from reorderd.kernel.audit.confirm import audit
@@ -32,6 +34,7 @@ from reorderd.rules.model import FAMILIES, TABLE_NAMES, Chain, Family, Rule, Tab
 from reorderd.rules.rewrite import Kept, Rewrite
 
 _READ_ATTEMPTS = 4
+_QUICK_READ_ATTEMPTS, _QUICK_SECONDS = 30, 0.5  # To find a gap between the bans of a flood.
 _FEW_CHAINS = 4
 _CHANGING = "it kept changing while it was read"
 
@@ -126,8 +129,9 @@ class NftBackend:
         first_generation = latest_generation(link)
         done: dict[str, Chain] = {}
         digests: dict[str, bytes] = {}
-        list_is_stale = True
-        for _ in range(_READ_ATTEMPTS):
+        list_is_stale, retrying = True, 0.0
+        for attempt in count(1):
+            started = time.monotonic()
             with ChangeLog(link, table) as log:
                 if list_is_stale:
                     listed = (chain for owner, chain in nft.read_chains(link, family) if owner == name)
@@ -135,7 +139,9 @@ class NftBackend:
                 unsettled = [chain for chain in table.chains.values() if chain.name not in done]
                 done |= {chain.name: chain for chain in _read(link, log, table, unsettled, known, digests)}
             list_is_stale = log.chains_changed
-            if not list_is_stale and table.chains.keys() <= done.keys():
+            retrying += time.monotonic() - started if attempt > 1 else 0
+            is_whole = not list_is_stale and table.chains.keys() <= done.keys()
+            if is_whole or attempt >= (_QUICK_READ_ATTEMPTS if retrying < _QUICK_SECONDS else _READ_ATTEMPTS):
                 break
         for chain in table.chains.values():
             if chain.name not in done:

@@ -100,8 +100,11 @@ class OrderCommit:
                     room -= len(steps[job.name].requests)
                 else:
                     dropped.add(job.name)
-            parts = {name: step.requests for name, step in steps.items()}
-            landed, echoes = send_nonconflicting(link, log, self.writers, parts, log.touched)
+
+            def untouched() -> dict[str, bytes]:
+                return {name: step.requests for name, step in steps.items() if not log.touched(name)}
+
+            landed, echoes = send_nonconflicting(link, log, self.writers, untouched) if steps else ([], [])
         dropped |= steps.keys() - landed
         for job in (job for job in jobs if job.name in landed):
             step = steps[job.name]

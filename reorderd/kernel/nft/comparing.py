@@ -8,7 +8,7 @@ from collections.abc import Collection
 from typing import NamedTuple
 
 from reorderd.kernel.edits import jumps_into
-from reorderd.kernel.netlink import Netlink, message_attributes, message_family, string
+from reorderd.kernel.netlink import Netlink, string
 from reorderd.kernel.nft import protocol as nft
 from reorderd.kernel.nft.dumps import TornReadError, whole_chain_list
 from reorderd.kernel.nft.guards import jump_target
@@ -47,9 +47,17 @@ def _consumed(messages: list[bytes]) -> list[LiveRule]:
     return [LiveRule.of(messages.pop()) for _ in range(len(messages))][::-1]
 
 
-def read_as_planned(link: Netlink, planned: Table, names: Collection[str]) -> dict[str, list[LiveRule]] | None:
-    """Read the chains' rules with their latest counters. Return None if a chain has changed."""
+def read_as_planned(
+    link: Netlink, planned: Table, names: Collection[str], open_ended: Collection[str]
+) -> dict[str, list[LiveRule]] | None:
+    """Read the planned rules with their latest counters. Return None if a chain has changed.
+
+    New rules in the `open_ended` chains are passed over here, wherever they stand.
+    """
     live = live_rules(link, planned, names)
+    for name in live.keys() & open_ended:
+        handles = {rule.handle for rule in planned.chains[name].rules}
+        live[name] = [rule for rule in live[name] if rule.handle in handles]
     return live if all(are_the_same(live[name], planned.chains[name].rules) for name in live) else None
 
 
@@ -89,16 +97,21 @@ def _remaining_jumps(
 
 
 class JumpLog(ChangeLog):
-    """Also counts a chain as touched when a new rule leads to it, if it is one of `guarded`."""
+    """The change log for a rewrite. A new jump to a `guarded` chain touches that chain.
 
-    def __init__(self, link: Netlink, table: Table, guarded: Collection[str]) -> None:
-        super().__init__(link, table)
+    An `open_ended` chain is touched only by changes to the chain itself or to its planned rules.
+    """
+
+    def __init__(self, link: Netlink, table: Table, guarded: Collection[str], open_ended: Collection[str]) -> None:
         self._guarded = guarded
+        self._planned_handles = {name: {rule.handle for rule in table.chains[name].rules} for name in open_ended}
+        super().__init__(link, table)
 
-    def _note(self, kind: int, message: bytes) -> None:
-        super()._note(kind, message)
-        if kind == nft.NFT_MSG_NEWRULE and message_family(message) == nft.PROTOCOL_FAMILY[self._table.family]:
+    def _note_change(self, chain: str, kind: int, message: bytes) -> None:
+        if kind in (nft.NFT_MSG_NEWRULE, nft.NFT_MSG_DELRULE):
             rule = rule_of(message)
-            ours = string(message_attributes(message)[nft.NFTA_RULE_TABLE]) == self._table.name
-            if ours and (target := jump_target(rule)) and target in self._guarded:
+            if kind == nft.NFT_MSG_NEWRULE and (target := jump_target(rule)) and target in self._guarded:
                 self._changed.add(target)
+            if chain in self._planned_handles and rule.handle not in self._planned_handles[chain]:
+                return
+        self._changed.add(chain)

@@ -71,7 +71,10 @@ class ChangeLog:
             self._lost_track |= kind == nft.NFT_MSG_DELTABLE
             self._chains_changed |= kind in (nft.NFT_MSG_NEWCHAIN, nft.NFT_MSG_DELCHAIN)
             if kind in _CHAIN_ATTRIBUTE:
-                self._changed.add(string(found[_CHAIN_ATTRIBUTE[kind]]))
+                self._note_change(string(found[_CHAIN_ATTRIBUTE[kind]]), kind, message)
+
+    def _note_change(self, chain: str, kind: int, message: bytes) -> None:
+        self._changed.add(chain)
 
 
 class OtherWriters:

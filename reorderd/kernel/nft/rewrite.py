@@ -2,8 +2,8 @@
 
 import errno
 import time
-from collections.abc import Collection, Iterator, Mapping
-from functools import cached_property
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from functools import cache, cached_property, partial
 
 from reorderd.errors import BatchTooLargeError, KernelError, ReadBackError
 from reorderd.kernel.edits import STEPS_PER_RULE, Edit, edits_of, guarded_chains, new_guards, relied_on
@@ -19,6 +19,7 @@ from reorderd.kernel.nft.guards import (
     with_fitting_guards,
 )
 from reorderd.kernel.nft.messages import LiveRule, raw_of
+from reorderd.kernel.nft.newcomers import Newcomers, is_plain, read_newcomers
 from reorderd.kernel.nft.other_writers import PATIENCE_SECONDS, OtherWriters
 from reorderd.kernel.nft.protocol import PROTOCOL_FAMILY, ChainAddress
 from reorderd.kernel.nft.sending import require_generation_check, send_nonconflicting
@@ -27,6 +28,7 @@ from reorderd.rules.model import OPAQUE_PREFIX, Table
 from reorderd.rules.rewrite import Kept, NewGuard, Rewrite
 
 _LONG_CHAIN, _FEW_STAY = 2000, 0.05
+_Additions = Callable[[str, int | None, bool], bytes]
 _REASONS = {
     errno.EMLINK: "its chains would form a loop, or nest deeper than the 15 levels that nf_tables allows",
     errno.ELOOP: "its chains would form a loop, or lead to a built-in chain",
@@ -55,6 +57,7 @@ class RewriteCommit:
             for edit in edits_of(planned, rewrite, stateful)
         ]
         self._relied_on = relied_on(rewrite)
+        self._newcomers = dict.fromkeys(rewrite.open_ended, Newcomers())
         native = needs_native_ports(planned, rewrite)
         self._guards = {
             guard: guard_expressions(guard, planned.family, native_ports=native) for guard in new_guards(rewrite)
@@ -72,7 +75,7 @@ class RewriteCommit:
             generation = self._land()
         except OSError as error:
             # A chain that was renamed shows in no notification under its old name, but makes the batch fail.
-            if self._prepare(dumps.generation(self._link)) is None:
+            if self._requests_now(dumps.generation(self._link)) is None:
                 return False
             reason = _REASONS.get(error.errno or 0, error.strerror)
             label = self._planned.label
@@ -86,7 +89,7 @@ class RewriteCommit:
         link = self._link
         # While anybody listens, the kernel holds a page for each rule of a batch. So the first try is unwatched.
         generation = dumps.generation(link)
-        if (requests := self._prepare(generation)) is None:
+        if (requests := self._requests_now(generation)) is None:
             return None
         if not requests:
             return generation
@@ -104,61 +107,103 @@ class RewriteCommit:
 
     def _land_watched(self) -> int | None:
         """Send the batch again, and let a new generation stop it only if a chain that matters has changed."""
-        log = JumpLog(self._link, self._planned, self._guarded)
+        log = JumpLog(self._link, self._planned, self._guarded, self._rewrite.open_ended)
         with log:
-            if (requests := self._prepare(log.generation)) is None:
+            if (finish := self._prepare(log.generation)) is None:
                 return None
-            landed, _ = send_nonconflicting(
-                self._link, log, self._writers, {"all": requests}, lambda _: any(map(log.touched, self._relied_on))
-            )
+
+            def all_or_none() -> dict[str, bytes]:
+                requests = None if any(map(log.touched, self._relied_on)) else finish(log.generation)
+                return {} if requests is None else {"all": requests}
+
+            landed, _ = send_nonconflicting(self._link, log, self._writers, all_or_none)
         return log.generation if landed else None
 
-    def _prepare(self, generation: int) -> bytes | None:
-        """Pack the requests, with the latest counters. Return None unless the table is proven to be as planned."""
+    def _requests_now(self, generation: int) -> bytes | None:
+        finish = self._prepare(generation)
+        return finish(generation) if finish else None
+
+    def _prepare(self, generation: int) -> Callable[[int], bytes | None] | None:
+        """Do the slow part of packing the requests. Return None unless the table is proven to be as planned.
+
+        The function that it returns does the quick rest, for the newcomers that are there in a given generation.
+        """
         link, planned = self._link, self._planned
         if self._texts and self._texts.are_stale():  # A table that is loaded anew can have the same handles and bytes.
             return None
         try:
             if generation == planned.generation:
                 added = (entry for edit in self._edits for entry in edit.entries if not edit.stays(entry))
-                live = read_as_planned(link, planned, {entry.chain for entry in added if isinstance(entry, Kept)})
+                names = {entry.chain for entry in added if isinstance(entry, Kept)}
             elif chains_are_as_planned(link, planned, self._relied_on, self._guarded):
-                live = read_as_planned(link, planned, self._relied_on & planned.chains.keys())
+                names = self._relied_on & planned.chains.keys()
             else:
+                return None
+            if (live := read_as_planned(link, planned, names, self._rewrite.open_ended)) is None:
                 return None
         except dumps.TornReadError:
             return None
-        if live is None:
-            return None
-        requests = bytearray()
-        for request in self._requests(live):
-            requests += request
-        return bytes(requests)
+        open_edits = {edit.chain: edit for edit in self._edits if edit.chain in self._rewrite.open_ended}
+
+        @cache  # Under a flood of bans, these arguments stay the same.
+        def additions(name: str, after: int | None, is_at_end: bool) -> bytes:
+            return _joined(self._additions(open_edits[name], live, after, is_at_end))
+
+        return partial(self._finish, _joined(self._requests(live)), open_edits.values(), additions)
+
+    def _finish(self, start: bytes, edits: Iterable[Edit], additions: _Additions, generation: int) -> bytes | None:
+        """Add the additions to the open-ended chains. Return None if their newcomers do not allow that."""
+        for name in self._newcomers if generation != self._planned.generation else ():
+            if (newcomers := read_newcomers(self._link, self._planned, name)) is None:
+                return None
+            self._newcomers[name] = newcomers
+        parts = [start]
+        for edit in edits:
+            head, tail = self._newcomers[edit.chain]
+            if edit.staying:
+                parts.append(additions(edit.chain, head[-1].handle if head else None, not tail))
+            elif all(map(is_plain, (*head, *tail))):  # The chain is flushed, so they are added again.
+                parts += [self._copies(edit, head), additions(edit.chain, None, True), self._copies(edit, tail)]
+            else:
+                return None
+        return b"".join(parts)
+
+    def _chain(self, name: str) -> ChainRequests:
+        return ChainRequests(ChainAddress.of(self._planned, name))
+
+    def _copies(self, edit: Edit, rules: Iterable[LiveRule]) -> bytes:
+        chain, family = self._chain(edit.chain), PROTOCOL_FAMILY[self._planned.family]
+        return b"".join(chain.add_before(rule_content(family, rule.expressions, rule.userdata), None) for rule in rules)
 
     def _requests(self, live: Mapping[str, list[LiveRule]]) -> Iterator[bytes]:
-        """Yield the requests, so that new chains are filled before anything leads to them.
+        """Yield all requests but the additions to open-ended chains. A new chain is filled before anything calls it.
 
         A batch that fails validation is replayed with a check of all that is reachable after each rule.
         """
         planned, removed = self._planned, self._rewrite.removed
-        chains = {name: ChainRequests(ChainAddress.of(planned, name)) for name in self._relied_on}
         for edit in self._edits:
-            chain = chains[edit.chain]
+            chain = self._chain(edit.chain)
             if edit.chain not in planned.chains:
                 yield chain.create()
             elif edit.staying:
                 yield from (chain.delete(planned.chains[edit.chain].rules[old].handle) for old in edit.leaving)
             else:
                 yield chain.flush()
-        yield from (chains[name].flush() for name in removed)
-        yield from (chains[name].remove() for name in removed)
+        yield from (self._chain(name).flush() for name in removed)
+        yield from (self._chain(name).remove() for name in removed)
         for edit in self._edits:
-            yield from self._additions(chains[edit.chain], edit, live)
+            if edit.chain not in self._rewrite.open_ended:
+                yield from self._additions(edit, live, None, True)
 
-    def _additions(self, chain: ChainRequests, edit: Edit, live: Mapping[str, list[LiveRule]]) -> Iterator[bytes]:
-        """Yield a chain's additions from the back, so that the search for a rule that stays never passes a new one."""
-        family = PROTOCOL_FAMILY[self._planned.family]
-        runs: list[tuple[int | None, list[bytes]]] = [(None, [])]
+    def _additions(
+        self, edit: Edit, live: Mapping[str, list[LiveRule]], after: int | None, is_at_end: bool
+    ) -> Iterator[bytes]:
+        """Yield a chain's additions, behind the handle `after` if there is one. `is_at_end` if nothing was appended.
+
+        They go from the back, so that the kernel's search for a rule that stays never passes a new one.
+        """
+        chain, family = self._chain(edit.chain), PROTOCOL_FAMILY[self._planned.family]
+        runs: list[tuple[int | None, list[bytes]]] = [(after, [])]
         for entry in edit.entries:
             if isinstance(entry, NewGuard):
                 runs[-1][1].append(rule_content(family, self._guards[entry]))
@@ -167,7 +212,8 @@ class RewriteCommit:
             else:
                 rule = live[entry.chain][entry.position]
                 runs[-1][1].append(rule_content(family, rule.expressions, rule.userdata))
-        yield from (chain.add_before(content, None) for content in runs.pop()[1])
+        if is_at_end:
+            yield from (chain.add_before(content, None) for content in runs.pop()[1])
         for behind, contents in reversed(runs):
             yield from (chain.add_behind(content, behind) for content in reversed(contents))
 
@@ -188,10 +234,23 @@ class RewriteCommit:
             return not rule.userdata and means_the_same(rule.expressions, self._guards[entry])
 
         for name, rules in live_rules(link, planned, [edit.chain for edit in self._edits]).items():
-            if len(rules) != len(rewrite.chains[name]) or not all(map(is_entry, rules, rewrite.chains[name])):
+            head, tail = self._newcomers.get(name, Newcomers())
+            start, end = len(head), len(rules) - len(tail)
+            ours, others = rules[start:end], rules[:start] + rules[end:]
+            if len(ours) != len(rewrite.chains[name]) or not all(map(is_entry, ours, rewrite.chains[name])):
+                return False
+            if [rule.raw for rule in others] != [rule.raw for rule in (*head, *tail)]:
                 return False
         names = live_chains(link, planned).keys()
         return names >= rewrite.chains.keys() and names.isdisjoint(rewrite.removed)
+
+
+def _joined(requests: Iterable[bytes]) -> bytes:
+    """Unlike `bytes.join`, this never holds all the parts beside the whole."""
+    joined = bytearray()
+    for request in requests:
+        joined += request
+    return bytes(joined)
 
 
 def _is_slow(edit: Edit) -> bool:

@@ -11,7 +11,7 @@ from reorderd.kernel.nft import encoding
 from reorderd.kernel.nft.dumps import latest_generation, refuses_bygone_batch
 from reorderd.kernel.nft.other_writers import PATIENCE_SECONDS, ChangeLog, OtherWriters
 
-_ATTEMPTS = 25
+_ATTEMPTS = 50
 
 
 def require_generation_check(link: Netlink) -> None:
@@ -25,25 +25,24 @@ def require_generation_check(link: Netlink) -> None:
 
 
 def send_nonconflicting(
-    link: Netlink, log: ChangeLog, writers: OtherWriters, parts: Mapping[str, bytes], conflicts: Callable[[str], bool]
+    link: Netlink, log: ChangeLog, writers: OtherWriters, nonconflicting: Callable[[], Mapping[str, bytes]]
 ) -> tuple[list[str], list[bytes]]:
-    """Send, as one batch, the parts that conflict with no logged change. Return those that landed, and the replies.
+    """Send as one batch the parts that `nonconflicting` gives after a look at the log. Return them, and the replies.
 
     The batch is sent in `log.generation`. A refusal for any other reason than a newer one is raised as OSError.
     """
     require_generation_check(link)
     deadline, refusals = time.monotonic() + PATIENCE_SECONDS, 0
-    while parts and refusals < _ATTEMPTS:
+    while refusals < _ATTEMPTS:
         writers.wait_for_iptables_idle(deadline)
         log.catch_up()
-        nonconflicting = [name for name in parts if not conflicts(name)]
-        if not nonconflicting:
+        if not (parts := nonconflicting()):
             break
-        batch = encoding.batch([parts[name] for name in nonconflicting], log.generation)
+        batch = encoding.batch(parts.values(), log.generation)
         if time.monotonic() < deadline and writers.iptables_is_running():
             continue
         try:
-            return nonconflicting, link.request(batch)
+            return list(parts), link.request(batch)
         except OSError as error:
             if error.errno != errno.ERESTART:
                 raise

@@ -13,6 +13,7 @@ _GLANCE_SECONDS = 1.0
 _NEARLY_ALL = 0.9
 _LONGEST_REST = 16
 _OVER_AFTER = 60
+_LONGEST_GROWTH_SECONDS = 2.0
 
 
 def glance_seconds(config: Config) -> float:
@@ -26,18 +27,21 @@ class Glances:
         self._clock = clock
         self.saw_a_change = False
         """Whether they have changed since the last poll."""
-        self._changed_at = self._no_poll_before = -math.inf
+        self._changed_at = self._first_changed_at = self._no_poll_before = -math.inf
 
-    def call_for_a_poll(self, changed: bool, awaited_rest: float) -> bool:
-        """Return True once a change has stopped, or has stayed away for as long as some chain is waiting."""
+    def call_for_a_poll(self, changed: bool, awaited_rest: float, *, is_indexed: bool) -> bool:
+        """Return True once a change has stopped, or has stayed away for as long as some chain is waiting.
+
+        A flood of bans never stops. So changes to a chain that `is_indexed` call for a poll after a few seconds anyway.
+        """
         now = self._clock()
         if changed:
+            self._first_changed_at = self._first_changed_at if self.saw_a_change else now
             self._changed_at, self.saw_a_change = now, True
-        return (
-            not changed
-            and now >= self._no_poll_before
-            and (self.saw_a_change or awaited_rest <= now - self._changed_at < math.inf)
-        )
+            is_due = is_indexed and now - self._first_changed_at >= _LONGEST_GROWTH_SECONDS
+        else:
+            is_due = self.saw_a_change or awaited_rest <= now - self._changed_at < math.inf
+        return is_due and now >= self._no_poll_before
 
     def hold_off(self, seconds: float) -> None:
         self._no_poll_before = self._clock() + seconds
@@ -65,15 +69,16 @@ class Debounce:
 
     def note_answer(self) -> None:
         self._answers += 1
-        self._awaited *= self._is_short
+        self._awaited *= self.awaits_refill
 
     @property
-    def _is_short(self) -> bool:
+    def awaits_refill(self) -> bool:
+        """Whether the chain is still much shorter than before its flush."""
         return self._length < _NEARLY_ALL * self._awaited
 
     @property
     def needed(self) -> int:
         """The glances to wait. A list that is about as long as before its flush is taken to be complete."""
-        if self._awaited and not self._is_short:
+        if self._awaited and not self.awaits_refill:
             return 1
-        return min(_LONGEST_REST, 1 << self._answers + self._is_short)
+        return min(_LONGEST_REST, 1 << self._answers + self.awaits_refill)

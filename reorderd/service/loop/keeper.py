@@ -1,10 +1,12 @@
 """One chain's part of each poll: observe it, take a step in its life, and do the task that the step gives."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 from reorderd.indexing.building.refitting import carried_over
+from reorderd.indexing.tree import count_guards
 from reorderd.planning.index_plan import IndexPlan
 from reorderd.planning.indexer import NOT_NAMED, Indexer
 from reorderd.planning.planner import TablePlanner
@@ -25,6 +27,7 @@ GATHERED_RULES = 16
 _GATHERED_BANS = 4
 _DEBOUNCES_TO_WAIT = 4
 _DELAY_AFTER_BUILDING = 10  # Times as long as it took.
+_UNSETTLED = (ChainState.CHANGING, ChainState.ON_TRIAL)
 
 
 class Poll(NamedTuple):
@@ -62,11 +65,15 @@ class ChainKeeper:
         self.proposal: Proposal | None = None
         self._trial: Trial | None = None
         self._planned = _Planned()
+        self._overtaken: Version | None = None
+        """An index that was planned, but whose chain changed before it was committed."""
+        self.behind_since: float | None = None
+        """On the clock, since when the chain has been waiting for its index to take in a change."""
 
     @property
     def is_waiting(self) -> bool:
         """Whether the next poll should come soon."""
-        return self.life.state in (ChainState.CHANGING, ChainState.ON_TRIAL)
+        return self.life.state in _UNSETTLED or (self.life.state is ChainState.HELD and self.behind_since is not None)
 
     @property
     def note(self) -> str | None:
@@ -76,13 +83,23 @@ class ChainKeeper:
         return None if index or refusal in (None, NOT_NAMED) else f"no index, because {refusal}"
 
     def poll(self, poll: Poll, *, first: bool) -> IndexCosts:
-        planner, index, wants_index = (
-            poll.planner,
-            poll.planner.survey.indexes.get(self.name),
-            self.name in poll.indexed,
-        )
+        """Take the chain's step for this poll, and return what its index costs."""
+        if is_unreadable := poll.planner.table.chains[self.name].unreadable and self.chain.index:
+            self.hold()  # As beside a flood of bans. It is no flush, so what is known of the index stays.
+        costs = IndexCosts(None, None, None) if is_unreadable else self._step(poll, first=first)
+        is_due = self.proposal and self.proposal.sure_saving() == math.inf
+        if not (is_unreadable or is_due or self.life.state is ChainState.CHANGING):
+            self.behind_since = None
+        elif self.behind_since is None:
+            self.behind_since = self._clock()
+        return costs
+
+    def _step(self, poll: Poll, *, first: bool) -> IndexCosts:
+        planner, wants_index = poll.planner, self.name in poll.indexed
+        index = planner.survey.indexes.get(self.name)
         self.chain.observe(Version(planner.rules[self.name], index.tree if index else []), poll.recent[self.name])
-        facts = self._facts(poll, skip_debounce=first or not wants_index or self._takes_bans(poll))
+        is_flooded = self.chain.grew and not self.debounce.awaits_refill
+        facts = self._facts(poll, skip_debounce=first or not wants_index or is_flooded or self._takes_bans(poll))
         if facts.skipped or facts.rules_changed:
             self._withdraw()
         self.life, task = step(self.life, facts)
@@ -134,6 +151,8 @@ class ChainKeeper:
     def _withdraw(self) -> None:
         """Drop a proposed index that was never committed, so that it is planned again."""
         if self.proposal and self.proposal.plan.index:
+            if count_guards(self.proposal.tree) and self.proposal.sure_saving() == math.inf:
+                self._overtaken = Version(self.proposal.rules, self.proposal.tree)
             self.proposal, self._planned = None, self._planned._replace(rules=None)
 
     def plan_order(self, poll: Poll) -> None:
@@ -141,7 +160,9 @@ class ChainKeeper:
         planner, traffic, standing = poll.planner, poll.recent.get(self.name), self.proposal
         if standing and standing.plan.index:
             return
-        awaits_index = self.name in planner.survey.indexes or (self.is_waiting and not self._planned.refusal)
+        awaits_index = self.name in planner.survey.indexes or (
+            self.life.state in _UNSETTLED and not self._planned.refusal
+        )
         if not (traffic and any(traffic.exits)) or awaits_index or self.name in planner.skipped:
             self.proposal = None
         elif (
@@ -163,7 +184,8 @@ class ChainKeeper:
                 self._propose(indexer.removal(self.name, recent, poll.original_order(poll.planner, self.name), reason))
             return False
         if planned.rules is None or planned.guards != self.chain.now.guards.keys():
-            self._build(poll, None if tree else self._refitted_after_flush(poll))
+            refitted = self._refitted_after_conflict(poll)
+            self._build(poll, refitted or (None if tree else self._refitted_after_flush(poll)))
             return True
         then = set(planned.rules)
         new = [at for at, rule in enumerate(rules) if rule not in then]
@@ -176,6 +198,15 @@ class ChainKeeper:
         else:
             return False
         return True
+
+    def _refitted_after_conflict(self, poll: Poll) -> IndexPlan | None:
+        """Fit the index that was overtaken to the rules as they are now, which is far quicker than a new one."""
+        overtaken, self._overtaken = self._overtaken, None
+        if overtaken is None:
+            return None
+        then, now = ([rule.spec for rule in each.rules] for each in (overtaken, self.chain.now))
+        tree = carried_over(overtaken.tree, then, now, self.chain.now.guards)
+        return poll.indexer.refit(self.name, poll.recent[self.name], tree, (), self._planned.worst_when_built)
 
     def _refitted_after_flush(self, poll: Poll) -> IndexPlan | None:
         then, now = ([rule.spec for rule in each.rules] for each in (self.chain.last_indexed, self.chain.now))
@@ -254,7 +285,7 @@ class ChainKeeper:
 
     def note_commit(self, order: Sequence[int]) -> None:
         assert self.proposal
-        index, self.proposal = self.proposal.plan.index, None
+        index, self.proposal, self.behind_since = self.proposal.plan.index, None, None
         self.chain.note_commit(order, index.tree if index else [])
         if index:
             rules, guards = self.chain.now.rules, frozenset(self.chain.now.guards)

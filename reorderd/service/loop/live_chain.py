@@ -29,8 +29,8 @@ class LiveChain:
     def __init__(self) -> None:
         self.now = self.last_indexed = Version((), [])
         """`last_indexed` outlasts a flush, for the rules that come back."""
-        self.changed = self.flushed = False
-        """By others, since the poll before."""
+        self.changed = self.flushed = self.grew = False
+        """By others, since the poll before. It `grew` if rules were added beside the same index."""
         self.recent: ChainTraffic | None = None
         self.index: IndexReport | None = None
         self.counts, self.baseline = GuardCounts(), Baseline()
@@ -41,6 +41,7 @@ class LiveChain:
             list(last.rules) != version.rules or last.guards != version.guards
         )
         self.flushed = bool(last.tree and not version.tree) or 2 * len(version.rules) < len(last.rules)
+        self.grew = bool(last.tree) and len(version.rules) > len(last.rules) and last.guards == version.guards
         self.now, self.last_indexed = version, version if version.tree else self.last_indexed
         if self.changed:
             self._carry_over_from(last)

@@ -77,10 +77,11 @@ class TableWatcher:
         self.quiet, started, commits = False, self._clock(), self._totals.commits["success"]
         config, saw_a_change = self._firewall.config, self.glances.saw_a_change
         self.glances.hold_off(config.interval)  # In case it fails.
-        busy = (name for name, keeper in self._keepers.items() if keeper.chain.changed)
+        overtaken = (name for name in self._proposals() if self._keepers[name].behind_since is not None)
         with contextlib.ExitStack() as stack:
-            if permit and any(matches_any(name, config.drop_in) for name in busy):
-                with contextlib.suppress(ReorderdError):  # Unbans wait, or they would overtake every commit.
+            # An index is planned without the lock. If an unban came before its commit, it is only refitted now.
+            if permit and not self.report.holds and any(matches_any(name, config.drop_in) for name in overtaken):
+                with contextlib.suppress(ReorderdError):
                     stack.enter_context(self._firewall.directory.commit_lock(config.lock_timeout))
             self._reconcile(deadline, permit)
         idle = commits == self._totals.commits["success"] and not any(k.is_waiting for k in self._keepers.values())
@@ -104,7 +105,8 @@ class TableWatcher:
             for keeper in keepers
             if keeper.life.state is ChainState.CHANGING
         ]
-        return self.glances.call_for_a_poll(changed, min(rests, default=math.inf))
+        is_indexed = any(self._keepers[name].chain.index for name in self._keepers.keys() & (names or ()))
+        return self.glances.call_for_a_poll(changed, min(rests, default=math.inf), is_indexed=is_indexed)
 
     def _reconcile(self, deadline: float, permit: Permit | None) -> None:
         first = self._indexer is None
@@ -130,6 +132,9 @@ class TableWatcher:
         for keeper in managed:
             chain = self.report.chains[keeper.name]
             chain.index, chain.index_note = keeper.chain.index, keeper.note
+        since = {name: self._keepers[name].behind_since for name in self._keepers.keys() & planner.rules.keys()}
+        may_commit = permit and "paused" not in self.report.holds
+        self.report.lag = {name: self._clock() - at for name, at in since.items() if may_commit and at is not None}
         last_commit = self._firewall.memory_of(planner.table).last_commit
         self.report.last_commit = last_commit.time if last_commit else None
         log_conditions(self.report, self._notices)

@@ -140,6 +140,8 @@ def log_conditions(report: TableReport, notices: Notices) -> None:
         notices.say(level, reason if kind == "paused" else f"{label}: holding back: {reason}")
     for name, why in report.uncounted.items():
         notices.say(logging.WARNING, f"{label} {name}: {why.reason}. {why.remedy}")
+    for warning in report.lag_warnings():
+        notices.say(logging.WARNING, warning)
     by_reason = defaultdict(list)
     for name, chain in report.chains.items():
         if chain.index_note:

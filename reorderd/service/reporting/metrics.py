@@ -122,6 +122,8 @@ def _table_metrics(report: Report) -> Iterator[Metric]:
     faults: Rows = {(*key, fault.chain, fault.kind): 1 for key, table in tables.items() for fault in table.faults}
     description = "1 while packets may get other verdicts than the administrator's own chain would give them."
     yield _gauge("chain_faults", description, (*_CHAIN, "reason"), faults)
+    lag: Rows = {(*key, chain): seconds for key, table in tables.items() for chain, seconds in table.lag.items()}
+    yield _gauge("index_lag_seconds", "How long the chain's index has been out of date.", _CHAIN, lag)
     held: Rows = {(*key, kind): kind in table.holds for key, table in tables.items() for kind in HOLD_KINDS}
     yield _gauge("commits_held", "1 while commits are held back for this reason.", (*_TABLE, "reason"), held)
     uncounted: Rows = {

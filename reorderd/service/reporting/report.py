@@ -12,6 +12,7 @@ COMMIT_RESULTS = ("success", "conflict", "lock_timeout", "unsafe", "error")
 HOLD_KINDS = ("paused", "state_reset", "limit_spacing", "state_dir", "backoff", "halted", "uncounted")
 UNCOUNTED_KINDS = ("missing", "reset")
 DURATION_BUCKETS = (0.005, 0.025, 0.1, 0.25, 1.0, 2.5, 10.0)
+_LAG_WARNING_SECONDS = 45
 T = TypeVar("T")
 
 
@@ -109,6 +110,8 @@ class TableReport(Costs):
     chains: dict[str, ChainReport] = field(default_factory=dict)
     skipped: dict[str, Skip] = field(default_factory=dict)
     faults: list[Fault] = field(default_factory=list)
+    lag: dict[str, float] = field(default_factory=dict)
+    """For each chain whose index has yet to take in a change, the seconds that it has waited."""
     unused_guards: UnusedGuards | None = None
     holds: dict[str, str] = field(default_factory=dict)
     """What holds commits back, by kind."""
@@ -119,6 +122,15 @@ class TableReport(Costs):
     top_rules: list[tuple[str, str, float]] = field(default_factory=list)
     """Chain, comment, and share of the table's hits."""
     error: str | None = None
+
+    def lag_warnings(self) -> list[str]:
+        return [
+            f"{self.family} {self.name} {chain}: reorderd cannot keep up, and its index has been out of date for over "
+            f"{_LAG_WARNING_SECONDS} s. New rules act as usual, but each packet is tested against all of them. If this "
+            "lasts, look in the log for what stops the commits, or add your rules in batches with iptables-restore"
+            for chain, seconds in self.lag.items()
+            if seconds > _LAG_WARNING_SECONDS
+        ]
 
 
 @dataclass

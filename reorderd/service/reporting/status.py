@@ -53,9 +53,10 @@ def status_of(report: Report) -> dict[str, Any]:
         for table in report.tables.values()
     ]
     faults = [fault_data(each.family, each.name, fault) for each in report.tables.values() for fault in each.faults]
+    lags = [warning for table in report.tables.values() for warning in table.lag_warnings()]
     return {
         "faults": faults,
-        "warnings": list(map(printable, report.warnings)),
+        "warnings": list(map(printable, (*lags, *report.warnings))),
         "pid": os.getpid(),
         "memory_bytes": _resident_bytes(),
         "backend": report.backend,

@@ -177,3 +177,23 @@ def test_the_original_order_outlives_a_state_file_that_is_damaged_under_the_daem
     (loop.state_dir / "state.json").write_text("{")
     loop.poll()
     assert loop.recorded()["chains"]["INPUT"]["original"][0] == 19
+
+
+def test_bans_that_never_stop_are_fitted_in_at_every_poll(loop):
+    loop.start(rules(HOSTS[:100], "DROP"), index=("INPUT",))
+    for start in range(100, 200, 20):
+        loop.kernel.append("INPUT", *rules(HOSTS[start : start + 20], "DROP"))
+        loop.poll()
+        assert (loop.table.chains["INPUT"].index.indexed_rules > start + 10, loop.table.lag) == (True, {})
+
+
+def test_it_says_so_while_it_cannot_keep_up(loop, caplog):
+    loop.start(rules(HOSTS[:100], "DROP"), index=("INPUT",), drop_in=("INPUT",))
+    loop.kernel.append("INPUT", *rules(HOSTS[100:120], "DROP"))
+    late = rules(HOSTS[120:127], "DROP")
+    loop.kernel.before_commit = [lambda ban=ban: loop.kernel.append("INPUT", ban) for ban in late]
+    loop.poll(7)
+    assert (loop.table.lag, caplog.text.count("INPUT: reorderd cannot keep up")) == ({"INPUT": 60}, 1)
+    assert "cannot keep up" in json.loads((loop.state_dir / "apply.json").read_text())["warnings"][0]
+    loop.poll()
+    assert (loop.table.lag, loop.commits["success"]) == ({}, 2)
