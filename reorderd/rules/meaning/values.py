@@ -75,7 +75,7 @@ def common_value(first: Values, second: Values) -> int | None:
         if not first.patterns and not second.patterns:
             return low
         for bits, mask in _common_patterns(first, second):
-            number = _next_fitting(low, bits, mask)
+            number = next_fitting(low, bits, mask)
             if number <= high:
                 return number
     return None
@@ -97,7 +97,7 @@ def _common_patterns(first: Values, second: Values) -> Iterator[Pattern]:
                 yield bits | other_bits, mask | other_mask
 
 
-def _next_fitting(start: int, bits: int, mask: int) -> int:
+def next_fitting(start: int, bits: int, mask: int) -> int:
     """Return the smallest number from `start` on that fits the pattern."""
     wrong = (start ^ bits) & mask
     if not wrong:
