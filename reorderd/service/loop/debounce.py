@@ -13,7 +13,7 @@ _GLANCE_SECONDS = 1.0
 _NEARLY_ALL = 0.9
 _LONGEST_REST = 16
 _OVER_AFTER = 60
-_LONGEST_GROWTH_SECONDS = 2.0
+_LONGEST_GROWTH_SECONDS = 0.9
 
 
 def glance_seconds(config: Config) -> float:
@@ -32,7 +32,7 @@ class Glances:
     def call_for_a_poll(self, changed: bool, awaited_rest: float, *, is_indexed: bool) -> bool:
         """Return True once a change has stopped, or has stayed away for as long as some chain is waiting.
 
-        A flood of bans never stops. So changes to a chain that `is_indexed` call for a poll after a few seconds anyway.
+        A flood of bans never stops. So changes to a chain that `is_indexed` call for a poll at the second glance anyway.
         """
         now = self._clock()
         if changed:
