@@ -44,7 +44,7 @@ def merge_lines(table: Table, places: _ChainLines, wanted: _ChainLines) -> list[
         raise InputError(
             f"nothing was written. In {table.label}, rules of different chains share a name, as of a `recent` list, "
             "and the first to be loaded decides its settings. The new order would change which is first. "
-            "Put each chain's lines together, and plan again"
+            "The chains' lines are mixed in the file: put each chain's lines together, and plan again"
         ) from error
     ready: list[tuple[int, int]] = []
     result = []
