@@ -98,8 +98,10 @@ is_marked() {
         for link; do set -- "$@" "${link%/*}"; done
         set -- /var/lib/reorderd "$@"
     else
-        read -r this_boot 2>&- </proc/sys/kernel/random/boot_id
-        set -- /var/lib/reorderd/netns-"${this_boot%%-*}"-*
+        set -- /var/lib/reorderd/netns-*
+        if [ -e "$1" ] && read -r this_boot </proc/sys/kernel/random/boot_id; then
+            set -- /var/lib/reorderd/netns-"${this_boot%%-*}"-*
+        fi
         is_published=
     fi
     set -f
@@ -114,6 +116,7 @@ is_marked() {
 }
 
 shows_guards() {
+    case $output in *RD-*) ;; *) return 1 ;; esac # Quicker than the next, which tells FORWARD-1 from a guard.
     case $output in *[!A-Za-z0-9]RD-*) return 0 ;; *) return 1 ;; esac
 }
 
@@ -136,8 +139,6 @@ has_guards() {
         *) return 0 ;;
     esac
 }
-
-is_changed() { is_marked "$1" "$2" || has_guards "$1" "$2"; }
 
 # Sets $action to the letter of iptables' command, with its $chain and $number, and $table. "A" stands for every
 # command that is right on any chain, and "?" for doubt.
@@ -212,12 +213,173 @@ run_the_real_one() {
 # Returns, with nothing printed, if the printout has guards.
 print_unless_it_shows_guards() {
     # shellcheck disable=SC2086
-    output=$("$real" $verb "$@"; echo ".$?")
+    output=$(exec "$real" $verb "$@")
+    status=$?
     ! shows_guards || return 0
     trap - URG # A pager may take its time.
-    printf %s "${output%.*}" || exit 4
-    case $output in *.0) exit 0 ;; *.2) exit 2 ;; *.3) exit 3 ;; *.1) exit 1 ;; *) exit 4 ;; esac
+    [ -z "$output" ] || printf '%s\n' "$output" || exit 4
+    exit "$status"
 }
+
+backend= waiting= action=
+find_the_real_one
+
+# Each of the next three parts ends the script, unless the command needs Python. The shell reads no further than it must.
+
+## iptables
+
+# Legacy fetches the whole table for each question, which is wasted on a rule that is likely to be hidden.
+is_worth_a_try() {
+    case " $* " in *' -'[sd]' '* | *' --source '* | *' --destination '*) ;; *) return 0 ;; esac
+    [ "${real##*/}" != xtables-legacy-multi ]
+}
+
+try_command() {
+    table=filter
+    read_words "$@"
+    [ "$backend" != '?' ] || return 0
+    [ "$action" != A ] || run_the_real_one "$@"
+    is_a_table "$table" || return 0
+    hold_off_first_commits
+    if is_marked "$table" "$chain"; then
+        [ "$action" = C ] && is_worth_a_try "$@" || return 0
+        # A rule that is in plain sight is there. Anything that iptables has to say, it will say again.
+        # shellcheck disable=SC2086
+        if output=$(exec "$real" $verb "$@" 2>&1) && [ -z "$output" ]; then exit 0; fi
+        return 0
+    fi
+    case $action:$chain:$number in
+        [LS]:*:) print_unless_it_shows_guards "$@" ;;
+        E:*) run_the_real_one "$@" ;;
+        C:?*: | X:?*:) # Only a failure can be due to guards: they hide the rule, or still call the chain.
+            # shellcheck disable=SC2086
+            { complaint=$(exec "$real" $verb "$@" 2>&1 >&3 3>&-); } 3>&1
+            outcome=$?
+            case $outcome:$action:$complaint in
+                0:* | *:X:*'No chain/target/match by that name.') ;;
+                *:X:*) ! has_guards "$table" '' || return 0 ;;
+                *) ! has_guards "$table" "$chain" || return 0 ;;
+            esac
+            [ -z "$complaint" ] || printf '%s\n' "$complaint" >&2
+            exit "$outcome"
+            ;;
+        *) has_guards "$table" "$chain" || run_the_real_one "$@" ;;
+    esac
+}
+
+[ "$tool" != "$stem" ] || try_command "$@"
+
+## iptables-save
+
+try_save() {
+    [ "$backend" != '?' ] || return 0
+    case $* in
+        '-t '* | '--table '*) [ $# = 2 ] && table=$2 || table= ;;
+        '-c -t '* | '--counters --table '*) [ $# = 3 ] && table=$3 || table= ;;
+        *) table= ;;
+    esac
+    hold_off_first_commits
+    ! is_marked "$table" '' || return 0
+    for word; do
+        case $word in
+            --f* | -f* | -[!-]*f*) # The rules go to a file.
+                # shellcheck disable=SC2086
+                output=$(exec "$real" $verb 2>&1) && ! shows_guards && run_the_real_one "$@"
+                return 0
+                ;;
+        esac
+    done
+    print_unless_it_shows_guards "$@"
+}
+
+[ "$tool" != "$stem-save" ] || try_save "$@"
+
+## iptables-restore
+
+# Sets $keeps_rules for --noflush, and $file with its place among the words, $file_at.
+read_restore_options() {
+    keeps_rules= file_at= next= at=0
+    for word; do
+        at=$((at + 1)) expected=$next next=
+        case $expected:$word in
+            value:*) ;;
+            seconds:[0-9]*) waiting="-w $word" ;;
+            *:-[Vh] | *:--vers* | *:--h*) run_the_real_one "$@" ;;
+            *:-w | *:--wait) waiting=-w next=seconds ;;
+            *:--n*) keeps_rules=yes ;;
+            *:--wait=*) waiting=$word ;;
+            *:--*=*) ;;
+            *:--m* | *:--ta* | *:--wait-*) next=value ;;
+            *:--*) ;;
+            *:-?*)
+                case ${word%%[MT]*} in *n*) keeps_rules=yes ;; esac
+                case ${word#*[MTW]} in '') next=value ;; -*w) waiting=-w next=seconds ;; esac
+                ;;
+            *) [ -z "$file_at" ] || run_the_real_one "$@"; file=$word file_at=$at ;; # It refuses a second file.
+        esac
+    done
+}
+
+# Runs the batch in $input, unless a line of it concerns a changed chain.
+try_batch() {
+    action=A concerns=' ' count=0 table=
+    IFS=$newline
+    for line in $input; do
+        case $line in
+            '-A '* | '#'* | COMMIT) continue ;;
+            '*'*) table=${line#?}; continue ;;
+            :*) chain=${line#?} chain=${chain%%[!A-Za-z0-9._-]*} rest=${line#:"$chain"}
+                case $rest in ' '*) ;; *) chain= ;; esac ;;
+            *)
+                IFS=' 	'
+                case $line in *\"*) line="${line%%\"*}? -?" ;; esac # What is quoted is in doubt.
+                was=$action
+                # shellcheck disable=SC2086
+                read_words $line
+                [ "$action" != A ] || { action=$was; continue; }
+                [ "$action" != X ] || chain=
+                ;;
+        esac
+        action='?'
+        is_a_table "$table" || { unset IFS; return 0; }
+        case $chain in *[!A-Za-z0-9._-]*) chain= ;; esac
+        case $concerns in *" $table: "* | *" $table:$chain "*) continue ;; esac
+        count=$((count + 1))
+        [ "$count" -le 8 ] || chain= # One look at the table is cheaper than many at its chains.
+        concerns="$concerns$table:$chain "
+    done
+    unset IFS
+    [ "$backend" != '?' ] || return 0
+    hold_off_first_commits
+    for concern in $concerns; do
+        case $concerns in *" ${concern%:*}: "*) [ -z "${concern#*:}" ] || continue ;; esac
+        table=${concern%:*} chain=${concern#*:}
+        if is_marked "$table" "$chain" || has_guards "$table" "$chain"; then return 0; fi
+    done
+    run_the_real_one "$@"
+}
+
+if [ "$tool" = "$stem-restore" ]; then
+    read_restore_options "$@"
+    if [ -z "$keeps_rules" ]; then
+        action=A
+        [ "$backend" = '?' ] || run_the_real_one "$@"
+    fi
+    if [ -n "$file_at" ]; then # It may be a pipe, which can be read only once. So it becomes the input.
+        [ -r "$file" ] && [ ! -d "$file" ] || run_the_real_one "$@"
+        exec <"$file"
+        at=0
+        for word; do
+            shift
+            [ "$((at += 1))" = "$file_at" ] || set -- "$@" "$word"
+        done
+    fi
+    input=$(command -p cat && echo .) || give_up "cannot read the rules, so none has changed"
+    input=${input%.}
+    [ -z "$keeps_rules" ] || try_batch "$@"
+fi
+
+## Python
 
 # `iptables-save >FILE` has already emptied that file, so even a save that fails prints all the rules.
 give_up_after_a_crash() {
@@ -264,149 +426,4 @@ os._exit(101 if status == 1 else status)' "$package" "$tool" "$found" "$@"
     give_up "$trouble, so this command was not run and no rule has changed. Install reorderd again"
 }
 
-# Each try_ function returns if the command needs Python.
-
-try_command() {
-    table=filter
-    read_words "$@"
-    [ "$backend" != '?' ] || return 0
-    [ "$action" != A ] || run_the_real_one "$@"
-    is_a_table "$table" || return 0
-    hold_off_first_commits
-    if is_marked "$table" "$chain"; then
-        [ "$action" = C ] && is_worth_a_try "$@" || return 0
-        # A rule that is in plain sight is there. Anything that iptables has to say, it will say again.
-        # shellcheck disable=SC2086
-        if output=$(exec "$real" $verb "$@" 2>&1) && [ -z "$output" ]; then exit 0; fi
-        return 0
-    fi
-    case $action:$chain:$number in
-        [LS]:*:) print_unless_it_shows_guards "$@" ;;
-        E:*) run_the_real_one "$@" ;;
-        C:?*: | X:?*:) # Only a failure can be due to guards: they hide the rule, or still call the chain.
-            # shellcheck disable=SC2086
-            { complaint=$(exec "$real" $verb "$@" 2>&1 >&3 3>&-); } 3>&1
-            outcome=$?
-            [ "$action" = C ] || chain=
-            [ "$outcome" = 0 ] || ! has_guards "$table" "$chain" || return 0
-            [ -z "$complaint" ] || printf '%s\n' "$complaint" >&2
-            exit "$outcome"
-            ;;
-        *) has_guards "$table" "$chain" || run_the_real_one "$@" ;;
-    esac
-}
-
-# Legacy fetches the whole table for each question, which is wasted on a rule that is likely to be hidden.
-is_worth_a_try() {
-    case " $* " in *' -'[sd]' '* | *' --source '* | *' --destination '*) ;; *) return 0 ;; esac
-    [ "${real##*/}" != xtables-legacy-multi ]
-}
-
-try_save() {
-    [ "$backend" != '?' ] || return 0
-    case $* in
-        '-t '* | '--table '*) [ $# = 2 ] && table=$2 || table= ;;
-        '-c -t '* | '--counters --table '*) [ $# = 3 ] && table=$3 || table= ;;
-        *) table= ;;
-    esac
-    hold_off_first_commits
-    ! is_marked "$table" '' || return 0
-    for word; do
-        case $word in
-            --f* | -f* | -[!-]*f*) # The rules go to a file.
-                # shellcheck disable=SC2086
-                output=$(exec "$real" $verb 2>&1) && ! shows_guards && run_the_real_one "$@"
-                return 0
-                ;;
-        esac
-    done
-    print_unless_it_shows_guards "$@"
-}
-
-# Sets $keeps_rules for --noflush, and $file with its place among the words, $file_at.
-read_restore_options() {
-    keeps_rules= file_at= next= at=0
-    for word; do
-        at=$((at + 1)) expected=$next next=
-        case $expected:$word in
-            value:*) ;;
-            seconds:[0-9]*) waiting="-w $word" ;;
-            *:-[Vh] | *:--vers* | *:--h*) run_the_real_one "$@" ;;
-            *:-w | *:--wait) waiting=-w next=seconds ;;
-            *:--n*) keeps_rules=yes ;;
-            *:--wait=*) waiting=$word ;;
-            *:--*=*) ;;
-            *:--m* | *:--ta* | *:--wait-*) next=value ;;
-            *:--*) ;;
-            *:-?*)
-                case ${word%%[MT]*} in *n*) keeps_rules=yes ;; esac
-                case ${word#*[MTW]} in '') next=value ;; -*w) waiting=-w next=seconds ;; esac
-                ;;
-            *) [ -z "$file_at" ] || run_the_real_one "$@"; file=$word file_at=$at ;; # It refuses a second file.
-        esac
-    done
-}
-
-try_restore() {
-    action=A concerns=' ' count=0 table=
-    IFS=$newline
-    for line in $input; do
-        case $line in
-            '-A '* | '#'* | COMMIT) continue ;;
-            '*'*) table=${line#?}; continue ;;
-            :*) chain=${line#?} chain=${chain%%[!A-Za-z0-9._-]*} rest=${line#:"$chain"}
-                case $rest in ' '*) ;; *) chain= ;; esac ;;
-            *)
-                IFS=' 	'
-                case $line in *\"*) line="${line%%\"*}? -?" ;; esac # What is quoted is in doubt.
-                was=$action
-                # shellcheck disable=SC2086
-                read_words $line
-                [ "$action" != A ] || { action=$was; continue; }
-                [ "$action" != X ] || chain=
-                ;;
-        esac
-        action='?'
-        is_a_table "$table" || { unset IFS; return 0; }
-        case $chain in *[!A-Za-z0-9._-]*) chain= ;; esac
-        case $concerns in *" $table: "* | *" $table:$chain "*) continue ;; esac
-        count=$((count + 1))
-        [ "$count" -le 8 ] || chain= # One look at the table is cheaper than many at its chains.
-        concerns="$concerns$table:$chain "
-    done
-    unset IFS
-    [ "$backend" != '?' ] || return 0
-    hold_off_first_commits
-    for concern in $concerns; do
-        case $concerns in *" ${concern%:*}: "*) [ -z "${concern#*:}" ] || continue ;; esac
-        ! is_changed "${concern%:*}" "${concern#*:}" || return 0
-    done
-    run_the_real_one "$@"
-}
-
-backend= waiting= action=
-find_the_real_one
-case $tool in
-    *-save) try_save "$@" ;;
-    *-restore)
-        read_restore_options "$@"
-        if [ -z "$keeps_rules" ]; then
-            action=A
-            [ "$backend" = '?' ] || run_the_real_one "$@"
-        fi
-        if [ -n "$file_at" ]; then # It may be a pipe, which can be read only once.
-            [ -r "$file" ] && [ ! -d "$file" ] || run_the_real_one "$@"
-            exec <"$file"
-            at=0
-            for word; do
-                shift
-                [ "$((at += 1))" = "$file_at" ] || set -- "$@" "$word"
-            done
-        fi
-        input=$(command -p cat && echo .) || give_up "cannot read the rules, so none has changed"
-        input=${input%.}
-        [ -z "$keeps_rules" ] || try_restore "$@"
-        ;;
-    *) try_command "$@" ;;
-esac
 ask_reorderd "$@"
