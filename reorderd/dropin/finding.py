@@ -1,55 +1,84 @@
-"""`-C`: finding the chain that holds a rule."""
+"""`-C`, and finding the chain that holds a rule.
 
-import _socket
+Only iptables can tell whether two rules are the same. So the answer is "no such rule" only once it has said so for each
+chain that could hold the rule, and no commit has moved a rule meanwhile. None of this needs reorderd's lock or state.
+"""
 
-from reorderd.dropin.arguments import Command
-from reorderd.dropin.printout import Tree, read_tree
-from reorderd.dropin.real import PARAMETER_PROBLEM, Outcome, Real
-from reorderd.dropin.rule_prefilter import Prefilter, may_pass, single_rules
+import os
 
+from reorderd.dropin.arguments import Action, Command
+from reorderd.dropin.guard_tree import RuleLocation, Tree, read_tree
+from reorderd.dropin.printout import ChangedMeanwhileError
+from reorderd.dropin.real import OTHER_PROBLEM, PARAMETER_PROBLEM, Outcome, Real
+from reorderd.dropin.rule_prefilter import Prefilter, single_rules
 
-def address_family(real: Real) -> int:
-    return _socket.AF_INET if real.stem == "iptables" else _socket.AF_INET6
+_FEW_CHAINS = 2
 
 
 class Search:
-    """For one rule."""
+    """For a command that stands for a single rule."""
 
     def __init__(self, real: Real, command: Command, tree: Tree) -> None:
-        self.command, self._real, self._tree = command, real, tree
-        family = address_family(real)
-        self.candidates = [
-            at
-            for at in Prefilter(command, family).candidates(tree.specs)
-            if may_pass(family, tree.guards.get(tree.locations[at][0], ""), tree.specs[at])
-        ]
-        self.chains = list(dict.fromkeys(tree.locations[at][0] for at in self.candidates))
+        self.command, self._real, self.prefilter = command, real, Prefilter(real, command)
+        self.tree = Tree(tree.chains, tree.root, self.prefilter.passes)
+        self.candidates: dict[str, list[RuleLocation]] = {}
+        """By the chain that holds them, in the order in which packets meet them."""
+        for at in self.prefilter.candidates(self.tree.specs):
+            self.candidates.setdefault(self.tree.locations[at][0], []).append(self.tree.locations[at])
 
-    def holder(self) -> tuple[str, Outcome]:
-        """The first chain in which iptables finds it. Failing that, iptables' error message."""
-        for chain in self.chains or [self._tree.root]:
-            outcome = self._real.run(self.command.aimed_at(chain, letter="C"))
-            if outcome.status != 1:
+    def specs_in(self, chain: str) -> list[str]:
+        return [self.tree.chains[chain][position] for _, position in self.candidates[chain]]
+
+    def check_in(self, chain: str) -> Outcome:
+        return self._real.run(self.command.aimed_at(chain, action=Action.CHECK))
+
+    def chains_to_ask(self) -> list[str]:
+        """Return the candidates' chains, less the guard chains in which iptables has already found nothing."""
+        guards = [name for name in self.candidates if name != self.tree.root]
+        rule = self.command.rule_for_a_batch()
+        if len(guards) <= _FEW_CHAINS or rule is None:
+            return list(self.candidates)
+        # A batch ends at the first -C that fails. So each chain gets a marker and the rule behind it, and then loses
+        # the first such rule and the entry in the marker's place. The marker stays only if an older rule matched.
+        marker, lines = ["-m", "comment", "--comment", os.urandom(8).hex()], []
+        for name in guards:
+            end = str(len(self.tree.chains[name]) + 1)
+            lines += [["-I", name, end, *marker], ["-A", name, *rule], ["-D", name, *rule], ["-D", name, end]]
+        if (printed := self._real.rehearse(self.command.table, [*lines, ["-S"]])) is None:
+            return list(self.candidates)
+        holders = {line.split(" ")[1] for line in printed.split("\n") if line.endswith(" ".join(marker))}
+        return [name for name in self.candidates if name in holders or name == self.tree.root]
+
+    def check(self) -> Outcome:
+        """Run `-C` until iptables finds the rule. The user's chain comes last, since rules may have come into it."""
+        chains = self.chains_to_ask()
+        for chain in chains + [self.tree.root] * (chains[-1:] != [self.tree.root]):
+            if (outcome := self.check_in(chain)).status != OTHER_PROBLEM:
                 break
-        return chain, outcome
+        return outcome
+
+    def still_holds_for(self, later: Tree) -> bool:
+        """Tell whether a later printout would have led to the same guard chains."""
+        again = Search(self._real, self.command, later)
+        differing = self.candidates.keys() ^ again.candidates.keys()
+        return again.tree.guards == self.tree.guards and differing <= {self.tree.root}
 
 
-def check(real: Real, command: Command, root: str) -> tuple[Outcome, bool]:
-    """What `-C` gives, which is also what a failing `-D` does, and whether that holds even if a commit came between.
-
-    A commit cannot make a rule appear or hide it from a printout. It can only move it away before iptables looks.
-    """
-    whole, certain = Outcome(), True
-    first, *others = singles = single_rules(command, address_family(real))
-    pieces = [] if others else Prefilter(first, address_family(real)).pieces
-    tree = read_tree(real, command.table, root, *pieces[:1])
+def check(real: Real, command: Command, root: str) -> Outcome:
+    """Give the result of `-C` on the flat chain, which is also that of a `-D` that finds nothing."""
+    singles, passes = single_rules(real, command), Prefilter(real, command).passes
+    tree, whole, missed = read_tree(real, command.table, root, passes), Outcome(), []
     for single in singles:
-        search = Search(real, single, tree)
-        outcome = search.holder()[1]
-        certain &= not (outcome.status and search.candidates)
+        outcome = (search := Search(real, single, tree)).check()
         if outcome.status == PARAMETER_PROBLEM:
-            return real.run(command.words), True
+            return real.run(command.words)
         whole = Outcome(whole.status or outcome.status, whole.stdout + outcome.stdout, whole.stderr or outcome.stderr)
+        if outcome.status and (search.candidates or not tree.is_one_printout):
+            missed.append(search)
         if whole.status and real.backend == "nft":  # Legacy goes on, and prints every rule under -v.
             break
-    return whole, certain
+    if missed:
+        later = read_tree(real, command.table, root, passes)
+        if not all(search.still_holds_for(later) for search in missed):
+            raise ChangedMeanwhileError(command.table)
+    return whole

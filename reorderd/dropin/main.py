@@ -1,41 +1,31 @@
-"""From a command line to an exit status."""
+"""From a command line to an exit status. A failure of reorderd's own is never 1, which means "no such rule"."""
+
+from __future__ import annotations
 
 import gc
 import os
 
-from reorderd.dropin.arguments import BEYOND_ANY_CHAIN, Command
+from reorderd.dropin.arguments import BEYOND_ANY_CHAIN, LIST_OR_ZERO, Action, Command
 from reorderd.dropin.finding import check
-from reorderd.dropin.printout import is_guard_chain
-from reorderd.dropin.real import Outcome, Real, RealError, managed_real, to_bytes
-from reorderd.dropin.settings import read_settings
-from reorderd.errors import ReorderdError, StateError
+from reorderd.dropin.guard_tree import is_guard_chain, may_hold_guards
+from reorderd.dropin.printout import ChangedMeanwhileError, UnprintableError
+from reorderd.dropin.real import RESOURCE_PROBLEM, Outcome, Real, RealError, managed_real, to_bytes
+from reorderd.dropin.rule_prefilter import AddressesInDoubtError
+from reorderd.dropin.settings import Settings, read_settings
+from reorderd.errors import ReorderdError
 
 TYPE_CHECKING = False  # Without importing typing.
 if TYPE_CHECKING:
+    from collections.abc import Callable
+
     from reorderd.dropin.session import Session
 
 _TABLES = ("filter", "raw", "mangle", "nat", "security")
-_RESOURCE_PROBLEM = 4
-"""iptables' own status for "not now". Ours must never be 1, which means "no such rule"."""
-
-
-def outcome_of(tool: str, words: list[str], *, on_path: bool = False, real: str | None = None) -> Outcome:
-    """`on_path` says that the command stands in for the next one on PATH."""
-    try:
-        return _carry_out(tool, words, on_path, real)
-    except RealError as error:
-        return Outcome(error.outcome.status, "", error.outcome.stderr)
-    except ReorderdError as error:
-        return Outcome(_RESOURCE_PROBLEM, "", _message(error))
-    except KeyboardInterrupt:
-        return Outcome(130)
-    except Exception:  # Python's own status would be 1.
-        import traceback
-
-        return Outcome(_RESOURCE_PROBLEM, "", traceback.format_exc())
+_ATTEMPTS = 8
 
 
 def run(tool: str, words: list[str], *, on_path: bool = False, real: str | None = None) -> int:
+    """Carry a command out, print its output and return its exit status. The scripts of every release call this."""
     gc.disable()  # There are no cycles to find, only rules to search.
     outcome = outcome_of(tool, words, on_path=on_path, real=real)
     # Only now that the lock is free, since a pager may take its time.
@@ -47,67 +37,139 @@ def run(tool: str, words: list[str], *, on_path: bool = False, real: str | None 
             return 141
         except OSError as error:
             if text and descriptor == 1:
-                os.write(2, f"reorderd: cannot write the output: {error.strerror}\n".encode())
-                return _RESOURCE_PROBLEM
+                try:
+                    os.write(2, f"reorderd: cannot write the output: {error.strerror}\n".encode())
+                finally:
+                    return RESOURCE_PROBLEM  # noqa: B012
     return outcome.status
 
 
-def _message(error: ReorderdError, kind: str = "") -> str:
+def outcome_of(tool: str, words: list[str], *, on_path: bool = False, real: str | None = None) -> Outcome:
+    """Carry a command out. It stands in for the command at the path `real`, or with `on_path` for the next on PATH."""
+    stem, _, kind = tool.partition("-")
+    settings = read_settings()
+
+    def real_command(wait: str | None) -> Real:
+        if real or settings.backend in ("nft", "legacy") or (settings.backend and on_path):
+            return Real(stem, "auto" if real else settings.backend or "auto", wait, real)
+        return managed_real(stem, wait)
+
+    if kind == "save":
+        return _save(real_command, settings, words)
+    carry_out = _restore if kind == "restore" else _iptables
+    return _without_raising(lambda: carry_out(real_command, settings, words))
+
+
+def _without_raising(command: Callable[[], Outcome]) -> Outcome:
+    try:
+        return command()
+    except RealError as error:
+        return Outcome(error.outcome.status, "", error.outcome.stderr)
+    except ReorderdError as error:
+        return Outcome(RESOURCE_PROBLEM, "", _message(*error.lines))
+    except ImportError as error:
+        return Outcome(RESOURCE_PROBLEM, "", _message(f"nothing was changed: {error}. Install reorderd again"))
+    except KeyboardInterrupt:
+        return Outcome(130)
+    except Exception:  # Python's own status would be 1.
+        import traceback
+
+        return Outcome(RESOURCE_PROBLEM, "", traceback.format_exc())
+
+
+def _message(*lines: str) -> str:
     from reorderd.text import printable
 
-    return f"reorderd: {kind}" + "".join(f"{printable(line)}\n" for line in error.lines)
+    return "reorderd: " + "".join(f"{printable(line)}\n" for line in lines)
 
 
-def _needs_no_help(command: Command) -> bool:
-    if command.action in ("", "A", "N", "P") or (command.action == "I" and command.number in (None, 1)):
-        return True
-    has_bad_number = not 0 < command.number <= BEYOND_ANY_CHAIN if command.number is not None else command.action == "R"
-    lacks_chain = command.chain is None and command.action not in "LSZFX"
-    return has_bad_number or lacks_chain or command.table not in _TABLES or is_guard_chain(command.chain or "")
-
-
-def _carry_out(tool: str, words: list[str], on_path: bool, path: str | None) -> Outcome:
-    settings, stem = read_settings(), tool.removesuffix("-save")
-    command = Command(words if tool == stem else [])
-    wait, root = command.value("w"), command.chain or ""
-    real = (
-        Real(stem, "auto", wait, path)
-        if path
-        else managed_real(stem, wait)
-        if settings["backend"] == "auto" and not on_path
-        else Real(stem, settings["backend"], wait)
-    )
-    if tool == stem and _needs_no_help(command):
-        return real.run(words)
-    if command.action == "C":
-        outcome, certain = check(real, command, root)
-        if certain:
-            return outcome
-
-    from reorderd.dropin.session import locked
-
-    with locked(real, settings["state_dir"]) as session:
-        if tool != stem:
-            from reorderd.dropin.saving import save
-
-            outcome = save(session, words)
-        else:
-            outcome = _helped(session, command)
+def _until_undisturbed(command: Callable[[], Outcome]) -> Outcome:
+    for _ in range(_ATTEMPTS - 1):
         try:
-            session.recorded.save()
-        except StateError as error:  # The command has been carried out, and the next look at the chain finds out.
-            outcome.stderr += _message(error, "warning: ")
+            return command()
+        except ChangedMeanwhileError:
+            continue
+    return command()
+
+
+def _in_a_session(real: Real, settings: Settings, command: Callable[[Session], Outcome], only_reads: bool) -> Outcome:
+    from reorderd.dropin.session import Session
+
+    session = Session(real, settings)
+    outcome = _until_undisturbed(lambda: session.run(lambda: command(session), only_reads=only_reads))
+    outcome.stderr += "".join(_message(f"warning: {warning}") for warning in dict.fromkeys(session.warnings))
     return outcome
 
 
-def _helped(session: "Session", command: Command) -> Outcome:
-    from reorderd.dropin import deleting, editing, listing
+def _save(real_command: Callable[[str | None], Real], settings: Settings, words: list[str]) -> Outcome:
+    done = []
 
-    action, root = command.action, command.chain or ""
-    if action == "C":
-        return check(session.real, command, root)[0]
-    if action in "DIR":
-        number = command.number
-        return editing.by_number(session, command, root, number) if number else deleting.delete(session, command, root)
-    whole_chains = {"F": editing.flush, "X": editing.delete_chain, "E": editing.rename}
-    return whole_chains.get(action, listing.list_or_zero)(session, command)
+    def flat() -> Outcome:
+        from reorderd.dropin.saving import save
+
+        done.append(_in_a_session(real_command(None), settings, lambda session: save(session, words), True))
+        return done[0]
+
+    failure = _without_raising(flat)
+    if done:
+        return failure
+    as_it_is = _without_raising(lambda: real_command(None).run(words, "-save"))
+    note = _message("the rules were saved as the kernel holds them, with any guard chains. They load and act the same")
+    return as_it_is if as_it_is.status else Outcome(RESOURCE_PROBLEM, as_it_is.stdout, failure.stderr + note)
+
+
+def _restore(real_command: Callable[[str | None], Real], settings: Settings, words: list[str]) -> Outcome:
+    from reorderd.dropin.restoring import Load, restore
+
+    real = real_command((load := Load(words)).wait)
+    if load.text is None:
+        return real.run(words, "-restore", None)
+    return _in_a_session(real, settings, lambda session: restore(session, load), False)
+
+
+def _is_for_iptables_alone(command: Command) -> bool:
+    """Tell whether iptables refuses the command or prints its help, or whether it names a guard chain itself."""
+    action, chain, number = command.action, command.chain, command.number
+    has_bad_number = not 0 < number <= BEYOND_ANY_CHAIN if number is not None else action is Action.REPLACE
+    lacks_chain = not chain and (chain == "" or action not in (*LIST_OR_ZERO, Action.FLUSH, Action.DELETE_CHAIN))
+    return not action or has_bad_number or lacks_chain or command.table not in _TABLES or is_guard_chain(chain or "")
+
+
+def _iptables(real_command: Callable[[str | None], Real], settings: Settings, words: list[str]) -> Outcome:
+    command = Command(words)
+    real, root = real_command(command.value("w")), command.chain or ""
+    if command.ignores_order or (not command.is_in_doubt and _is_for_iptables_alone(command)):
+        return real.run(words)
+    only_reads = command.action in LIST_OR_ZERO and not command.option("Z")
+    try:
+        if command.action is Action.CHECK and not command.is_in_doubt:
+            return _until_undisturbed(lambda: check(real, command, root))
+        return _in_a_session(real, settings, lambda session: _helped(session, command), only_reads)
+    except AddressesInDoubtError:
+        from reorderd.dropin.editing import on_the_flat_chain
+
+        return _in_a_session(real, settings, lambda session: on_the_flat_chain(session, command, root), False)
+    except UnprintableError:
+        # A specification needs no order, so it is enough that the kernel shows no guard.
+        by_specification = command.action in (Action.CHECK, Action.DELETE) and command.number is None
+        if by_specification and not command.is_in_doubt and not may_hold_guards(real, command.table, root):
+            return real.run(words)
+        raise
+
+
+def _helped(session: Session, command: Command) -> Outcome:
+    from reorderd.dropin import deleting, editing
+
+    root = command.chain or ""
+    if command.is_in_doubt:
+        return editing.in_doubt(session, command)
+    if command.action in LIST_OR_ZERO:
+        from reorderd.dropin.listing import list_or_zero
+
+        return list_or_zero(session, command)
+    if command.number:
+        return editing.by_number(session, command, root, command.number)
+    if command.action is Action.DELETE:
+        return deleting.delete(session, command, root)
+    whole_chains = {Action.FLUSH: editing.flush, Action.DELETE_CHAIN: editing.delete_chain}
+    return whole_chains.get(command.action, editing.rename)(session, command)

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from reorderd.dropin.printout import RuleLocation, Tree, called_by
+from reorderd.dropin.guard_tree import RuleLocation, Tree, called_by
+from reorderd.errors import StateError
 from reorderd.runs import start_of_run
-from reorderd.service.memory.state_json import DamagedStateError, NewerStateError, read_state, write_state
+from reorderd.service.memory.state_json import DamagedStateError, read_state, write_state
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -30,12 +31,12 @@ class Order:
 
     @property
     def is_flat(self) -> bool:
-        """Neither indexed nor reordered."""
+        """Tell whether the chain is neither indexed nor reordered."""
         return not self.tree.guards and self.ranks == sorted(self.ranks)
 
     @property
     def locations(self) -> list[RuleLocation]:
-        """In the administrator's order."""
+        """Return where the rules stand, in the administrator's order."""
         return [self.live[at] for at in sorted(range(len(self.ranks)), key=self.ranks.__getitem__)]
 
     def without(self, location: RuleLocation) -> Order:
@@ -49,38 +50,41 @@ class Order:
 
 
 class RecordedOrders:
-    """For one family and back end. The commit lock is held while this lives."""
+    """For one family and back end. With `trouble`, the file is neither believed nor written."""
 
-    def __init__(self, directory: str, family: str, backend: str) -> None:
+    def __init__(self, directory: str, family: str, backend: str, trouble: str | None = None) -> None:
         self._path, self._family, self._backend = f"{directory}/state.json", family, backend
-        self._changed = False
+        self._changed, self.trouble = False, trouble
+        self.is_damaged = False
         self.reload()
 
     def reload(self) -> None:
         self._state: dict[str, Any] = {"tables": {}}
-        self.is_strange = False
-        """The file is damaged or from a later release, so only the daemon's own reader may judge it."""
         try:
-            state = read_state(self._path)
-        except (DamagedStateError, NewerStateError):
-            self.is_strange = True
-            return
-        if state["backend"] in (None, self._backend):
-            self._state = state
+            if not self.trouble and (state := read_state(self._path))["backend"] in (None, self._backend):
+                self._state = state
+        except StateError as error:
+            self.trouble, self.is_damaged = str(error), isinstance(error, DamagedStateError)
 
     def _chains(self, table: str) -> dict[str, dict[str, Any]]:
         chains: dict[str, dict[str, Any]] = self._state["tables"].get(f"{self._family} {table}", {}).get("chains", {})
         return chains
 
-    def has_moved(self, table: str, chain: str) -> bool:
-        """Whether reorderd has ever committed to the chain. If not, its order is the administrator's."""
-        known = self._chains(table).get(chain)
-        return known is not None and bool(
-            known["own_orders"] or known.get("committing") or known["original"] != sorted(known["original"])
+    def has_moved(self, table: str, chain: str | None) -> bool:
+        """Tell whether reorderd has ever committed to the chain, or with None to any chain of the table."""
+        chains = self._chains(table)
+        return any(
+            known["own_orders"] or known["committing"] or known["original"] != sorted(known["original"])
+            for known in (chains.values() if chain is None else filter(None, [chains.get(chain)]))
         )
 
+    def mentions(self, table: str, names: list[str]) -> bool:
+        """Tell whether a chain that reorderd has changed has one of the names, or a rule that calls one."""
+        moved = ((name, known) for name, known in self._chains(table).items() if self.has_moved(table, name))
+        return any({name, *map(called_by, known["rules"])}.intersection(names) for name, known in moved)
+
     def order_of(self, table: str, tree: Tree) -> Order | None:
-        """None unless the chain is as recorded, but for rules that were prepended or appended."""
+        """Return the order, or None unless the chain is as recorded, but for rules that were prepended or appended."""
         known = self._chains(table).get(tree.root)
         if not known or known.get("committing") or known.get("interposed"):
             return None
@@ -96,7 +100,7 @@ class RecordedOrders:
         return Order(tree, tree.locations, [*tree.specs[:start], *known["rules"], *tree.specs[end:]], ranks)
 
     def record(self, table: str, chain: str, order: Order) -> None:
-        """Otherwise a rule that is deleted and added again between two polls would get its old place back."""
+        """Note the chain after an edit, so that a rule which is deleted and added again does not get its old place."""
         if not self.has_moved(table, chain):
             return
         known = self._chains(table)[chain]
@@ -111,8 +115,24 @@ class RecordedOrders:
             known.pop("interposed", None)
         self._changed = True
 
-    def forget(self, table: str, chain: str) -> None:
-        self._changed |= self._chains(table).pop(chain, None) is not None
+    def forget_rule(self, table: str, chain: str, spec: str) -> None:
+        """Note that the only rule with this text has gone."""
+        known = self._chains(table).get(chain)
+        if not known or not self.has_moved(table, chain) or known["rules"].count(spec) != 1:
+            return
+        at = known["rules"].index(spec)
+        del known["rules"][at], known["hits"][at]
+        gone = known["original"].pop(at)
+        known["original"] = [rank - (rank > gone) for rank in known["original"]]
+        if "joined" in known:
+            known["joined"] = [other - (other > at) for other in known["joined"] if other != at]
+        self._changed = True
+
+    def forget(self, table: str, chain: str | None) -> None:
+        """Note that the chain, or with None each chain of the table, has lost its rules."""
+        chains = self._chains(table)
+        for name in list(chains) if chain is None else [chain]:
+            self._changed |= chains.pop(name, None) is not None
 
     def rename(self, table: str, old: str, new: str) -> None:
         chains = self._chains(table)

@@ -1,18 +1,23 @@
-"""Which rules a specification may mean. Only iptables can tell for sure, but it must be asked chain by chain.
+"""Ruling out, by their addresses alone, the rules that a specification cannot mean.
 
-A rule is ruled out only by a value whose printed form is certain.
+Both back ends compare the source and the destination address of two rules, and print each in one way. So
+`-D BL -s 192.0.2.7 -j DROP` can only mean a rule whose text has `-s 192.0.2.7/`. Masks are left out, because
+ip6tables-nft ignores them. Everything else, and every address that is not spelt plainly, is left to iptables.
 """
 
 import _socket
 
-from reorderd.dropin.arguments import Command, Option, c_number
+from reorderd.dropin.arguments import NO_SUCH_CHAIN, Command, Option
+from reorderd.dropin.printout import chains_in
+from reorderd.dropin.real import PARAMETER_PROBLEM, Real, RealError
+from reorderd.errors import KernelError
 
-_PORT_OPTIONS = ("sports", "dports", "ports", "source-ports", "destination-ports")
-_SEPARATORS = str.maketrans(":,-", "   ")
+_SOURCE_AND_DESTINATION = "sd"
+_BLIND_TO_ADDRESSES = ("comment", "tcp", "udp", "multiport")
 
 
 def head_of(spec: str) -> dict[str, str]:
-    """The tests that iptables prints before any match, by their letters."""
+    """Return the tests that iptables prints before any match, by their letters."""
     words, head = spec.split(" ", 15), {}
     while words[1:] and words[0] in ("!", "-s", "-d", "-i", "-o", "-p"):
         if (flag := words.pop(0)) != "!":
@@ -20,135 +25,75 @@ def head_of(spec: str) -> dict[str, str]:
     return head
 
 
-def _numeric(family: int, text: str) -> bytes | None:
-    if family == _socket.AF_INET:  # iptables reads 10.1 as 10.1.0.0, and 010 as 8.
-        parts = [c_number(part) for part in text[:19].split(".")]
-        octets = [part for part in parts if part is not None and part < 256]
-        return bytes(octets).ljust(4, b"\0") if len(octets) == len(parts) <= 4 else None
+def _socket_family(real: Real) -> int:
+    return _socket.AF_INET if real.family == "ipv4" else _socket.AF_INET6
+
+
+def _prefix(real: Real, text: str) -> tuple[int, int] | None:
+    """Read an address in full with an optional prefix length, as a network and a mask. None for any other spelling."""
+    address, slash, length = text.partition("/")
     try:
-        return _socket.inet_pton(family, text)
+        packed = _socket.inet_pton(_socket_family(real), address)
     except (OSError, ValueError):
         return None
-
-
-def _split(text: str) -> tuple[str, str]:
-    """An address, and its mask with the slash."""
-    host, slash, mask = text.lstrip().rpartition("/")
-    return (host, slash + mask) if slash else (mask, "")
-
-
-def _printed(family: int, text: str) -> str | None:
-    """The network's address as iptables prints it, or "" if it prints none."""
-    (host, mask), bits = _split(text), 32 if family == _socket.AF_INET else 128
-    if not mask:
-        ones = -1
-    elif (length := c_number(mask[1:])) is not None and length <= bits:
-        ones = (1 << bits) - (1 << bits - length)
-    elif spelt := _numeric(family, mask[1:]):
-        ones = int.from_bytes(spelt)
-    else:
+    bits = 8 * len(packed)
+    if slash and not (length.isascii() and length.isdigit() and str(int(length[:4])) == length and int(length) <= bits):
         return None
-    if not ones:
-        return ""
-    address = _numeric(family, host)
-    return _socket.inet_ntop(family, (int.from_bytes(address) & ones).to_bytes(bits // 8)) if address else None
+    mask = (1 << bits) - (1 << bits - int(length or bits))
+    return int.from_bytes(packed) & mask, mask
 
 
-def _resolved(family: int, text: str) -> list[str]:
-    """A name's addresses. What is none, or is not known, stays for iptables to judge."""
-    host, mask = _split(text)
-    if _numeric(family, host) or _printed(family, text) is not None:
-        return [text]
-    try:
-        found = _socket.getaddrinfo(host.encode("utf-8", "surrogateescape"), None, family, _socket.SOCK_RAW)
-    except OSError:
-        return [text]
-    return [f"{entry[4][0]}{mask}" for entry in found]
+def _plain_prefix(real: Real, option: Option) -> tuple[int, int] | None:
+    """iptables takes `--source=ADDRESS` for a host name, so only a word of its own is plain."""
+    return _prefix(real, option.values[0]) if option.end == option.start + 2 else None
 
 
-def single_rules(command: Command, family: int) -> list[Command]:
-    """A list of addresses, or a name with several, stands for one rule for each pair of source and destination."""
-    choices: list[dict[Option, list[str]]] = [{}]
-    for option in filter(None, map(command.option, "sd")):
-        texts = [each for text in "".join(option.values).split(",") for each in _resolved(family, text)]
-        if option.values and texts != option.values and not (option.negated and texts[1:]):
-            choices = [choice | {option: [f"-{option.letter}", text]} for choice in choices for text in texts]
-    return [Command(command.replacing(choice)) for choice in choices]
+def single_rules(real: Real, command: Command) -> list[Command]:
+    """Split a command into one for each pair of source and destination, as iptables reads its lists and names."""
+    options = list(filter(None, map(command.option, _SOURCE_AND_DESTINATION)))
+    if all(_plain_prefix(real, option) for option in options):
+        return [command]
+    if (parsed := real.run(command.aimed_at(NO_SUCH_CHAIN))).status >= PARAMETER_PROBLEM:
+        raise RealError(parsed)
+    scratch, anywhere = "reorderd-addresses", "0.0.0.0/0" if real.family == "ipv4" else "::/0"
+    addresses = [word for option in options for word in (f"-{option.letter}", *option.values)]
+    printed = real.rehearse(command.table, [["-N", scratch], ["-A", scratch, *addresses], ["-S", scratch]])
+    if printed is None:
+        raise AddressesInDoubtError(f"iptables could not say which addresses `{' '.join(addresses)}` stands for")
+    return [
+        Command(command.replacing({each: [f"-{each.letter}", head.get(each.letter, anywhere)] for each in options}))
+        for head in map(head_of, chains_in(real, command.table, printed)[scratch])
+    ]
 
 
-def _port(word: str, protocol: str | None) -> str:
-    try:
-        return str(_socket.getservbyname(word, protocol)) if protocol and word[:1].isalpha() else word
-    except (OSError, ValueError):
-        return word
-
-
-def _numbers(command: Command) -> set[str]:
-    """Of ports and users. The ends of the whole range of ports are not always printed."""
-    words: list[str] = []
-    for name, value in command.extended:
-        if len(name) > 2 and any(full.startswith(name) for full in _PORT_OPTIONS):
-            words += (_port(word, command.value("p")) for word in value.replace(":", ",").split(","))
-        elif name in ("uid-owner", "gid-owner") and value.replace("-", "").isdigit():
-            words += value.split("-")
-    return {word for word in words if word.isascii() and word.isdigit() and word[0] != "0" and word != "65535"}
-
-
-def _fragments(command: Command, family: int) -> list[str]:
-    """Pieces of text that the rule's own must hold."""
-    pieces = []
-    for name, value in command.extended:
-        if (
-            name == "comment"
-            and len(value) < 60
-            and value.isascii()
-            and value.isprintable()
-            and not {*value} & {*"\"'\\"}
-        ):
-            pieces.append(value)
-        elif name in ("src-range", "dst-range") and (first := _numeric(family, value.partition("-")[0])):
-            pieces.append(_socket.inet_ntop(family, first))
-    if (target := command.value("j")) in ("ACCEPT", "DROP", "RETURN"):
-        pieces.append(f"-j {target}")
-    return pieces
+class AddressesInDoubtError(KernelError):
+    """The list is too long for a line of iptables-restore, or a name has stopped resolving."""
 
 
 class Prefilter:
-    """For a single rule."""
+    """For one command. If its addresses are not plain, it rules nothing out."""
 
-    def __init__(self, command: Command, family: int) -> None:
-        self._head: dict[str, str] = {}
-        for letter in "sdio":
-            option, value = command.option(letter), command.value(letter)
-            printed = "" if value is None else _printed(family, value) if letter in "sd" else value
-            if printed is None or {*printed} & {*" /\n"} or printed.startswith("+"):  # `-i +` is like no test.
-                continue
-            if printed or not (option and option.negated):
-                self._head[letter] = printed
-        self._numbers = _numbers(command)
-        tests = (f"-{letter} {value}{'/' * (letter in 'sd')}" for letter, value in self._head.items() if value)
-        self.pieces = [*tests, *self._numbers, *_fragments(command, family)]
-        """What the rule's text must hold, with the most telling first."""
+    def __init__(self, real: Real, command: Command) -> None:
+        self._real = real
+        options = filter(None, map(command.option, _SOURCE_AND_DESTINATION))
+        prefixes = {option.letter: _plain_prefix(real, option) for option in options}
+        # iptables prints nothing for 0.0.0.0/0.
+        self.addresses = {letter: prefix[0] for letter, prefix in prefixes.items() if prefix and prefix[0]}
+        matches = (option.values for option in command.options if option.letter == "m")
+        # A rule with `! -s` or `-m iprange` may stand behind a guard that its own address does not pass.
+        self._follows_guards = "!" not in command.words and all("".join(m) in _BLIND_TO_ADDRESSES for m in matches)
 
     def candidates(self, specs: list[str]) -> list[int]:
-        found: range | list[int] = range(len(specs))
-        for piece in self.pieces:
+        """Return the positions of the rules that iptables may take for this one."""
+        found = list(range(len(specs)))
+        for letter, address in self.addresses.items():
+            packed = address.to_bytes(4 if self._real.family == "ipv4" else 16)
+            piece = f"-{letter} {_socket.inet_ntop(_socket_family(self._real), packed)}/"
             found = [at for at in found if piece in specs[at]]
-        return [at for at in found if self._fits(specs[at])]
+        return found
 
-    def _fits(self, spec: str) -> bool:
-        head = head_of(spec)
-        tests = {letter: head.get(letter, "").partition("/")[0].removeprefix("+") for letter in self._head}
-        return tests == self._head and self._numbers.issubset(spec.translate(_SEPARATORS).split())
-
-
-def may_pass(family: int, guard: str, spec: str) -> bool:
-    """False if the guard turns away some of the rule's addresses. Then somebody has put it there by hand."""
-    if "! " in spec or " -m " in spec.replace(" -m comment ", ""):  # Its addresses may be fewer than they look.
-        return True
-    tests, own = head_of(guard), head_of(spec)
-    for letter in tests.keys() & own.keys() & {"s", "d"}:
-        (network, mask), address = _split(tests[letter]), own[letter].partition("/")[0]
-        if _printed(family, address + mask) != network:
-            return False
-    return True
+    def passes(self, guard: str) -> bool:
+        """Tell whether the rule could act behind this guard. One that somebody has put where it cannot is not there."""
+        tests = head_of(guard) if self._follows_guards and "! " not in guard else {}
+        prefixes = ((_prefix(self._real, tests.get(letter, "")), own) for letter, own in self.addresses.items())
+        return all(not prefix or own & prefix[1] == prefix[0] for prefix, own in prefixes)

@@ -1,11 +1,16 @@
-"""iptables-save, with flat chains in the administrator's order."""
+"""iptables-save, with flat chains in the administrator's order.
+
+Callers empty their file before they run this. So when anything of ours fails, the rules are still printed whole, as
+the kernel holds them.
+"""
 
 import getopt
 
-from reorderd.dropin.printout import Chains, entries_of
-from reorderd.dropin.real import Outcome, to_bytes
+from reorderd.dropin.printout import Printout, lines_of
+from reorderd.dropin.real import OTHER_PROBLEM, Outcome, to_bytes
 from reorderd.dropin.session import Session
 from reorderd.dropin.view import View
+from reorderd.errors import KernelError
 
 _SHORT, _LONG = "bcdt:M:f:V", ["counters", "dump", "table=", "modprobe=", "file=", "version"]
 
@@ -20,43 +25,32 @@ def save(session: Session, words: list[str]) -> Outcome:
         kept = (pair for pair in options if pair[0] not in ("-f", "--file"))
         words = [word for option, value in kept for word in ([option, value] if value else [option])]
     outcome = session.real.run(words, "-save")
-    shown: list[str] = []
-    table: list[str] = []
-    for entry in entries_of(outcome.stdout):
-        if entry.startswith("*") or (table and entry != "COMMIT"):
-            table.append(entry)
-        else:
-            shown += [*(_flat(session, table) if table else ()), entry]
-            table = []
+    if outcome.status:  # What it printed until then is not the whole table, and cannot be made flat.
+        return outcome
+    lines, shown, at = lines_of(outcome.stdout), [], 0
+    while at < len(lines):
+        shown.append(line := lines[at])
+        at += 1
+        if line.startswith("*"):
+            printout = Printout(session.real, line[1:], lines, at)
+            if lines[(at := printout.end) : at + 1] != ["COMMIT"]:
+                raise KernelError(f"cannot follow line {at + 1} of what {session.real.stem}-save prints")
+            shown += _flat(session, line[1:], printout)
     outcome.stdout = "".join(f"{line}\n" for line in shown)
-    if files and not outcome.status:
+    if files:
         try:
             with open(files[-1], "wb") as file:
                 file.write(to_bytes(outcome.stdout))
         except OSError as error:
-            return Outcome(1, "", f"Failed to open file, error: {error.strerror}\n")
+            return Outcome(OTHER_PROBLEM, "", f"Failed to open file, error: {error.strerror}\n")
         outcome.stdout = ""
     return outcome
 
 
-def _flat(session: Session, entries: list[str]) -> list[str]:
-    chains: Chains = {}
-    lines: dict[str, list[tuple[str, str]]] = {}
-    heads = []
-    for entry in entries:
-        if entry.startswith(("-A ", "[")):
-            counters, _, rule = entry.partition("-A ")
-            name = rule.partition(" ")[0]
-            lines[name].append((counters, rule[len(name) :]))
-            chains[name].append(rule[len(name) + 1 :].rstrip(" "))
-        else:
-            heads.append(entry)
-            if entry.startswith(":"):
-                name = entry[1:].partition(" ")[0]
-                chains[name], lines[name] = [], []
-    view = View(session, entries[0][1:], chains, None)
-    view.carry_over_to(chains)
-    shown = [head for head in heads if not head.startswith(":") or head[1:].partition(" ")[0] in view.locations]
+def _flat(session: Session, table: str, printout: Printout) -> list[str]:
+    view = View(session, table, printout.chains, None)
+    view.carry_over_to(printout.chains)
+    shown = [line for name, line in printout.declarations.items() if name in view.locations]
     for root, locations in view.locations.items():
-        shown += [f"-A {root}".join(lines[chain][position]) for chain, position in locations]
+        shown += [printout.entries[chain][at].replace(f"-A {chain}", f"-A {root}", 1) for chain, at in locations]
     return shown

@@ -6,14 +6,13 @@ from dataclasses import replace
 from pathlib import Path
 
 from reorderd.config import Config, load_config
-from reorderd.dropin.printout import RuleLocation, Tree, read_tree
+from reorderd.dropin.guard_tree import RuleLocation, Tree, read_tree
 from reorderd.dropin.real import Real
 from reorderd.dropin.recorded_order import Order, RecordedOrders
 from reorderd.dropin.settings import config_path
-from reorderd.errors import HeldBackError, KernelError, StateError
+from reorderd.errors import HeldBackError, InputError, KernelError, StateError
 from reorderd.kernel.detect import choose_backend
 from reorderd.planning.planner import TablePlanner
-from reorderd.rules.model import Family
 from reorderd.service.firewall import COMMIT_ATTEMPTS, Firewall
 from reorderd.service.memory.directory import StateDirectory
 from reorderd.service.once import restore_table
@@ -37,11 +36,19 @@ def _locations(planner: TablePlanner, chain: str) -> list[RuleLocation]:
 class SlowPath:
     """The caller holds the commit lock."""
 
-    def __init__(self, real: Real, family: Family, directory: str, recorded: RecordedOrders) -> None:
-        self._real, self._family, self._recorded = real, family, recorded
-        config = load_config(Path(path)) if (path := config_path()) else Config()
-        waiting = max(config.lock_timeout, _LEAST_LOCK_SECONDS)
-        config = replace(config, backend=real.backend, families=(family,), lock_timeout=waiting)
+    def __init__(self, real: Real, directory: str, recorded: RecordedOrders) -> None:
+        self._real, self._family, self._recorded = real, real.family, recorded
+        config = Config()
+        with contextlib.suppress(InputError):  # A daemon would go on with its old settings.
+            config = load_config(Path(path)) if (path := config_path()) else config
+        config = replace(
+            config,
+            backend=real.backend,
+            families=(real.family,),
+            lock_timeout=max(config.lock_timeout, _LEAST_LOCK_SECONDS),
+            # The user's own command replaces a legacy table next, and so refills every quota anyway.
+            allow_state_reset=config.allow_state_reset or real.backend == "legacy",
+        )
         self._firewall = Firewall(choose_backend(config).backend, config, _LockedDirectory(Path(directory)))
         self._firewall.state = self._firewall.directory.state_file.load(set_aside=False)
 
@@ -57,7 +64,7 @@ class SlowPath:
             self._recorded.reload()
 
     def _look(self, table: str, tree: Tree) -> tuple[TablePlanner, Tree]:
-        """Both for the same rules. Those that are only added take no lock."""
+        """Read the table and the tree until both show the same rules. Whoever only adds a rule takes no lock."""
         for _ in range(2 * COMMIT_ATTEMPTS):
             planner, later = self._firewall.look(self._family, table), read_tree(self._real, table, tree.root)
             chain = planner.table.chains.get(tree.root)
@@ -74,16 +81,15 @@ class SlowPath:
         ranks = sorted(range(len(order)), key=order.__getitem__)
         return Order(tree, _locations(planner, tree.root), planner.table.chains[tree.root].specs, ranks)
 
-    def put_back(self, table: str, tree: Tree | None) -> None:
-        """One chain, or the whole table."""
+    def put_back(self, table: str, tree: Tree) -> None:
+        """Remove the chain's index, and commit the administrator's order."""
         # Deletions can leave an index that looks half loaded. Not so one that holds every rule on record.
-        is_whole = tree is not None and self._recorded.order_of(table, tree) is not None
+        is_whole = self._recorded.order_of(table, tree) is not None
         with self._sharing_the_state():
-            if tree:
-                planner = self._look(table, tree)[0]
-                refusal = f"{tree.root} cannot be put back into your order, because"
-                if altered := sorted(tree.guards.keys() & planner.survey.altered.keys()):
-                    raise HeldBackError(f"{refusal} {altered[0]} was altered: {planner.survey.altered[altered[0]]}")
-                if not is_whole and (sign := planner.recalled.loads.incomplete.get(tree.root)):
-                    raise HeldBackError(f"{refusal} somebody may still be loading its index: {sign}")
-            restore_table(self._firewall, self._family, table, only=[tree.root] if tree else None, force=is_whole)
+            planner = self._look(table, tree)[0]
+            refusal = f"{tree.root} cannot be put back into your order, because"
+            if altered := sorted(tree.guards.keys() & planner.survey.altered.keys()):
+                raise HeldBackError(f"{refusal} {altered[0]} was altered: {planner.survey.altered[altered[0]]}")
+            if not is_whole and (sign := planner.recalled.loads.incomplete.get(tree.root)):
+                raise HeldBackError(f"{refusal} somebody may still be loading its index: {sign}")
+            restore_table(self._firewall, self._family, table, only=[tree.root], force=is_whole)

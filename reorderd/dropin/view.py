@@ -1,7 +1,7 @@
 """The chains that a listing shows, and where each of their rules stands."""
 
-from reorderd.dropin.editing import unused_guards
-from reorderd.dropin.printout import Chains, RuleLocation, Tree, called_by, is_guard_chain
+from reorderd.dropin.guard_tree import RuleLocation, Tree, called_by, is_guard_chain, unused_guards
+from reorderd.dropin.printout import Chains
 from reorderd.dropin.recorded_order import Order
 from reorderd.dropin.session import Session
 
@@ -12,6 +12,7 @@ class View:
     def __init__(self, session: Session, table: str, chains: Chains, root: str | None, *, ordered: bool = True) -> None:
         roots = [name for name in chains if root in (None, name) and not is_guard_chain(name)]
         trees = (Tree(chains, name) for name in roots)
+        ordered = ordered and not session.recorded.trouble  # Then the order in which packets meet them must do.
         self.orders = {tree.root: session.order(table, tree) if ordered else Order.as_it_stands(tree) for tree in trees}
         self.locations = {name: order.locations for name, order in self.orders.items()}
         """By the user's chain, in the administrator's order."""
@@ -20,7 +21,7 @@ class View:
 
     @property
     def is_plain(self) -> bool:
-        """Whether iptables shows just this by itself."""
+        """Tell whether iptables shows just this by itself."""
         stale = [spec for specs in self.unused.values() for spec in specs if called_by(spec) in self.orders]
         if stale or (self.unused and self._root is None):
             return False
@@ -44,7 +45,7 @@ class View:
 
 def _carried_over(order: Order, chains: Chains) -> list[RuleLocation]:
     then, names = order.tree.chains, [order.tree.root, *order.tree.guards]
-    if all(then.get(name) == chains.get(name) for name in names):
+    if then is chains or all(then.get(name) == chains.get(name) for name in names):
         return order.locations
     from reorderd.dropin.launch import allow_all_imports
 

@@ -5,8 +5,8 @@ import pytest
 from reorderd.config import parse_config
 from reorderd.dropin import recorded_order
 from reorderd.dropin.arguments import Command
-from reorderd.dropin.printout import is_guard_chain
-from reorderd.dropin.settings import plain_settings
+from reorderd.dropin.guard_tree import is_guard_chain
+from reorderd.dropin.settings import settings_in
 from reorderd.locations import is_drop_in
 from reorderd.rules.guard_names import guard_name
 from reorderd.rules.model import FAMILIES, OPAQUE_PREFIX, TABLE_NAMES
@@ -29,23 +29,39 @@ def test_it_knows_guard_chains_from_their_like():
 )
 def test_plain_settings_are_read_as_the_config_reads_them(text):
     config = parse_config(text)
-    assert plain_settings(text.encode()) == {"backend": config.backend, "state_dir": str(config.state_dir)}
+    assert settings_in(text.encode()) == {"backend": config.backend, "state_dir": str(config.state_dir)}
 
 
 @pytest.mark.parametrize(
-    "text",
+    ("text", "backend", "state_dir"),
     [
-        "backend: 'nft'",
-        "{backend: nft}",
-        "backend:\n  nft",
-        "backend: nftables",
-        "state_dir: /a b",
-        "index:\n- backend",
+        ("backend: 'nft'\nstate_dir: /a b\nintervall: 3", "nft", "/a b"),
+        ("{backend: nft, state_dir: /a}", "nft", "/a"),
+        ("backend:\n  nft\nstate_dir: /a", "nft", "/a"),
+        ("index: [\nbackend: nftables\nstate_dir: /a", None, "/a"),
+        ("backend: nft\nstate_dir: /a\nstate_dir: /b", "nft", None),
+        ("index:\n- backend\nstate_dir: /a", "auto", "/a"),
     ],
 )
-def test_other_settings_are_left_to_the_config(text):
-    assert plain_settings(text.encode()) is None
-    assert plain_settings("backend: nft".encode("utf-16")) is None
+def test_each_setting_is_read_whatever_else_is_wrong(text, backend, state_dir):
+    assert settings_in(text.encode()) == {"backend": backend, "state_dir": state_dir}
+
+
+@pytest.mark.parametrize(
+    ("line", "in_doubt"),
+    [
+        ("-D X -m foo --bar -tnat", True),
+        ("-D X -m foo --bar -t -j DROP", True),
+        ("-D X -m foo --bar -h", True),
+        ("-m foo --bar -F -D X", True),
+        ("-m foo --pat -D X", True),
+        ("-D X -m foo --bar -- -t nat", True),
+        ("-D X -p tcp --syn -t mangle -m recent --rcheck -w -j DROP", False),
+        ("-D X -m comment --comment -tnat -m tcp --syn ! --dport 1 --rsource -j DROP", False),
+    ],
+)
+def test_a_word_that_may_be_an_extensions_value_leaves_doubt(line, in_doubt):
+    assert Command(line.split()).is_in_doubt == in_doubt
 
 
 @pytest.mark.parametrize(

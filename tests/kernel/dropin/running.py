@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from pathlib import Path
 from typing import NamedTuple
 from unittest import mock
 
@@ -16,9 +17,22 @@ class Result(NamedTuple):
     complaint: str
 
 
-def result_of(command, environment=None):
-    done = subprocess.run(command, capture_output=True, errors="surrogateescape", env=environment, timeout=300)
+def result_of(command, environment=None, stdin=""):
+    done = subprocess.run(
+        command, capture_output=True, errors="surrogateescape", env=environment, input=stdin, timeout=300
+    )
     return Result(done.returncode, done.stdout, done.stderr)
+
+
+def libraries_without(match, scratch):
+    """A directory for XTABLES_LIBDIR, with which iptables cannot print a rule that has the match."""
+    if not (directory := scratch / f"without-{match}").exists():
+        directory.mkdir()
+        own = os.environ.get("XTABLES_LIBDIR") or next(Path("/usr/lib").glob("*/xtables"))
+        for library in Path(own).glob("*.so"):
+            if library.name != f"libxt_{match}.so":
+                (directory / library.name).symlink_to(library)
+    return directory
 
 
 class DropIn:

@@ -88,12 +88,16 @@ def test_what_is_appended_acts_after_the_last_rule_was_deleted(host, drop_in, in
     assert host.send(7000, 3) == 0
 
 
-def test_an_edit_that_would_refill_a_quota_changes_nothing(host, drop_in, indexed):
+def test_a_quota_is_spared_only_where_the_real_command_would_spare_it(host, drop_in, indexed):
     indexed()
     quota = "-s 10.0.0.1/32 -m quota --quota 1000 -j ACCEPT"
     holder = next(line.split()[2] for line in host.save().splitlines() if "10.0.0.1/32" in line)
     host.iptables(f"-A {holder} {quota}")
     before = host.iptables("-S")
+    if host.name == "legacy":
+        drop_in("-I INPUT 5 -j DROP")
+        assert host.specs()[4] == "-j DROP"
+        return
     assert "quota" in drop_in("-I INPUT 5 -j DROP", 4)
     assert host.iptables("-S") == before
     drop_in(f"-D INPUT {quota}")

@@ -1,6 +1,7 @@
 """Random iptables commands of every kind and in many spellings, wrong ones among them."""
 
 import re
+from collections import Counter
 
 from reorderd.rules.meaning.words import split_words, unquote
 from tests.kernel.twin.pair import PORT
@@ -13,11 +14,17 @@ _SPELLINGS = {"-s": ["--source", "--src", "--sr"], "-d": ["--dst", "--destinatio
 _SPELLINGS |= {"--dport": ["--destination-port", "--dpo"], "-p": ["--protocol", "--proto"], "-m": ["--match"]}
 
 
+def _line(words):
+    """For iptables-restore."""
+    escaped = (re.sub(r'["\\]', r"\\\g<0>", word) for word in words)
+    return " ".join(word if word.startswith("-") and " " not in word else f'"{word}"' for word in escaped)
+
+
 class Commands:
-    """INPUT is a mixed list that calls BANS, a chain like fail2ban's, and SUB. In mangle, it only counts."""
+    """INPUT is a mixed list that calls bans, a chain like fail2ban's, and SUB. In mangle, it only counts."""
 
     def __init__(self, rng, side):
-        self.rng, self.side, self.bans = rng, side, "BANS"
+        self.rng, self.side, self.bans = rng, side, "bans"
         self._waiting = []
 
     def _host(self):
@@ -29,8 +36,9 @@ class Commands:
             return words
         if chain == self.bans:
             return [*words, "-j", "DROP" if rng.random() < 0.9 else "REJECT"]
-        if rng.random() < 0.04:
-            words[1] += "/24" if self.side.family == "ipv4" else "/120"
+        if rng.random() < 0.1:  # Prefixes that share their address, which ip6tables-nft takes for the same.
+            length = (32 if self.side.family == "ipv4" else 128) - rng.choice([0, 1, 2, 8])
+            words[1] = f"{self.side.address(256 * rng.randint(1, 3))}/{length}"
         if rng.random() < 0.05:
             words[0] = "-s"
         if rng.random() < 0.01:
@@ -46,10 +54,7 @@ class Commands:
     def dump(self):
         def lines(table, chain, count):
             for _ in range(count):
-                words = (re.sub(r'["\\]', r"\\\g<0>", word) for word in self.rule(table, chain))
-                yield f"-A {chain} " + " ".join(
-                    word if word.startswith("-") and " " not in word else f'"{word}"' for word in words
-                )
+                yield _line(["-A", chain, *self.rule(table, chain)])
 
         main = [
             f":{self.bans} - [0:0]",
@@ -94,6 +99,8 @@ class Commands:
         )
         if rng.random() < 0.02:
             return "-save", rng.choice([[], ["-c"], ["--counters", "-t", table], ["--tab", "none"], ["x"]])
+        if rng.random() < 0.04:
+            return "-restore", self._batch(table, chain, specs_of(table, chain))
         words = self._words(table, chain, specs_of(table, chain))
         if rng.random() < 0.04:
             self._spoil(words)
@@ -103,6 +110,36 @@ class Commands:
         for more in around:
             words = [*more, *words] if rng.random() < 0.7 else [*words, *more]
         return "", words
+
+    def _batch(self, table, chain, specs):
+        """The arguments of iptables-restore --noflush, whose lines are in a file."""
+        rng, commands = self.rng, []
+        if rng.random() < 0.25:
+            commands.append(self._whole_chain(table, chain, ""))
+        commands += [self._words(table, chain, specs) for _ in range(rng.randint(0, 3))]
+        if rng.random() < 0.1 and commands:
+            self._spoil(rng.choice(commands))
+        # A refill is in the batch, and then once more behind it in case the batch fails. A rename is only behind it.
+        if self._waiting and len(self._waiting) > 20:
+            refill = [words[3:] if words[1] == "-t" else words[1:] for words in self._waiting]
+            commands += [words for words in refill if words[0] != "-E"][: rng.randint(0, 12)]
+        lines = [_line(words) for words in commands]
+        if commands and commands[0] == ["-F", chain] and chain != "INPUT" and rng.random() < 0.7:
+            lines[0] = f":{chain} - [0:0]"
+        lines.insert(rng.randint(0, len(lines)), rng.choice(["", "# a comment", f"[3:4] -A {chain} -d {self._host()}"]))
+        (path := self.side.scratch / "batch").write_text("\n".join([f"*{table}", *lines, "COMMIT\n"]))
+        flags = rng.choice([["-n"], ["--noflush"], ["-nc"], ["--nofl", "-v"], ["-n", "-T", table], ["--test", "-n"]])
+        return rng.choice([[*flags, str(path), "-w"], ["-w", "60", *flags, str(path)]])
+
+    def simple(self, specs_of):
+        """A check, an unban and a ban, of a rule whose address no other has."""
+        chain = self.rng.choice(["INPUT", self.bans])
+        specs = specs_of("filter", chain)
+        addresses = Counter(address for spec in specs for address in re.findall(r"^-d (\S+)/", spec))
+        lone = [spec for spec in specs if spec.startswith("-d ") and addresses[spec.split()[1].partition("/")[0]] == 1]
+        rule = [*map(unquote, split_words(self.rng.choice(lone)))] if lone else self.rule("filter", chain)
+        new = ["-d", self.side.address(self.rng.randrange(10_000, 60_000)), "-j", "DROP"]
+        return [["-w", flag, chain, *rule] for flag in ("-C", "-D", "-C")] + [["-w", "-I", chain, *new]]
 
     def _words(self, table, chain, specs):
         rng, verbose = self.rng, "v" * (self.rng.random() < 0.15)
@@ -168,7 +205,7 @@ class Commands:
     def _whole_chain(self, table, chain, verbose):
         rng, kind = self.rng, self.rng.choice(["rename", "rename", "flush", "remove", "remove", "all"])
         if kind == "rename" and table == "filter":
-            old, self.bans = self.bans, "JAIL" if self.bans == "BANS" else "BANS"
+            old, self.bans = self.bans, "JAIL" if self.bans == "bans" else "bans"
             self._waiting.append(["-w", "-E", old, self.bans])  # In case the first is spoilt.
             return [*self._action("-E", old), self.bans]
         if kind == "remove":

@@ -3,23 +3,27 @@
 import contextlib
 import difflib
 import functools
+import os
 import random
 import re
 import shlex
+import signal
 from collections import Counter
+from unittest import mock
 
 import pytest
 
 from reorderd.dropin.arguments import Command
+from reorderd.kernel.locks import xtables_lock
 from reorderd.service.memory.directory import StateDirectory
 from tests.helpers import LONG, wait_until
-from tests.kernel.dropin.running import DropIn, result_of
+from tests.kernel.dropin.running import DropIn, libraries_without, result_of
 from tests.kernel.twin.commands import HOSTS, Commands
 from tests.kernel.twin.pair import Pair
 
 _BATCHES, _COMMANDS = (5, 1000) if LONG else (1, 60)
 _SETTINGS = (
-    "tables: [filter, mangle]\nindex: [INPUT, BANS, JAIL]\ndrop_in: [BANS, JAIL]\nlisten: off\nmin_saving: 0.01\n"
+    "tables: [filter, mangle]\nindex: [INPUT, bans, JAIL]\ndrop_in: [bans, JAIL]\nlisten: off\nmin_saving: 0.01\n"
 )
 
 
@@ -29,7 +33,8 @@ def comparable(result, *, counters):
     output = re.sub(r"(?m)(^:\S+ \w+|\(policy \w+|^-P \S+ \w+) .*", r"\1", output)
     if not counters:
         output = re.sub(r"(?m)^\[\d+:\d+\]| -c \d+ \d+|^(\d+ )? *\d+[KMG]? +\d+[KMG]? ", r"\1", output)
-    return [f"status {result.status}", *output.split("\n"), *result.complaint.split("\n")]
+    complaint = re.sub(r"(?m)^reorderd: warning: .*\n", "", result.complaint)
+    return [f"status {result.status}", *output.split("\n"), *complaint.split("\n")]
 
 
 class Trial:
@@ -39,7 +44,7 @@ class Trial:
         self.pair, self.rng, self.counters = pair, rng, counters
         self.commands, self.tally, self.done = Commands(rng, pair.flat), Counter(), []
         self.specs_of = functools.cache(self._specs_of)
-        rules = self.commands.dump()
+        rules = self.commands.dump().replace("COMMIT", "-A OUTPUT -m time --weekdays Mon\nCOMMIT", 1)
         pair.on_both(lambda side: side.restore(rules))
         with pair.twin as twin:
             self.drop_in = DropIn(twin, f"{_SETTINGS}families: [{twin.family}]\npreserve_accounting: {counters}\n")
@@ -67,14 +72,60 @@ class Trial:
 
     def run_a_command(self):
         suffix, words = self.commands.next(self.specs_of)
-        action, drop_in = "save" if suffix else Command(words).action, self.drop_in
-        self.done.append(words)
+        action, drop_in = suffix[1:] if suffix else Command(words).action, self.drop_in
+        self.done.append([*words, (self.pair.flat.scratch / "batch").read_text()] if action == "restore" else words)
         ways = (drop_in.in_process, drop_in.as_a_command, drop_in.through_the_directory)
         (way,) = self.rng.choices(ways, (100, 1, 100 if action in "AI" else 2))
         failed = self._run_on_both(suffix, words, way) != 0
-        self.tally.update({action or "other": 1, "failed": failed, way.__name__: 1})
+        self.tally.update({str(action) or "other": 1, "failed": failed, way.__name__: 1})
         if not failed and action not in ("C", "L", "S", "Z", "save"):
             self.specs_of.cache_clear()
+
+    @contextlib.contextmanager
+    def broken_config(self):
+        """The daemon reads it only when told to."""
+        good = self.drop_in.config.read_text()
+        quoted = re.sub(r"(?m)^(backend|state_dir): (.*)", r'\1:  "\2"', good)
+        self.drop_in.config.write_text(
+            self.rng.choice([good, quoted]) + self.rng.choice(["intervall: 3", "a: [", "\1"])
+        )
+        yield
+        self.drop_in.config.write_text(good)
+
+    @contextlib.contextmanager
+    def broken_state(self):
+        """The daemon sleeps meanwhile. Otherwise it would set the file aside, and the order would be lost."""
+        twin = self.pair.twin
+        with twin, StateDirectory(twin.state_dir).commit_lock(), xtables_lock(60):
+            self.daemon.send_signal(signal.SIGSTOP)
+            os.waitid(os.P_PID, self.daemon.pid, os.WSTOPPED)
+        good = (path := twin.state_dir / "state.json").read_text()
+        path.write_text(
+            self.rng.choice([good[:200], "", good.replace('"committing"', '"joined": [999], "committing"')])
+        )
+        try:
+            yield
+        finally:
+            path.write_text(good)
+            self.daemon.send_signal(signal.SIGCONT)
+
+    def broken_printout(self):
+        """`iptables -S` fails at the rule in OUTPUT."""
+        return mock.patch.dict(os.environ, XTABLES_LIBDIR=str(libraries_without("time", self.pair.flat.scratch)))
+
+    def run_beside_a_fault(self):
+        fault = self.rng.choice([self.broken_config, self.broken_state, self.broken_printout])
+        self.tally[fault.__name__] += 1
+        simple = self.commands.simple(self.specs_of)
+        with fault():
+            for words in simple:
+                self.done.append([fault.__name__, *words])
+                self._run_on_both(
+                    "", words, self.rng.choice([self.drop_in.in_process] * 5 + [self.drop_in.through_the_directory])
+                )
+            self.specs_of.cache_clear()
+            for _ in range(5 * (fault == self.broken_config)):
+                self.run_a_command()
 
     def compare(self, busy):
         packets = busy * 8 + self.rng.sample(HOSTS, 40)
@@ -99,6 +150,8 @@ def test_random_commands_agree_with_the_flat_twin(host, family, batch):
             if step % 40 == 0:
                 busy = rng.sample(HOSTS, 3)
             trial.run_a_command()
+            if step % 20 == 9:
+                trial.run_beside_a_fault()
             if step % 10 == 9:
                 trial.compare(busy)
         log = trial.daemon.log()
