@@ -5,6 +5,7 @@ import hashlib
 import math
 import time
 from collections.abc import Collection, Iterable, Sequence
+from functools import cached_property
 from typing import Self
 
 from reorderd.indexing.building.builder import RULES_PER_GUARD
@@ -246,13 +247,14 @@ class Indexer:
         stored, nonce = self._planner.stored, self._planner.recalled.nonce
         chains: dict[str, Sequence[Kept | NewGuard]] = {}
         removed = sorted(leftovers)
+        taken = set(stored.chains)
         for chain, tree in trees:
             present = self.present(chain)
-            taken = stored.chains.keys() | chains.keys()
             seed = nonce + chain if nonce else self._digest(chain, tree)
             name_guards(tree, present.tree, self._space, taken, seed)
             own = rewrite_to(tree, stored, chain, present)
             chains |= own.chains
+            taken.update(own.chains)
             removed += own.removed
         return Rewrite(chains, removed)
 
@@ -260,11 +262,11 @@ class Indexer:
         """The same input gives the same names, and any other input gives others."""
         if not count_guards(tree):
             return ""
-        stored = self._planner.stored
-        lines = [
-            stored.label,
-            chain,
-            *(f"{each.name} {spec}" for each in stored.chains.values() for spec in each.specs),
-        ]
-        lines += [f"{len(guard.items)} {guard.goto:d}" for guard in guards_in(tree)]
+        lines = [self._table_digest, chain, *(f"{len(guard.items)} {guard.goto:d}" for guard in guards_in(tree))]
         return hashlib.blake2b(encode("\0".join([*lines, *map(str, rules_in(tree))]))).hexdigest()
+
+    @cached_property
+    def _table_digest(self) -> str:
+        stored = self._planner.stored
+        lines = (f"{each.name} {spec}" for each in stored.chains.values() for spec in each.specs)
+        return hashlib.blake2b(encode("\0".join([stored.label, *lines]))).hexdigest()

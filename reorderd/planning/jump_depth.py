@@ -16,7 +16,8 @@ class Depths:
     """The depth of jumps in a flat table. Each jump is taken to stand at the very bottom of its chain's index."""
 
     def __init__(self, table: Table, rules: Mapping[str, Sequence[Meaning]], indexes: Mapping[str, int]) -> None:
-        self._table, self._order = table, called_first(table, rules)
+        self._table = table
+        self._rank = {name: rank for rank, name in enumerate(called_first(table, rules))}
         self.of_index = dict.fromkeys(rules, 0) | dict(indexes)
         """For the caller to update as it plans."""
         calls = {
@@ -24,21 +25,32 @@ class Depths:
             for name, chain in rules.items()
         }
         self._called = {name: set(targets) for name, targets in calls.items()}
+        self._callers: dict[str, set[str]] = {name: set() for name in rules}
         self.sizes: dict[str, int] = {}
         """For each chain, the rules on all paths through it."""
-        for name in self._order:
+        for name in self._rank:
             self.sizes[name] = len(rules[name]) + sum(self.sizes[target] for target in calls[name])
+            for target in self._called[name]:
+                self._callers[target].add(name)
 
     def around(self, chain: str) -> int:
         """Return the length of the longest path of jumps through the chain, without its own index."""
         below: dict[str, int] = {}
-        for name in self._order:
+        for name in self._reached(chain, self._called):
             below[name] = max((1 + self.of_index[called] + below[called] for called in self._called[name]), default=0)
-        above = {name: int(self._table.chains[name].policy is None) for name in self._order}
-        for name in reversed(self._order):
-            for called in self._called[name]:
-                above[called] = max(above[called], above[name] + self.of_index[name] + 1)
+        above: dict[str, int] = {}
+        for name in reversed(self._reached(chain, self._callers)):
+            unused = int(self._table.chains[name].policy is None)  # Somebody may yet add a jump to it.
+            above[name] = max((1 + self.of_index[one] + above[one] for one in self._callers[name]), default=unused)
         return above[chain] + below[chain]
+
+    def _reached(self, chain: str, links: Mapping[str, set[str]]) -> list[str]:
+        """Return the chain and all that the links lead to from it, each ahead of its callers."""
+        found, waiting = {chain}, [chain]
+        while waiting:
+            waiting += (new := links[waiting.pop()] - found)
+            found |= new
+        return sorted(found, key=self._rank.__getitem__)
 
     def allowed(self, chain: str) -> int:
         return KERNEL_LIMIT - ROOM - self.around(chain)

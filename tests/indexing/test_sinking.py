@@ -40,11 +40,11 @@ def test_a_rule_that_no_guard_may_hide_stays(rule, settings):
     assert 0 not in shaped(rule, hits=20, **settings)
 
 
-def test_a_plan_is_cheaper_for_it(monkeypatch):
-    rules = [(1 if host else 1000, f"INPUT -s 10.{net}.0.{host}/32 -j DROP") for net in range(4) for host in range(12)]
-    plan, output = indexed(dump(*rules))
-    assert violations(dump(*rules), output) == []
+def test_a_plan_has_fewer_tests_for_a_miss(monkeypatch):
+    """The busy rules start out in front of the tree, where every packet is tested against them."""
+    hosts = [(net, host) for net in range(6) for host in range(16)]
+    text = dump(*((1 if host % 8 else 1000, f"INPUT -s 10.{net}.0.{host}/32 -j DROP") for net, host in hosts))
+    plan, output = indexed(text)
+    assert violations(text, output) == []
     monkeypatch.setattr(arranging, "with_rules_sunk", lambda level, *_: level)
-    without = indexed(dump(*rules))[0].indexes[0][1].after
-    assert plan.indexes[0][1].after.hidden > without.hidden
-    assert plan.indexes[0][1].after.per_miss < without.per_miss
+    assert plan.indexes[0][1].after.per_miss < 0.9 * indexed(text)[0].indexes[0][1].after.per_miss

@@ -57,8 +57,8 @@ class Candidates:
             for end in (0, 1)
         )
         # The packets' ranks, too, are laid end to end. Each carries its packet's number, as sorting beats argsort.
-        stride = sample.ranks.shape[1] + 1
-        places = sample.ranks[self._tested] + np.array(self._tested, np.int64)[:, None] * stride
+        stride = len(sample.ends_at) + 1
+        places = (np.stack(sample.ranks) + np.arange(len(sample.ranks), dtype=np.int64)[:, None] * stride)[self._tested]
         self._packets = places << _PACKET_BITS | sample.everyone
         spans = np.array([sample.rank_span(*node) for node in zip(self.dimension, self.span, strict=True)])
         self._packet_spans = (spans + np.array(self.dimension, np.int64)[:, None] * stride).T.copy() << _PACKET_BITS

@@ -23,6 +23,7 @@ Indices = NDArray[np.intp]
 Weights = NDArray[np.float64]
 _Ports = tuple[Range, Range]
 _LEAST_PACKETS = 3000
+_PACKETS_PER_RULE = 12  # Enough for a short chain, of which a table may have thousands.
 _NEAR = 0.4  # The share of open fields that get another rule's value. The others get any.
 _CROWD = 8
 _OTHER_PORTS = 0.75
@@ -43,15 +44,15 @@ class Sample:
         self._space, self._random = space, random.Random(0)
         self._walk: _Walk | None = None
         count, total = len(boxes), sum(exits)
-        extra = np.array(exits, float) * (_LEAST_PACKETS / total if total else 0)
-        self._copies = extra.astype(np.intp) + max(1, _LEAST_PACKETS // count)
+        least = min(_LEAST_PACKETS, _PACKETS_PER_RULE * count)
+        extra = np.array(exits, float) * (least / total if total else 0)
+        self._copies = extra.astype(np.intp) + max(1, least // count)
         aims = np.repeat(np.arange(count), self._copies)
-        misses = max(count, _LEAST_PACKETS)
+        misses = max(count, least)
         self.ends_at: Indices = np.concatenate([aims, np.full(misses, count)])
         """The number of rules stands for none."""
-        self.everyone = np.arange(len(self.ends_at))
         self._values: list[list[int]] = []
-        self.ranks = np.zeros((len(space.bits), len(self.ends_at)), np.int32)
+        self.ranks = [np.broadcast_to(np.int32(0), len(self.ends_at))] * len(space.bits)
         """For each dimension and packet, the place of its value among all of them. IPv6 fits an array that way."""
         first_of_rule = np.cumsum(self._copies) - self._copies
         donors = self._shuffled(count, misses)  # Both ports come from one rule, since each carries the protocol.
@@ -67,7 +68,11 @@ class Sample:
                 missing = ranks[first_of_rule[donors if dimension in TRANSPORT else self._shuffled(count, misses)]]
                 if dimension in TRANSPORT:
                     missing[elsewhere] = ranks[len(aims) :]
-                self.ranks[dimension] = np.concatenate([ranks[: len(aims)], missing])
+                self.ranks[dimension] = np.concatenate([ranks[: len(aims)], missing], dtype=np.int32)
+
+    @property
+    def everyone(self) -> Indices:
+        return np.arange(len(self.ends_at))
 
     def _with_other_ports(self, boxes: Sequence[Box], donors: Indices) -> Indices:
         """Choose the misses that do not take their donor's ports."""
