@@ -8,7 +8,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from benchmarks import drift, drop_in, idle, live, packets, planning, rulesets
+from benchmarks import drift, drop_in, idle, live, packets, planning, rulesets, switch
 from benchmarks.index import lists, reload, tested
 from benchmarks.index import live as index_live
 from benchmarks.index import packets as index_packets
@@ -18,6 +18,7 @@ from reorderd.cli.main import GC_THRESHOLD
 
 SECTIONS = ("packets", "planning", "live", "idle", "scale", "drift", "tuning")
 SECTIONS += ("index-packets", "index-tested", "index-planning", "index-scale", "index-live", "index-reload", "drop-in")
+SECTIONS += ("switch",)
 
 
 def main() -> int:
@@ -62,6 +63,7 @@ def main() -> int:
             "index-live": lambda: index_live.run(targets, scratch, [block_lists[0], generated[0]]),
             "index-reload": lambda: reload.run(targets, scratch),
             "drop-in": lambda: drop_in.run(targets, scratch),
+            "switch": lambda: switch.run(targets, scratch),
         }
         for name in arguments.only:
             print(f"\n== {name}", flush=True)

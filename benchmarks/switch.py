@@ -41,6 +41,10 @@ def _table(name: str, size: int) -> str:
     return f"*{name}\n:LIST - [0:0]\n{''.join(rules)}COMMIT\n"
 
 
+def _drop_in(tool: str, backend: str) -> str:
+    return tool.replace("iptables", f"bin/iptables-reorderd-{backend}")
+
+
 def _seconds(*command: str) -> float:
     silence = [(os.POSIX_SPAWN_OPEN, stream, os.devnull, os.O_WRONLY, 0) for stream in (1, 2)]
     started = time.perf_counter()
@@ -87,13 +91,15 @@ def _in_turns(backend: str, commands: Mapping[str, str], rounds: int) -> dict[st
             _seconds(real, "iptables-restore", "rules")
             for command, least in commands.items():
                 tool, *words = command.split()
-                start = ([real, tool], [f"bin/{tool}"], ["/bin/sh", "-c", least, real, tool])[side]
+                start = ([real, tool], [_drop_in(tool, backend)], ["/bin/sh", "-c", least, real, tool])[side]
                 times[command][side].append(_seconds(*start, *words))
     return {command: list(map(median, sides)) for command, sides in times.items()}
 
 
 def _load(targets: Targets, backend: str) -> None:
     real = [f"/usr/sbin/xtables-{backend}-multi", "iptables-restore"]
-    pairs = [(_seconds(*real, "rules"), _seconds("bin/iptables-restore", "rules")) for _ in range(_LOADS)]
+    pairs = [
+        (_seconds(*real, "rules"), _seconds(_drop_in("iptables-restore", backend), "rules")) for _ in range(_LOADS)
+    ]
     what = f"{backend}: loading 10,000 rules, over the real {1e3 * median(real for real, _ in pairs):.0f} ms"
     targets.at_most(what, median(ours / real for real, ours in pairs), 1.1)

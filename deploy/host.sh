@@ -1,6 +1,6 @@
 # shellcheck shell=sh
 # What the Debian package and install.sh both do to the host. The package's scripts get a copy when it is built.
-# The caller sets $config, and $home to the directory that holds the drop-ins' bin, nft and legacy.
+# The caller sets $config, and $home to the directory that holds the drop-ins' bin.
 # shellcheck disable=SC2154
 
 # Prints what the system's iptables or ip6tables leads to.
@@ -9,11 +9,12 @@ chosen_alternative() {
 }
 
 # Offers the drop-ins as alternatives. iptables' own have the priorities 10 and 20, so ours are never chosen unasked.
+# They stand in /usr/sbin, because libvirtd's AppArmor profile lets it run what is there, and little else.
 offer_the_switch() {
     for tool in iptables ip6tables; do
         [ -n "$(chosen_alternative $tool)" ] || continue
         for offer in nft:2 legacy:1; do
-            path=$home/${offer%:*}/$tool
+            path=/usr/sbin/$tool-reorderd-${offer%:*}
             update-alternatives --quiet --install /usr/sbin/$tool $tool "$path" "${offer#*:}" \
                 --slave /usr/sbin/$tool-restore $tool-restore "$path-restore" \
                 --slave /usr/sbin/$tool-save $tool-save "$path-save"
@@ -21,15 +22,14 @@ offer_the_switch() {
     done
 }
 
-# Takes back the alternatives under $1. One that is chosen gives way to the same back end: under $2, or the real one.
+# Takes back our alternatives. One that is chosen gives way to the real command of the same back end.
 withdraw_the_switch() {
     for tool in iptables ip6tables; do
         chosen=$(chosen_alternative $tool)
         [ -n "$chosen" ] || continue
         for backend in nft legacy; do
-            if [ "$chosen" = "$1/$backend/$tool" ]; then
+            if [ "$chosen" = "/usr/sbin/$tool-reorderd-$backend" ]; then
                 successor=/usr/sbin/$tool-$backend
-                [ -z "${2:-}" ] || successor=$2/$backend/$tool
                 if update-alternatives --query $tool | grep -qxF "Best: $successor"; then
                     update-alternatives --quiet --auto $tool
                 else
@@ -37,13 +37,13 @@ withdraw_the_switch() {
                 fi
                 echo "reorderd: the system's $tool is now $successor."
             fi
-            update-alternatives --quiet --remove $tool "$1/$backend/$tool"
+            update-alternatives --quiet --remove $tool "/usr/sbin/$tool-reorderd-$backend"
         done
     done
 }
 
 switch_is_on() {
-    case $(chosen_alternative iptables):$(chosen_alternative ip6tables) in *"$home"/*) ;; *) return 1 ;; esac
+    case $(chosen_alternative iptables):$(chosen_alternative ip6tables) in *-reorderd-*) ;; *) return 1 ;; esac
 }
 
 # Whether the config or a program's settings suggest that a program calls the drop-ins in bin.

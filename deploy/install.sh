@@ -43,12 +43,12 @@ activate_drop_ins() {
     if [ -L "$home/bin" ] || [ -L "$home/bin/iptables" ]; then rm -r "$home/bin"; fi # What a removal has left.
     if [ -e "$1/30-reorderd" ]; then
         "$command" drop-ins "$home/bin" >/dev/null
-        for backend in nft legacy; do "$command" drop-ins --backend $backend "$home/$backend" >/dev/null; done
+        for backend in nft legacy; do "$command" drop-ins --backend $backend /usr/sbin >/dev/null; done
         install -D "$1/30-reorderd" "$plugin"
         offer_the_switch
     else
-        withdraw_the_switch "$home"
-        rm -rf "$plugin" "$home/nft" "$home/legacy" "$home"/bin/*-restore
+        withdraw_the_switch
+        rm -rf "$plugin" /usr/sbin/ip*tables-reorderd-* "$home"/bin/*-restore
         "$command" drop-ins "$home/bin" >/dev/null 2>&1 || leave_links
     fi
 }
@@ -82,8 +82,7 @@ build_release() {
     echo "Installing reorderd into $home"
     "$release/bin/pip" install --quiet --use-pep517 "$release/source[systemd]"
     rm -rf "$release/source"
-    cp "$checkout/deploy/reorderd.yaml" "$release"
-    sed "s|^home=.*|home=$home|" "$checkout/deploy/30-reorderd" >"$release/30-reorderd"
+    cp "$checkout/deploy/reorderd.yaml" "$checkout/deploy/30-reorderd" "$release"
     sed "s|/usr/bin/reorderd|$command|" "$checkout/systemd/reorderd.service" >"$release/reorderd.service"
 }
 
@@ -117,10 +116,10 @@ install_service() {
 remove_files() {
     if systemd_runs && [ -e "$unit" ]; then systemctl disable --quiet reorderd; fi
     for entry in $completions; do rm -f "${entry#*:}"; done
-    withdraw_the_switch "$home"
+    withdraw_the_switch
     [ ! -e "$home/current" ] || { leave_links; rm -f "$plugin"; }
     rmdir "${plugin%/*}" "${plugin%/*/*}" 2>/dev/null || true
-    rm -rf "$unit" "$command" "$home"/release-* "$home/current" "$home/nft" "$home/legacy"
+    rm -rf "$unit" "$command" "$home"/release-* "$home/current" /usr/sbin/ip*tables-reorderd-*
     if systemd_runs; then systemctl daemon-reload; fi
 }
 

@@ -15,7 +15,7 @@ FILES = {
     str(DEFAULT_PATH): "The config. An upgrade never changes it.",
     str(DEFAULT_STATE_DIR): "The state, from which `reorderd restore` brings the original order back.",
     "/usr/lib/reorderd/bin": "The drop-ins, to put first in a program's PATH. docs/drop-in.md describes them.",
-    "/usr/lib/reorderd/nft, /usr/lib/reorderd/legacy": "The drop-ins that update-alternatives offers as iptables.",
+    "/usr/sbin/iptables-reorderd-*": "The drop-ins that update-alternatives offers as the system's iptables.",
     "/usr/share/reorderd": "The example config, and files for Prometheus and Grafana.",
     "/usr/share/doc/reorderd": "The manual. Begin with docs/rollout.md; docs/commands.md has the exit codes.",
 }

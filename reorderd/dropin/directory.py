@@ -27,16 +27,18 @@ def make_drop_ins(
     """Write the scripts, which run `python` with this package from `home`. Those that are up to date are not touched.
 
     With a `backend`, they have that back end's real command built in, and can stand in for the system's iptables.
+    Their names then say so, as in `iptables-reorderd-nft-save`.
     """
     real = f"/usr/sbin/xtables-{backend}-multi" if backend else ""
-    paths = [directory / tool for tool in TOOLS]
+    infix = f"tables-reorderd-{backend}" if backend else "tables"
+    paths = {directory / tool.replace("tables", infix): tool for tool in TOOLS}
     try:
         for path in paths:
             if path.is_symlink() or (path.exists() and not is_drop_in(str(path))):
                 raise InputError(f"{path} is not a drop-in, and is never replaced. Name another directory")
         directory.mkdir(0o755, parents=True, exist_ok=True)
-        for path in paths:
-            text = _script(path.name, python, home, real)
+        for path, tool in paths.items():
+            text = _script(tool, python, home, real)
             if not path.exists() or path.read_bytes() != text:
                 write_atomically(path, text)
                 path.chmod(0o755)

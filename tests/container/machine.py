@@ -20,7 +20,12 @@ MOUNT_AND_BOOT = """
 tree=$1 scratch=$2; shift 2
 mount -t tmpfs tmpfs "$scratch"; cd "$scratch"; mkdir upper work root
 mount -t overlay overlay -o "lowerdir=$tree,upperdir=upper,workdir=work" root
-exec systemd-nspawn --boot --private-network --register=no --timezone=off --console=pipe --directory=root "$@"
+trap 'kill $!; wait; exit' TERM
+while :; do
+    systemd-nspawn --boot --private-network --register=no --timezone=off --console=pipe --directory=root "$@" &
+    wait $! || [ $? != 133 ] || continue  # That asks for a reboot.
+    exit
+done
 """
 PREPARE = """
 useradd --create-home --shell /bin/bash admin
@@ -34,8 +39,19 @@ SEND = "import socket as s; u = s.socket(2, 2); [u.sendto(b'x', ('127.0.0.1', {}
 class Container:
     """The files in `inbox` show in it as /mnt."""
 
-    def __init__(self, init, inbox):
-        self._init, self.inbox = init, inbox
+    def __init__(self, starter, inbox):
+        self._starter, self._init, self.inbox = starter, "", inbox
+        self._wait_for_the_boot()
+
+    def _wait_for_the_boot(self):
+        self._init = wait_until(lambda: (init := _init_of(self._starter)) != self._init and init, seconds=120)
+        assert self.sh("readlink /proc/self/ns/net") != os.readlink("/proc/self/ns/net")
+        wait_until(lambda: self.sh("systemctl is-system-running", None) in ("running", "degraded"), seconds=120)
+
+    def reboot(self):
+        """The files stay. The network namespace, and so the firewall, is new."""
+        self.sh("systemctl reboot", None)
+        self._wait_for_the_boot()
 
     def sh(self, script, status=0):
         """`status` None takes any. There is no input, so a question from dpkg is a failure."""
@@ -68,6 +84,15 @@ class Container:
         """Send to the port until the daemon has moved its rule to the front."""
         wait_until(lambda: f" {port} " in self.sh(f"iptables-{backend} -S INPUT 1"), lambda: self.send(port))
 
+    def upgrade_to(self, version):
+        """To the same package under a later version."""
+        return self.sh(
+            f"cd $(mktemp -d); dpkg-deb -R /mnt/reorderd_*_all.deb next;"
+            f"sed -i 's/^Version:.*/Version: {version}/' next/DEBIAN/control;"
+            f"""sed -i 's/^__version__.*/__version__ = "{version}"/' next/usr/lib/python3/*/reorderd/__init__.py;"""
+            f"dpkg-deb -Znone -b next next.deb; dpkg -i next.deb"
+        )
+
     def clone(self):
         """Gives the admin ~/reorderd, a fresh clone of the checkout as it stands."""
         files = run("git", "-C", ROOT, "ls-files", "-z", "--cached", "--others", "--exclude-standard")
@@ -79,10 +104,12 @@ class Container:
         )
 
 
-def _init_of(nspawn):
-    assert nspawn.poll() is None
-    children = subprocess.run(["pgrep", "-x", "-P", str(nspawn.pid), "systemd"], capture_output=True, text=True)
-    return children.stdout.strip()
+def _init_of(starter):
+    assert starter.poll() is None
+    pid = str(starter.pid)
+    for name in ("systemd-nspawn", "systemd"):
+        pid = pid and subprocess.run(["pgrep", "-nx", "-P", pid, name], capture_output=True, text=True).stdout.strip()
+    return pid
 
 
 @contextlib.contextmanager
@@ -94,13 +121,10 @@ def booted(system):
         if not Path("/run/systemd/system").exists():  # Then there is nobody to ask for a unit.
             options.append("--keep-unit")
         command = ["unshare", "--mount", "sh", "-ec", MOUNT_AND_BOOT, "sh", tree, scratch, *options]
-        with subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=subprocess.DEVNULL) as nspawn:
+        with subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=subprocess.DEVNULL) as starter:
             try:
-                container = Container(wait_until(lambda: _init_of(nspawn)), Path(inbox))
-                assert container.sh("readlink /proc/self/ns/net") != os.readlink("/proc/self/ns/net")
-                running = ("running", "degraded")
-                wait_until(lambda: container.sh("systemctl is-system-running", None) in running, seconds=120)
+                container = Container(starter, Path(inbox))
                 container.sh(PREPARE)
                 yield container
             finally:
-                nspawn.send_signal(signal.SIGTERM)
+                starter.send_signal(signal.SIGTERM)

@@ -7,7 +7,7 @@ from tests.helpers import wait_until
 PACKAGE = f"reorderd/dist/reorderd_{__version__}_all.deb"
 PLAY = (
     "ansible-playbook -i inventory reorderd/deploy/ansible/playbook.yml"
-    """ -e '{"reorderd_config": {"interval": 7, "listen": "127.0.0.1:9877"}}'"""
+    """ -e '{"reorderd_switch": true, "reorderd_config": {"interval": 7, "listen": "127.0.0.1:9877"}}'"""
 )
 
 
@@ -32,6 +32,7 @@ def test_the_ansible_role_installs_and_then_changes_nothing(container):
     assert "failed=0" in container.as_admin(PLAY)
     assert "reorderd_poll_interval_seconds 7.0" in container.metrics()
     assert container.sh("dpkg-query -W -f '${Version}' reorderd").startswith(f"{__version__}+g")
+    assert "Switch:      on" in container.sh("reorderd status")
     assert "changed=0" in container.as_admin(PLAY)
 
 

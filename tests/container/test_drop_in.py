@@ -5,6 +5,7 @@ import shutil
 
 import pytest
 
+from reorderd.dropin import TOOLS
 from tests.container.machine import APT_INSTALL, CONFIG
 from tests.helpers import ROOT, wait_until
 
@@ -15,7 +16,7 @@ def test_the_package_brings_them_and_leaves_the_systems_own(container, package):
     shutil.copy(package, container.inbox)
     container.sh(f"{APT_INSTALL} /mnt/reorderd_*_all.deb")
     assert container.as_admin("reorderd drop-ins") == DIRECTORY
-    assert container.sh(f"ls {DIRECTORY}").split() == ["ip6tables", "ip6tables-save", "iptables", "iptables-save"]
+    assert set(container.sh(f"ls {DIRECTORY}").split()) == set(TOOLS)
     assert container.sh("readlink -f $(command -v iptables)") == "/usr/sbin/xtables-nft-multi"
     assert "root" in container.as_admin(f"{DIRECTORY}/iptables -D INPUT -j DROP", 4)
 
@@ -40,6 +41,26 @@ def test_they_see_the_chain_that_the_service_has_indexed(container, backend):
     wait_until(lambda: "RD-" in container.rules(backend))
 
 
-def test_removal_takes_them_away_and_says_so(container):
+def test_removal_is_refused_while_an_index_cannot_be_put_back(container):
+    guard_chain = re.search(r"-N (RD-\w+)", container.rules("legacy"))[1]
+    container.sh(f"reorderd pause; iptables -N mine; iptables -A mine -j {guard_chain}")
+    assert "REORDERD_KEEP_RULES=1" in container.sh("apt-get remove -q reorderd", 100)
+    assert container.unit("ActiveState") == "active"
+    container.sh("iptables -F mine; iptables -X mine")
+
+
+def test_after_removal_a_program_that_was_given_them_still_bans_and_unbans(container):
+    flat = container.sh(f"{DIRECTORY}/iptables -S 2>/dev/null")
+    container.sh(f"echo 'aply: true' >> {CONFIG}; echo PATH={DIRECTORY} > /etc/default/program")
     assert DIRECTORY in container.sh("apt-get remove -q reorderd")
-    container.sh("test ! -e /usr/lib/reorderd")
+    assert container.rules("legacy") == flat
+    container.sh(f"{DIRECTORY}/iptables -D INPUT -s 198.51.100.9 -j DROP")
+    assert "kept the links" in container.sh("apt-get purge -q reorderd")
+    container.sh(f"{DIRECTORY}/iptables -I INPUT -s 198.51.100.9 -j DROP")
+    assert "198.51.100.9" in container.sh("iptables-legacy -S INPUT 1")
+
+
+def test_a_new_installation_replaces_the_links_and_a_purge_leaves_none_that_nobody_needs(container):
+    container.sh(f"rm /etc/default/program; {APT_INSTALL} /mnt/reorderd_*_all.deb")
+    container.sh(f"test ! -L {DIRECTORY}/iptables; test -L /usr/sbin/iptables-legacy")
+    container.sh("apt-get purge -q reorderd; test ! -e /usr/lib/reorderd")

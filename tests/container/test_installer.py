@@ -10,7 +10,7 @@ import pytest
 
 from reorderd import __version__
 from tests.container.machine import APT_INSTALL, CONFIG, RELEASES, booted
-from tests.helpers import ROOT, cannot_run
+from tests.helpers import ROOT, cannot_run, wait_until
 from tests.kernel.host import run
 
 CLONE = "/home/admin/reorderd"
@@ -61,12 +61,29 @@ def test_its_upgrade_keeps_the_config_and_a_broken_one_is_rolled_back(container)
     container.heat("legacy", 7010)
 
 
+def test_it_offers_the_switch_and_flattens_what_netfilter_persistent_saves(container):
+    container.sh(f"DEBIAN_FRONTEND=noninteractive {APT_INSTALL} iptables-persistent")
+    container.sh("for tool in iptables ip6tables; do update-alternatives --set $tool /usr/sbin/$tool-legacy; done")
+    container.sh("for n in $(seq 60); do iptables -A OUTPUT -d 198.51.100.$n -j DROP; done")
+    container.sh(f"echo 'index: [OUTPUT]' >> {CONFIG}; systemctl reload reorderd")
+    wait_until(lambda: "RD-" in container.rules("legacy"))
+    saved = container.sh("netfilter-persistent save; cat /etc/iptables/rules.v4")
+    assert ("RD-" in saved, saved.count("-A OUTPUT")) == (False, 60)
+    container.sh("for t in iptables ip6tables; do update-alternatives --set $t /usr/sbin/$t-reorderd-legacy; done")
+    container.sh(INSTALLER)
+    assert "Switch:      on" in container.sh("reorderd status")
+    container.sh("iptables -D OUTPUT -d 198.51.100.30 -j DROP")
+
+
 def test_its_removal_offers_to_restore(container):
     assert "--restore or --no-restore" in container.sh(f"{INSTALLER} uninstall", 1)
     assert "original order" in container.sh(f"{INSTALLER} --uninstall --restore")
     assert "7000" in container.sh("iptables-legacy -S INPUT 1")
-    assert container.sh(INSTALLERS_FILES) == ""
+    assert container.sh("readlink /etc/alternatives/iptables") == "/usr/sbin/iptables-legacy"
+    container.sh("/opt/reorderd/bin/iptables -D OUTPUT -d 198.51.100.31 -j DROP; netfilter-persistent save")
     container.sh(f"test -e {CONFIG}; {INSTALLER} uninstall --purge; test ! -e /etc/reorderd -a ! -e /var/lib/reorderd")
+    assert container.sh(INSTALLERS_FILES) == ""
+    container.sh("iptables -F OUTPUT; update-alternatives --auto iptables; update-alternatives --auto ip6tables")
 
 
 def test_a_wheel_and_a_git_url_install_and_run(container):
@@ -136,4 +153,14 @@ def test_an_unedited_config_is_renewed_and_changes_to_the_unit_go_on_working(con
     container.sh(f"cmp {CONFIG} {CLONE}/deploy/reorderd.yaml")
     assert f'mode="apply",version="{__version__}"' in container.metrics()
     container.sh("apt-get purge -q reorderd")
+    assert container.sh(INSTALLERS_FILES) == ""
+
+
+def test_the_package_takes_over_the_installers_switch_and_drop_ins(container, package):
+    container.sh(f"rm -r /etc/systemd/system/reorderd.service.d; {INSTALLER}")
+    container.sh("update-alternatives --set iptables /usr/sbin/iptables-reorderd-nft")
+    container.sh(f"echo PATH=/opt/reorderd/bin > /etc/default/program; {INSTALL_PACKAGE}")
+    assert container.sh("readlink /etc/alternatives/iptables") == "/usr/sbin/iptables-reorderd-nft"
+    assert "/opt" not in container.sh("cat /usr/sbin/iptables")
+    container.sh("/opt/reorderd/bin/iptables -S; rm /etc/default/program; apt-get purge -q reorderd; iptables -S")
     assert container.sh(INSTALLERS_FILES) == ""

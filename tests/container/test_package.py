@@ -14,16 +14,6 @@ INSTALL = f"{APT_INSTALL} /mnt/reorderd_*_all.deb"
 LEFTOVERS = "find /etc /opt /usr /var/lib/reorderd -name '*reorderd*' 2>/dev/null || true"
 
 
-def upgrade_to(container, version):
-    """To the same package under a later version."""
-    return container.sh(
-        f"cd $(mktemp -d); dpkg-deb -R /mnt/reorderd_*_all.deb next;"
-        f"sed -i 's/^Version:.*/Version: {version}/' next/DEBIAN/control;"
-        f"""sed -i 's/^__version__.*/__version__ = "{version}"/' next/usr/lib/python3/*/reorderd/__init__.py;"""
-        f"dpkg-deb -Znone -b next next.deb; dpkg -i next.deb"
-    )
-
-
 def test_it_installs_as_a_ready_hardened_dry_run(container, package):
     shutil.copy(package, container.inbox)
     assert "will be a dry run" in container.sh(INSTALL)
@@ -35,7 +25,7 @@ def test_it_installs_as_a_ready_hardened_dry_run(container, package):
     exposure = float(re.search(r"exposure level.*: ([\d.]+)", container.sh("systemd-analyze security reorderd"))[1])
     print("exposure", exposure)
     assert exposure <= 3.0
-    assert container.sh("dpkg-query -W -f '${Conffiles}' reorderd").split()[0] == CONFIG
+    container.sh(f"cmp {CONFIG} /usr/share/reorderd/reorderd.yaml")
 
 
 def test_its_completion_completes(container):
@@ -92,7 +82,7 @@ def test_the_watchdog_restarts_a_stuck_daemon(container):
 
 def test_an_upgrade_keeps_the_config_and_goes_on_applying(container):
     config = container.sh(f"cat {CONFIG}")
-    assert "will commit its moves" in upgrade_to(container, "98")
+    assert "will commit its moves" in container.upgrade_to("98")
     assert 'version="98"' in container.metrics()
     assert container.sh(f"cat {CONFIG}") == config
     container.heat("legacy", 7010)
@@ -100,7 +90,7 @@ def test_an_upgrade_keeps_the_config_and_goes_on_applying(container):
 
 def test_an_upgrade_leaves_a_stopped_daemon_stopped(container):
     container.sh("systemctl stop reorderd")
-    upgrade_to(container, "99")
+    container.upgrade_to("99")
     assert container.unit("ActiveState") == "inactive"
     container.sh("systemctl start reorderd")
 

@@ -34,13 +34,13 @@ iptables_restore, ip6tables_restore = _tool("iptables-restore"), _tool("ip6table
 @click.option(
     "--backend",
     type=click.Choice(["legacy", "nft"]),
-    help="Build this back end's real command in, so that they can stand in for the system's iptables.",
+    help="Write iptables-reorderd-BACKEND and its kin instead, which can stand in for the system's iptables.",
 )
 def drop_ins(directory: Path | None, backend: str | None = None) -> None:
     """Print the directory of drop-ins, to put first in a program's PATH.
 
     It holds iptables and ip6tables, each with its -save and -restore, and is made if need be.
     """
-    directory = (directory or DEFAULT_DIRECTORY.with_name(backend or "bin")).absolute()
+    directory = (directory or DEFAULT_DIRECTORY).absolute()
     make_drop_ins(directory, backend=backend)
     click.echo(directory)

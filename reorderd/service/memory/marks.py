@@ -60,8 +60,8 @@ def _touch(path: str) -> None:
     os.close(os.open(path, os.O_WRONLY | os.O_CREAT, 0o600))
 
 
-def _add(folder: str, names: set[str]) -> None:
-    _make_folder(folder, 0o711)
+def _add(folder: str, names: set[str], mode: int) -> None:
+    _make_folder(folder, mode)
     if missing := names.difference(os.listdir(folder)):
         for name in (_UNSETTLED, *missing):
             _touch(f"{folder}/{name}")
@@ -73,7 +73,7 @@ def _keep_only(folder: str, names: set[str], state: os.stat_result) -> None:
         os.unlink(f"{folder}/{name}")
     with open("/proc/sys/kernel/random/boot_id") as boot, open(draft := f"{folder}/{_STAMP}.new", "w") as stamp:
         stamp.write(f"{boot.read().strip()} {os.readlink('/proc/thread-self/ns/net')}\n")
-    os.chmod(draft, 0o644)
+    os.chmod(draft, 0o644 if folder.startswith(f"{PUBLISHED}/") else 0o600)
     os.utime(draft, ns=(state.st_mtime_ns, state.st_mtime_ns))
     os.replace(draft, f"{folder}/{_STAMP}")
 
@@ -110,10 +110,10 @@ def updating(directory: Directory, chains: Iterable[tuple[str, str, str]]) -> It
     `chains` has the family, table and name of each chain that the new state records a commit to.
     """
     names, folder = {name for chain in chains for name in _names(*chain)}, f"{directory}/changed"
-    _add(folder, names)
+    _add(folder, names, 0o700)
     if place := publish(directory):
         with contextlib.suppress(OSError):
-            _add(f"{place}/changed", names)
+            _add(f"{place}/changed", names, 0o711)
     yield
     for each in (folder, *([f"{place}/changed"] if place else [])):
         with contextlib.suppress(OSError):  # A stamp that is out of date only sends commands the slow way.

@@ -117,6 +117,14 @@ def reorder(host, script, cli):
     assert "7019" in host.specs()[0]
 
 
+def switch_on(host):
+    """Returns a directory that is like /usr/sbin with the switch on."""
+    make_drop_ins(system := host.scratch / "system", python="/no/python", backend=host.name)
+    for path in list(system.iterdir()):
+        (system / path.name.replace(f"-reorderd-{host.name}", "")).symlink_to(path)
+    return system
+
+
 def batch(*lines, table="filter"):
     return "".join(f"{line}\n" for line in (f"*{table}", *lines, "COMMIT"))
 
@@ -210,12 +218,12 @@ def test_marks_from_another_namespace_do_not_count(indexed):
 
 def test_the_default_state_directory_is_found_and_may_be_missing_or_hidden(host, script):
     """Process 1 of this story is in the test's namespace, as on a host."""
-    make_drop_ins(script.directory, python="/no/python", backend=host.name)
+    system = switch_on(host)
     del script.environment["REORDERD_CONFIG"]
     reorderd = " ".join(host.command("apply", "--backend", host.name, "--index", "INPUT"))
     story = f"""
         mount -t tmpfs -o ro none /var/lib; mount -t tmpfs -o ro none /run
-        ours() {{ {script.directory}/iptables "$@" >/dev/null 2>&1; printf '%s ' $?; }}
+        ours() {{ {system}/iptables "$@" >/dev/null 2>&1; printf '%s ' $?; }}
         ours -D OTHER 1; ours -S
         mount -t tmpfs none /var/lib; mount -t tmpfs none /run
         {reorderd} >/dev/null; iptables-{host.name} -F INPUT
@@ -261,9 +269,8 @@ def test_ending_the_script_ends_its_python(host, indexed):
 
 
 def test_a_drop_in_as_the_systems_iptables_misleads_nobody(host, indexed, monkeypatch):
-    system = host.scratch / "system"
     assert describe_switch(switch_report(str(indexed.directory))).startswith("off")
-    make_drop_ins(system, python="/no/python", backend=host.name)
+    system = switch_on(host)
     assert switch_report(str(system)) == {"on": True, "iptables": host.name, "ip6tables": host.name}
     monkeypatch.setenv("PATH", f"{system}:/usr/bin")
     assert default_backend(10) == host.name

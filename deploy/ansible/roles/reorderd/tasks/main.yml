@@ -73,11 +73,11 @@
           - update-alternatives
           - --set
           - "{{ item.item }}"
-          - "/usr/lib/reorderd/{{ 'legacy' if 'legacy' in item.stdout else 'nft' }}/{{ item.item }}"
+          - "/usr/sbin/{{ item.item }}-reorderd-{{ 'legacy' if 'legacy' in item.stdout else 'nft' }}"
       loop: "{{ reorderd_alternatives.results }}"
       loop_control:
         label: "{{ item.item }}"
-      when: not item.stdout.startswith("/usr/lib/reorderd/")
+      when: "'reorderd' not in item.stdout"
 
 - name: Write the config
   ansible.builtin.copy:
