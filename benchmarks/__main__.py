@@ -8,7 +8,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from benchmarks import drift, drop_in, idle, live, packets, planning, rulesets, switch
+from benchmarks import drift, drop_in, flood, idle, live, packets, planning, rulesets, switch
 from benchmarks.index import lists, reload, tested
 from benchmarks.index import live as index_live
 from benchmarks.index import packets as index_packets
@@ -18,7 +18,7 @@ from reorderd.cli.main import GC_THRESHOLD
 
 SECTIONS = ("packets", "planning", "live", "idle", "scale", "drift", "tuning")
 SECTIONS += ("index-packets", "index-tested", "index-planning", "index-scale", "index-live", "index-reload", "drop-in")
-SECTIONS += ("switch",)
+SECTIONS += ("switch", "flood", "flood-waits", "beside-bans")
 
 
 def main() -> int:
@@ -64,6 +64,9 @@ def main() -> int:
             "index-reload": lambda: reload.run(targets, scratch),
             "drop-in": lambda: drop_in.run(targets, scratch),
             "switch": lambda: switch.run(targets, scratch),
+            "flood": lambda: flood.run(targets, scratch),
+            "flood-waits": lambda: flood.run_waits(targets, scratch),
+            "beside-bans": lambda: flood.run_beside_bans(targets, scratch),
         }
         for name in arguments.only:
             print(f"\n== {name}", flush=True)

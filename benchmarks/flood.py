@@ -23,6 +23,14 @@ from reorderd.rules.dumps.reader import parse
 
 _FLOOD_SECONDS, _ALLOWED_SECONDS, _DUMPS_ANALYSED = 120, 10, 6
 _SETTLING_SECONDS, _MEASURED_SECONDS = 40, 90  # Two polls at the settled pace.
+_REFIT_IS_LOCKED = (
+    "after an unban has overtaken its commit, the daemon reads, refits, checks and writes the whole list under the "
+    "lock. The write with its read-back is only about a third of that"
+)
+_WHOLE_TABLE_IS_READ = (
+    "the kernel does not say which chain a ban changed, so the daemon reads the whole table again: on nft at the next "
+    "poll, and on legacy after each ban. A settled daemon reads only the counters that can have changed"
+)
 
 
 def _bans() -> Iterator[str]:
@@ -115,7 +123,7 @@ def run_waits(targets: Targets, scratch: Path) -> None:
                 time.sleep(0.05)
         restore = usage_of(f"iptables-{backend}-restore", dump).seconds
         what = f"the longest wait for the daemon's lock on {backend}, {longest:.1f} s, over a restore, {restore:.1f} s"
-        targets.at_most(what, longest / restore, 2)
+        targets.at_most(what, longest / restore, 2, open_because=_REFIT_IS_LOCKED)
 
 
 def _wait_for_lock(path: Path) -> float:
@@ -144,4 +152,4 @@ def run_beside_bans(targets: Targets, scratch: Path) -> None:
         used = [now - then for now, then in zip(cpu_seconds_after(_MEASURED_SECONDS), started, strict=True)]
     for firewall, banning, settled in zip(firewalls[::2], used[::2], used[1::2], strict=True):
         what = f"CPU beside bans on {firewall.backend}, {banning:.2f} s, over the settled CPU, {settled:.2f} s"
-        targets.at_most(what, banning / settled, 2)
+        targets.at_most(what, banning / settled, 2, open_because=_WHOLE_TABLE_IS_READ)

@@ -150,3 +150,11 @@ def test_status_and_the_metrics_set_the_cpu_saved_beside_the_cpu_used(nft):
     with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(request, timeout=10) as reply:
         names = {family.name for family in text_string_to_metric_families(reply.read().decode())}
     assert {"reorderd_cpu_seconds", "process_cpu_seconds"} <= names
+
+
+def test_a_chain_that_takes_a_ban_every_few_seconds_does_not_keep_it_quick(timeline):
+    timeline.host.iptables("-N bans")
+    for moment in range(1, 200, 8):
+        timeline.events[moment] = lambda at=moment: timeline.host.iptables(f"-I bans -s 10.0.0.{at} -j DROP")
+    timeline.run(200)
+    assert timeline.gaps(after=60) == [45, 45]

@@ -32,7 +32,7 @@ class Glances:
     def call_for_a_poll(self, changed: bool, awaited_rest: float, *, is_indexed: bool) -> bool:
         """Return True once a change has stopped, or has stayed away for as long as some chain is waiting.
 
-        A flood of bans never stops. So changes to a chain that `is_indexed` call for a poll at the second glance anyway.
+        A flood of bans never stops. So changes to a chain that `is_indexed` call for one at the second glance anyway.
         """
         now = self._clock()
         if changed:

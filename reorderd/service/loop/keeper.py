@@ -97,7 +97,7 @@ class ChainKeeper:
     def _step(self, poll: Poll, *, first: bool) -> IndexCosts:
         planner, wants_index = poll.planner, self.name in poll.indexed
         index = planner.survey.indexes.get(self.name)
-        self.chain.observe(Version(planner.rules[self.name], index.tree if index else []), poll.recent[self.name])
+        self.chain.observe(planner.rules[self.name], index.tree if index else [], poll.recent[self.name])
         is_flooded = self.chain.grew and not self.debounce.awaits_refill
         facts = self._facts(poll, skip_debounce=first or not wants_index or is_flooded or self._takes_bans(poll))
         if facts.skipped or facts.rules_changed:
@@ -152,7 +152,7 @@ class ChainKeeper:
         """Drop a proposed index that was never committed, so that it is planned again."""
         if self.proposal and self.proposal.plan.index:
             if count_guards(self.proposal.tree) and self.proposal.sure_saving() == math.inf:
-                self._overtaken = Version(self.proposal.rules, self.proposal.tree)
+                self._overtaken = Version.of(self.proposal.rules, self.proposal.tree)
             self.proposal, self._planned = None, self._planned._replace(rules=None)
 
     def plan_order(self, poll: Poll) -> None:
@@ -177,7 +177,8 @@ class ChainKeeper:
 
     def _follow_rules(self, poll: Poll) -> bool:
         """Replan the index after an outside edit. Return True if a tree was built."""
-        indexer, recent, planned, (rules, tree) = poll.indexer, poll.recent[self.name], self._planned, self.chain.now
+        indexer, recent, planned = poll.indexer, poll.recent[self.name], self._planned
+        rules, tree, _ = self.chain.now
         if reason := indexer.refusal(self.name):
             self._planned = planned._replace(rules=None, refusal=reason)
             if tree:

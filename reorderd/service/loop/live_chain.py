@@ -19,24 +19,29 @@ class Version(NamedTuple):
 
     rules: Sequence[Meaning]
     tree: Level
+    guards: dict[str, int]
+    """The number of entries in each guard chain."""
 
-    @property
-    def guards(self) -> dict[str, int]:
-        return {guard.name: len(guard.items) for guard in guards_in(self.tree)}
+    @classmethod
+    def of(cls, rules: Sequence[Meaning], tree: Level) -> "Version":
+        return cls(rules, tree, {guard.name: len(guard.items) for guard in guards_in(tree)})
 
 
 class LiveChain:
     def __init__(self) -> None:
-        self.now = self.last_indexed = Version((), [])
+        self.now = self.last_indexed = Version.of((), [])
         """`last_indexed` outlasts a flush, for the rules that come back."""
         self.changed = self.flushed = self.grew = False
         """By others, since the poll before. It `grew` if rules were added beside the same index."""
+        self.changed_before = False
+        """Whether the poll before found a change too."""
         self.recent: ChainTraffic | None = None
         self.index: IndexReport | None = None
         self.counts, self.baseline = GuardCounts(), Baseline()
 
-    def observe(self, version: Version, recent: ChainTraffic) -> None:
-        last, self.recent = self.now, recent
+    def observe(self, rules: Sequence[Meaning], tree: Level, recent: ChainTraffic) -> None:
+        last, self.recent, self.changed_before = self.now, recent, self.changed
+        version = last._replace(rules=rules) if tree is last.tree else Version.of(rules, tree)
         self.changed = version.rules is not last.rules and (
             list(last.rules) != version.rules or last.guards != version.guards
         )
@@ -51,7 +56,7 @@ class LiveChain:
         last = self.now
         if self.recent and len(order) == len(last.rules):
             tree = renumbered(tree, positions_in(order)) if count_guards(tree) else []
-            self.now = self.last_indexed = Version([last.rules[old] for old in order], tree)
+            self.now = self.last_indexed = Version.of([last.rules[old] for old in order], tree)
             self.recent = replace(self.recent, exits=[self.recent.exits[old] for old in order])
             self._carry_over_from(last)
             self.counts.restart()

@@ -121,10 +121,10 @@ class TableWatcher:
         costs = {name: self._keeper(name).poll(poll, first=first) for name in poll.indexed | dict.fromkeys(by_cost)}
         account(self.report, planner, histories, self._proposals(), poll.recent, poll.fresh, costs)
         self._note_holds(planner)
-        # Only the chains that we manage matter: other managers' may change all day.
+        # Other managers' chains may change all day, and so may a list of bans. Neither is a reason to poll sooner.
         managed = [self._keepers[name] for name in self.report.chains]
         self.quiet = planner.config.slows_down and not (
-            any(keeper.chain.changed or keeper.is_waiting for keeper in managed)
+            any(keeper.is_waiting or (keeper.chain.changed and not keeper.chain.changed_before) for keeper in managed)
             or any(planner.rules[name] and histories[name].last_count == "blind" for name in self.report.chains)
             or has_shifted(earlier, {name: poll.fresh[name] for name in self.report.chains})
         )
