@@ -10,6 +10,12 @@ from unittest import mock
 from reorderd.dropin.directory import make_drop_ins
 from reorderd.dropin.main import outcome_of
 
+LIST = [f"-s 10.0.{number // 8}.{number % 8}/32 -j ACCEPT" for number in range(64)]
+
+
+def flat(drop_in, chain="INPUT"):
+    return [line.removeprefix(f"-A {chain} ") for line in drop_in(f"-S {chain}").splitlines()[1:]]
+
 
 class Result(NamedTuple):
     status: int

@@ -13,23 +13,7 @@ from reorderd.dropin.real import Real
 from reorderd.kernel.commands import default_backend
 from reorderd.service.memory.directory import StateDirectory
 from tests.helpers import ROOT, port, wait_until
-from tests.kernel.dropin.running import result_of
-
-LIST = [f"-s 10.0.{number // 8}.{number % 8}/32 -j ACCEPT" for number in range(64)]
-
-
-@pytest.fixture
-def indexed(host, drop_in, cli):
-    def load(specs=LIST, more=(), **chains):
-        host.load(*(f"INPUT {spec}" for spec in specs), *more, **chains)
-        cli("apply", "--config", drop_in.config, "--index", "INPUT")
-        assert len(host.specs()) < len(specs) / 2
-
-    return load
-
-
-def flat(drop_in, chain="INPUT"):
-    return [line.removeprefix(f"-A {chain} ") for line in drop_in(f"-S {chain}").splitlines()[1:]]
+from tests.kernel.dropin.running import LIST, flat, result_of
 
 
 @pytest.mark.parametrize("listing", ["-nvxL INPUT", "-v -S INPUT"])
