@@ -9,7 +9,7 @@ import os
 from reorderd.dropin.arguments import Action, Command
 from reorderd.dropin.guard_tree import RuleLocation, Tree, read_tree
 from reorderd.dropin.printout import ChangedMeanwhileError
-from reorderd.dropin.real import OTHER_PROBLEM, PARAMETER_PROBLEM, Outcome, Real
+from reorderd.dropin.real import OTHER_PROBLEM, PARAMETER_PROBLEM, Outcome, Real, RealError
 from reorderd.dropin.rule_prefilter import Prefilter, single_rules
 
 _FEW_CHAINS = 2
@@ -71,7 +71,7 @@ def check(real: Real, command: Command, root: str) -> Outcome:
     for single in singles:
         outcome = (search := Search(real, single, tree)).check()
         if outcome.status == PARAMETER_PROBLEM:
-            return real.run(command.words)
+            raise RealError(real.run(command.words))  # It words the error for the user's own chain and action.
         whole = Outcome(whole.status or outcome.status, whole.stdout + outcome.stdout, whole.stderr or outcome.stderr)
         if outcome.status and (search.candidates or not tree.is_one_printout):
             missed.append(search)

@@ -31,8 +31,6 @@ def list_or_zero(session: Session, command: Command) -> Outcome:
     if zeroes_one and root in view.orders:
         session.order(table, view.orders[root].tree)  # A number needs the order, which a listing can do without.
     if view.is_plain or real.run(command.aimed_at(NO_SUCH_CHAIN)).status == PARAMETER_PROBLEM:
-        if session.is_locked and action is Action.LIST and not command.option("n"):
-            session.release()
         return real.run(command.words)
     if zero:
         session.require_lock()

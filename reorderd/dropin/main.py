@@ -92,11 +92,11 @@ def _until_undisturbed(command: Callable[[], Outcome]) -> Outcome:
     return command()
 
 
-def _in_a_session(real: Real, settings: Settings, command: Callable[[Session], Outcome], only_reads: bool) -> Outcome:
+def _in_a_session(real: Real, settings: Settings, command: Callable[[Session], Outcome], is_a_listing: bool) -> Outcome:
     from reorderd.dropin.session import Session
 
     session = Session(real, settings)
-    outcome = _until_undisturbed(lambda: session.run(lambda: command(session), only_reads=only_reads))
+    outcome = _until_undisturbed(lambda: session.run(lambda: command(session), is_a_listing=is_a_listing))
     outcome.stderr += "".join(_message(f"warning: {warning}") for warning in dict.fromkeys(session.warnings))
     return outcome
 
@@ -140,11 +140,11 @@ def _iptables(real_command: Callable[[str | None], Real], settings: Settings, wo
     real, root = real_command(command.value("w")), command.chain or ""
     if command.ignores_order or (not command.is_in_doubt and _is_for_iptables_alone(command)):
         return real.run(words)
-    only_reads = command.action in LIST_OR_ZERO and not command.option("Z")
+    is_a_listing = command.action in LIST_OR_ZERO
     try:
         if command.action is Action.CHECK and not command.is_in_doubt:
             return _until_undisturbed(lambda: check(real, command, root))
-        return _in_a_session(real, settings, lambda session: _helped(session, command), only_reads)
+        return _in_a_session(real, settings, lambda session: _helped(session, command), is_a_listing)
     except AddressesInDoubtError:
         from reorderd.dropin.editing import on_the_flat_chain
 

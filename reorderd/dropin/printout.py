@@ -60,41 +60,53 @@ class Printout:
         self._read()
 
     def _read(self) -> None:
-        lines, at, prefix = self._lines, self.end, "\n"
-        name, specs, entries = "", [""], [""]
-        while at < len(lines):
-            entry = lines[at]
-            line = entry if entry[:1] != "[" else _without_counters(entry)
-            if not line.startswith(prefix):
-                kind, name = _kind_and_chain(line)
-                if is_new := kind == "chain" and name not in self.chains:
-                    self.declarations[name], self.chains[name], self.entries[name] = line, [], []
-                if is_new or kind == "note":
-                    at, prefix = at + 1, "\n"
-                    continue
-                if kind != "rule" or name not in self.chains:
-                    break
-                specs, entries, prefix = self.chains[name], self.entries[name], f"-A {name} "
-            spec, at = line[len(prefix) :], at + 1
-            if '"' in spec or not (at == len(lines) or lines[at].startswith(prefix)):
-                more = self._further_lines(name, len(specs) + 1, line, spec, at)
-                entry, spec = ("\n".join([each, *lines[at : at + more]]) for each in (entry, spec))
-                at += more
-            specs.append(spec.rstrip(" "))
-            entries.append(entry)
-        self.end = at
+        while self.end < len(self._lines):
+            kind, name = self._start_at(self.end)
+            if kind == "rule":
+                self._read_rules(name)
+                continue
+            if kind == "chain" and name not in self.chains:
+                self.declarations[name], self.chains[name], self.entries[name] = self._lines[self.end], [], []
+            elif kind != "note":
+                break
+            self.end += 1
 
-    def _further_lines(self, chain: str, number: int, line: str, spec: str, at: int) -> int:
-        """Count the lines from `at` on that still belong to the rule which starts with `line`."""
+    def _start_at(self, at: int) -> tuple[str, str]:
         kind, name = _kind_and_chain(_without_counters(self._lines[at])) if at < len(self._lines) else ("end", "")
-        if _has_closed_quotes(f" {spec}") and kind and (kind != "rule" or name in self.chains):
-            return 0
-        first, *others = self._real.in_table(self._table, f"-S{chain}", str(number)).stdout.split("\n")[:-1] or [""]
-        if _kind_and_chain(first)[0] == "note" and others:
-            first = others.pop(0)
-        if first != line or others != self._lines[at : at + len(others)]:
+        return ("", "") if kind == "rule" and name not in self.chains else (kind, name)
+
+    def _read_rules(self, chain: str) -> None:
+        """Take the lines of one chain, up to the first rule that may go on in the next line."""
+        lines, start, prefix = self._lines, self.end, f"-A {chain} "
+        specs, length = self.chains[chain], len(prefix)
+        for at in range(start, len(lines)):
+            line = lines[at] if lines[at][:1] == "-" else _without_counters(lines[at])
+            if line[:length] != prefix and at > start:
+                break
+            specs.append(line[length:].rstrip(" "))
+            self.end = at + 1
+            if '"' in line and not _has_closed_quotes(line[length - 1 :]):
+                break
+        self.entries[chain] += lines[start : self.end]
+        first = _without_counters(lines[self.end - 1])
+        if more := lines[self.end : self.end + self._further_lines(chain, first)]:
+            specs[-1] = "\n".join([first[length:], *more]).rstrip(" ")
+            self.entries[chain][-1] = "\n".join([lines[self.end - 1], *more])
+            self.end += len(more)
+
+    def _further_lines(self, chain: str, first: str) -> int:
+        """Count the lines that still belong to the chain's last rule so far, whose first line is `first`."""
+        lines, end = self._lines, self.end
+        while not self._start_at(end)[0]:
+            end += 1
+        whole = "\n".join([first[len(chain) + 3 :], *lines[self.end : end]])
+        if _has_closed_quotes(whole) and (end == self.end or '"' in first):
+            return end - self.end
+        alone = lines_of(self._real.in_table(self._table, f"-S{chain}", str(len(self.chains[chain]))).stdout)
+        alone = alone[1:] if alone and _kind_and_chain(alone[0])[0] == "note" else alone
+        if not alone or alone != [first, *lines[self.end : self.end + len(alone) - 1]]:
             raise ChangedMeanwhileError(self._table)
-        return len(others)
+        return len(alone) - 1
 
 
 def _kind_and_chain(line: str) -> tuple[str, str]:
@@ -127,12 +139,8 @@ def read_chains(real: Real, table: str, chain: str | None = None) -> Chains:
         return chains_in(real, table, outcome.stdout)
     # The message of a failed -S does not tell why: iptables-nft 1.8.9 calls a missing chain "incompatible".
     probe = real.in_table(table, "-D", chain or "OUTPUT", str(BEYOND_ANY_CHAIN))
-    if probe.status > PARAMETER_PROBLEM and outcome.status > PARAMETER_PROBLEM:
+    if outcome.status == RESOURCE_PROBLEM or min(probe.status, outcome.status) > PARAMETER_PROBLEM:
         raise RealError(outcome)  # Not root, no such table, or the wait for iptables' own lock is over.
-    if (
-        chain
-        and outcome.status != RESOURCE_PROBLEM
-        and (probe.status == PARAMETER_PROBLEM or _NOT_THERE in probe.stderr)
-    ):
+    if chain and (probe.status == PARAMETER_PROBLEM or _NOT_THERE in probe.stderr):
         return {}
     raise UnprintableError(table, chain, outcome)

@@ -44,15 +44,15 @@ class Session:
         if not is_in_use and len(published := marks.published_state_dirs()) == 1:
             self._directory, self._trouble = published[0], None
         self._held = contextlib.ExitStack()
-        self.is_locked = False
+        self._is_locked = False
         self._recorded: RecordedOrders | None = None
         self._slow_path: SlowPath | None = None
         self.warnings: list[str] = []
 
-    def run(self, command: Callable[[], Outcome], *, only_reads: bool) -> Outcome:
-        """Run `command`, and then save what it has recorded."""
+    def run(self, command: Callable[[], Outcome], *, is_a_listing: bool) -> Outcome:
+        """Run `command`, and then save what it has recorded. A listing may be slow, and takes no lock unasked."""
         with self._held:
-            if only_reads or not self._lock_if_free():
+            if is_a_listing or not self._lock_if_free():
                 self._held.enter_context(marks.passing_by())
             try:
                 return self._run_and_save(command)
@@ -65,7 +65,7 @@ class Session:
         self._recorded = self._slow_path = None
         outcome = command()
         try:
-            if self._recorded and self.is_locked:
+            if self._recorded and self._is_locked:
                 self._recorded.save()
         except StateError as error:  # The command has been carried out, and the next look at the chain finds out.
             self.warnings.append(str(error))
@@ -73,20 +73,20 @@ class Session:
 
     def require_lock(self) -> None:
         """Make sure that no commit can land from the start of the command on. Call it before changing anything."""
-        if not self.is_locked:
+        if not self._is_locked:
             raise _LockNeeded
 
     def release(self) -> None:
         """Let commits go on, while the command does something slow that needs the state no more."""
         self._held.close()
-        self.is_locked = False
+        self._is_locked = False
 
     def _lock_if_free(self) -> bool:
         with contextlib.suppress(OSError):
             self._held.callback(os.close, descriptor := os.open(f"{self._directory}/commit.lock", os.O_RDONLY))
             fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            self.is_locked = True
-        return self.is_locked
+            self._is_locked = True
+        return self._is_locked
 
     def _lock(self) -> None:
         if not self._lock_if_free():
@@ -96,7 +96,7 @@ class Session:
                 if not self._why_unusable():
                     os.makedirs(self._directory, 0o700, exist_ok=True)
                     self._held.callback(os.close, _lock_file(f"{self._directory}/commit.lock", seconds))
-        self.is_locked = True
+        self._is_locked = True
 
     def _why_unusable(self) -> str | None:
         with contextlib.suppress(OSError):

@@ -18,14 +18,15 @@ class View:
         """By the user's chain, in the administrator's order."""
         self.unused = {name: chains[name] for name in unused_guards(chains)}
         self._root = root
+        self._is_untouched = all(session.is_untouched(table, order.tree) for order in self.orders.values())
 
     @property
     def is_plain(self) -> bool:
-        """Tell whether iptables shows just this by itself."""
+        """Tell whether iptables shows just this by itself, and no commit can change that meanwhile."""
         stale = [spec for specs in self.unused.values() for spec in specs if called_by(spec) in self.orders]
         if stale or (self.unused and self._root is None):
             return False
-        return all(order.is_flat for order in self.orders.values())
+        return self._is_untouched
 
     def carry_over_to(self, chains: Chains) -> None:
         """Follow a later printout. Those who add rules take no lock."""

@@ -6,7 +6,6 @@ from reorderd.dropin.real import Real
 from tests.kernel.dropin.running import LIST, flat, libraries_without, result_of
 from tests.kernel.host import run
 
-
 nft_only = pytest.mark.parametrize("host", ["nft"], indirect=True)
 
 
