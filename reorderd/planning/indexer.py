@@ -41,7 +41,10 @@ from reorderd.text import encode, matches_any, shorten
 
 SHORTEST_CHAIN = 32
 NOT_NAMED = "neither --index nor the config key `index` names it"
-NEWCOMER = "joined the indexed chain on its own, so `iptables -D` may look for it. Refill the chain to hide it"
+NEWCOMER = (
+    "joined the indexed chain on its own, so a plain `iptables -D` may later look for it there. To hide it too, flush "
+    "and refill the chain"
+)
 _MAX_DEPTH = 9
 _KNOWN_WHEN_REFITTED = 0.75  # Of the rules.
 _WORST_WHEN_REFITTED = 1.3  # Times the worst case of the tree as it was built.

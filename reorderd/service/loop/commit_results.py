@@ -13,6 +13,11 @@ from reorderd.service.transaction import Commit
 
 log = logging.getLogger(__name__)
 
+_HALTED = (
+    "a commit failed its check, so reorderd no longer changes this table. Read the log, compare the rules with your "
+    "own, and reload the daemon to go on"
+)
+
 Permit = Callable[[], contextlib.AbstractContextManager[object]]
 """Wraps each commit, and may raise to forbid it."""
 
@@ -48,7 +53,7 @@ class Attempts:
         except (UnsafeOrderError, ReadBackError) as error:
             for line in error.lines:
                 log.critical("%s", line, extra=journal_fields("halt", table))
-            self.halted = self._report.holds["halted"] = "a commit failed its check; see the log, then reload"
+            self.halted = self._report.holds["halted"] = _HALTED
             result = "unsafe" if isinstance(error, UnsafeOrderError) else "error"
         except KernelError as error:
             log.error("%s: the commit failed: %s", table.label, error)

@@ -34,7 +34,7 @@ class Proposal:
     """A chain's planned tree, which stands while the traffic looks the same. An order is one without guards."""
 
     def __init__(self, plan: ChainPlan, rules: Sequence[Meaning], previous: "Proposal | None" = None) -> None:
-        self.plan, self.rules = plan, rules
+        self.plan, self.rules, self.why = plan, rules, ""
         self.tree = plan.index.tree if plan.index else flat(plan.order)
         self._planned_for = np.array(plan.traffic.exits, float)
         self.positions = np.argsort(plan.order)
@@ -43,12 +43,14 @@ class Proposal:
         self.announced: bool = previous is not None and previous.announced and _gist(previous.plan) == _gist(plan)
 
     @classmethod
-    def of_index(cls, index: IndexPlan, previous: "Proposal | None" = None, saving: float = math.inf) -> "Proposal":
+    def of_index(
+        cls, index: IndexPlan, why: str, previous: "Proposal | None" = None, saving: float = math.inf
+    ) -> "Proposal":
         """Propose an index. Without a `saving` from a trial, it is committed whatever the traffic."""
         specs = [rule.spec for rule in index.problem.rules]
         plan = ChainPlan(index.name, specs, index.traffic, rules_in(index.tree), index=index)
         proposal = cls(plan, index.problem.rules, previous)
-        proposal._known_saving = saving
+        proposal._known_saving, proposal.why = saving, why
         return proposal
 
     def reweigh(self, traffic: ChainTraffic) -> None:

@@ -17,7 +17,7 @@ from reorderd.service.loop.debounce import Debounce, glance_seconds
 from reorderd.service.loop.decision import Backoff, Proposal
 from reorderd.service.loop.life import ChainState, Facts, Life, Task, step
 from reorderd.service.loop.live_chain import LiveChain, Version
-from reorderd.service.loop.trials import ENOUGH_PACKETS, Baseline, Trial, rearranged
+from reorderd.service.loop.trials import ENOUGH_PACKETS, TRAFFIC_SHIFTED, Baseline, Trial, rearranged
 from reorderd.service.memory.history import aging
 from reorderd.service.reporting.report import IndexCosts
 from reorderd.text import matches_any
@@ -186,16 +186,18 @@ class ChainKeeper:
             return False
         if planned.rules is None or planned.guards != self.chain.now.guards.keys():
             refitted = self._refitted_after_conflict(poll)
-            self._build(poll, refitted or (None if tree else self._refitted_after_flush(poll)))
+            why = "the index that was there no longer suited its rules" if tree else "it is named in `index`"
+            self._build(poll, why, refitted or (None if tree else self._refitted_after_flush(poll)))
             return True
         then = set(planned.rules)
         new = [at for at, rule in enumerate(rules) if rule not in then]
-        if len(then) + len(new) - len(rules) > max(GATHERED_RULES, len(then) / 4):
-            self._build(poll)
+        if (gone := len(then) + len(new) - len(rules)) > max(GATHERED_RULES, len(then) / 4):
+            self._build(poll, f"{gone:,} of its rules were deleted")
         elif len(new) >= (_GATHERED_BANS if self._takes_bans(poll) else GATHERED_RULES):
-            self._build(poll, indexer.refit(self.name, recent, tree, new, planned.worst_when_built))
+            why = f"{len(new):,} new rules stood outside the guards"
+            self._build(poll, why, indexer.refit(self.name, recent, tree, new, planned.worst_when_built))
         elif tree and not indexer.may_stay(self.name, indexer.problem(self.name, recent), tree):
-            self._build(poll)
+            self._build(poll, "the old index no longer fitted its rules, or the depth of its callers")
         else:
             return False
         return True
@@ -218,7 +220,8 @@ class ChainKeeper:
         self.chain.baseline = self.chain.baseline.renamed()
         return replace(plan, known_per_packet=self._planned.per_packet)
 
-    def _build(self, poll: Poll, refitted: IndexPlan | None = None) -> None:
+    def _build(self, poll: Poll, why: str, refitted: IndexPlan | None = None) -> None:
+        """Propose the `refitted` index, or else a new one. `why` is for the log."""
         started, recent, chain = self._clock(), poll.recent[self.name], self.chain
         original = poll.original_order(poll.planner, self.name) if chain.index and not refitted else None
         plan = refitted or poll.indexer.plan(self.name, recent, original)
@@ -228,16 +231,16 @@ class ChainKeeper:
             chain.baseline = Baseline(recent.packets, recent.exits)
             self._planned = self._planned._replace(worst_when_built=plan.after.worst_case)
         self._planned = self._planned._replace(rules=chain.now.rules, guards=frozenset(chain.now.guards))
-        self._propose(plan)
+        self._propose(plan, why)
 
     def _delay_next_build(self, started: float) -> None:
         now = self._clock()
         self._planned = self._planned._replace(may_build_at=now + (now - started) * _DELAY_AFTER_BUILDING)
 
-    def _propose(self, plan: IndexPlan) -> None:
+    def _propose(self, plan: IndexPlan, why: str = "") -> None:
         self._planned = self._planned._replace(refusal=plan.reason)
         if plan.changes and (plan.before.guards or plan.after.guards):
-            self.proposal = Proposal.of_index(plan, self.proposal)
+            self.proposal = Proposal.of_index(plan, why, self.proposal)
         elif self.proposal and self.proposal.plan.index:
             self.proposal = None
         if plan.before.guards and not (self._planned.per_packet or self.chain.counts.per_packet):
@@ -253,7 +256,7 @@ class ChainKeeper:
         )
         hits_shifted = self._clock() >= self._planned.may_build_at and baseline.hits_have_shifted(recent)
         if hits_shifted and not tree:
-            self._build(poll)
+            self._build(poll, TRAFFIC_SHIFTED)
         if not tree or not (hits_shifted or baseline.paths_have_shifted(recent, shares)):
             return
         started, problem, rebuilt = self._clock(), indexer.problem(self.name, recent), None

@@ -23,6 +23,7 @@ from reorderd.service.loop.decision import Proposal, drift, pays_back
 from reorderd.service.loop.guard_counts import GuardCounts
 
 ENOUGH_PACKETS = 50
+TRAFFIC_SHIFTED = "the traffic has shifted"
 _CLEAR_SHARE = 0.05
 _LARGER_SAMPLE = 4
 _RARE_SHARE = 0.001
@@ -91,7 +92,8 @@ class Trial(NamedTuple):
                 candidates.insert(0, (replace(plan, tree=self.rebuilt), new))
         for candidate, cost in candidates:
             if now - cost > config.min_saving * now:
-                proposal = Proposal.of_index(candidate, saving=(now - cost) / intervals / (1 - config.decay))
+                saving = (now - cost) / intervals / (1 - config.decay)
+                proposal = Proposal.of_index(candidate, TRAFFIC_SHIFTED, saving=saving)
                 if pays_back([proposal], planner.rule_count, config):
                     return proposal
         return None

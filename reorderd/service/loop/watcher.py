@@ -230,7 +230,7 @@ class TableWatcher:
             if wait <= 0 and not all(proposal.announced for proposal in self._proposals().values()):
                 for proposal in self._decide(planner).values():
                     if not proposal.announced:
-                        log_plan(planner.table, proposal.plan, self.report, committed=False)
+                        log_plan(planner.table, proposal.plan, self.report, proposal.why, committed=False)
                         proposal.announced, self._attempts.last_action = True, self._clock()
         elif not self.report.holds.keys() - _HOLDS_OF_ONE_CHAIN:
             if wait <= 0:
@@ -270,7 +270,7 @@ class TableWatcher:
 
     def _account_for(self, planner: TablePlanner, proposal: Proposal, order: list[int]) -> None:
         plan, keeper = replace(proposal.plan, order=order), self._keepers[proposal.plan.name]
-        log_plan(planner.table, plan, self.report, committed=True)
+        log_plan(planner.table, plan, self.report, proposal.why, committed=True)
         keeper.note_commit(order)
         if not plan.index:  # Reloading an indexed list undoes nothing.
             keeper.backoff.note_commit(self._polls)
@@ -303,5 +303,8 @@ class TableWatcher:
             for name, proposal in self._proposals().items()
             if self._may_gain_nothing(name) and not proposal.plan.index and proposal.is_worthwhile(planner.config)
         ]:
-            holds["uncounted"] = f"without a policy counter, the saving in {', '.join(unsure)} may not be there"
+            holds["uncounted"] = (
+                f"the packets that reach the policy of {', '.join(unsure)} are not counted, so a new order may save "
+                "nothing. The warning about that chain gives the command that starts its policy counter"
+            )
         self.report.commit_spacing = max(planner.commit_risk.spacing, planner.config.commit_spacing)

@@ -63,10 +63,10 @@ def journal_fields(event: str, table: Table, **more: object) -> Mapping[str, str
     return {f"REORDERD_{name.upper()}": printable(str(value)) for name, value in values.items()}
 
 
-def log_plan(table: Table, plan: ChainPlan, report: TableReport, *, committed: bool) -> None:
+def log_plan(table: Table, plan: ChainPlan, report: TableReport, why: str, *, committed: bool) -> None:
     event, verb = ("commit", "committed") if committed else ("proposal", "dry run: would commit")
     if plan.index:
-        _log_index(table, plan.index, event, verb)
+        _log_index(table, plan.index, event, verb, why)
         return
     before, after = (f"{ratio(cost, plan.traffic.packets):.2f}" for cost in (plan.before, plan.after))
     where, unlisted = f"{table.label} {plan.name}", len(plan.moves) - _MOVES_LOGGED
@@ -89,14 +89,15 @@ def log_plan(table: Table, plan: ChainPlan, report: TableReport, *, committed: b
         )
 
 
-def _log_index(table: Table, plan: IndexPlan, event: str, verb: str) -> None:
+def _log_index(table: Table, plan: IndexPlan, event: str, verb: str, why: str) -> None:
     old, new = plan.before, plan.after
     before, after = f"{old.per_packet:.2f}", f"{new.per_packet:.2f}"
     shape = f"{counted(new.hidden, 'rule')} behind {counted(new.guards, 'guard')}" if new.guards else f"{plan.reason}"
     log.info(
-        "%s %s %s %s (%s): %s -> %s rule evaluations per packet%s, at most %s -> %s",
+        "%s %s %s %s (%s): %s -> %s rule evaluations per packet%s, at most %s -> %s%s",
         *(verb, _INDEX_ACTIONS[plan.action], table.label, plan.name, shape, before, after),
         *("" if plan.traffic.packets else " that matches nothing", f"{old.worst_case:,}", f"{new.worst_case:,}"),
+        f". Reason: {why}" if why and new.guards else "",
         extra=journal_fields(
             event,
             table,
@@ -112,6 +113,7 @@ def _log_index(table: Table, plan: IndexPlan, event: str, verb: str) -> None:
 
 def log_undo(table: Table, chain: str, polls_to_wait: int, interval: float) -> None:
     backing_off = f" again; backing off for {polls_to_wait} polls ({polls_to_wait * interval:,.6g} s)"
+    backing_off += ". Packets get the same verdicts. If a script reloads this chain, name it in `exclude`"
     level, ending = (logging.WARNING, backing_off) if polls_to_wait else (logging.INFO, "")
     fields = journal_fields("undo", table, chain=chain)
     log.log(level, "%s %s: somebody has undone our order%s", table.label, chain, ending, extra=fields)
