@@ -2,8 +2,10 @@
 
 import contextlib
 import fcntl
+import json
 import os
 import random
+import signal
 import subprocess
 import time
 from collections.abc import Iterator
@@ -46,9 +48,10 @@ def _dump(specs: list[str]) -> str:
 class _Firewall(Daemon):
     """A daemon that indexes the chain BL. Commands can be run in its namespace from any thread."""
 
-    def __init__(self, stack: contextlib.ExitStack, home: Path, backend: str, dump: Path) -> None:
+    def __init__(self, stack: contextlib.ExitStack, home: Path, backend: str, dump: Path, index: str = "BL") -> None:
         config = home.with_suffix(".yaml")
-        config.write_text(f"backend: {backend}\nstate_dir: {home}/state\nindex: [BL]\ndrop_in: [BL]\nlisten: off\n")
+        settings = f"backend: {backend}\nstate_dir: {home}/state\nindex: [{index}]\ndrop_in: [BL]\nlisten: off\n"
+        config.write_text(settings)
         super().__init__(stack, home, THIS_TREE, backend, dump, ["--apply", "--config", str(config)])
         self._environment, self.home = os.environ | {"REORDERD_CONFIG": str(config)}, home
 
@@ -56,6 +59,14 @@ class _Firewall(Daemon):
         self.enter()
         words, pipe = list(map(str, command)), subprocess.PIPE
         return subprocess.run(words, input=stdin, env=self._environment, stdout=pipe, text=True, check=True).stdout
+
+    def name_the_chain_once_it_is_read(self) -> None:
+        report, config = self.home / "state/apply.json", self.home.with_suffix(".yaml")
+        while not (report.exists() and (status := json.loads(report.read_text()))["last_successful_poll"]):
+            self.cpu_seconds()  # Raises if the daemon has ended.
+            time.sleep(0.2)
+        config.write_text(config.read_text().replace("index: []", "index: [BL]"))
+        os.kill(status["pid"], signal.SIGHUP)
 
     def wait_for_index(self) -> None:
         while "committed" not in self.log.read_text():
@@ -112,7 +123,8 @@ def run_waits(targets: Targets, scratch: Path) -> None:
     make_drop_ins(scratch / "waits-drop-ins")
     for backend in ("nft", "legacy"):
         with contextlib.ExitStack() as stack:
-            firewall = _Firewall(stack, scratch / f"waits-{backend}", backend, dump)
+            firewall = _Firewall(stack, scratch / f"waits-{backend}", backend, dump, index="")
+            firewall.name_the_chain_once_it_is_read()
             longest, unbans, next_unban = 0.0, iter(specs), time.monotonic()
             while "committed" not in firewall.log.read_text():
                 longest = max(longest, _wait_for_lock(firewall.home / "state/commit.lock"))
