@@ -123,13 +123,11 @@ shows_guards() {
 # Whether the chain $2 of the table $1 may have guards. With no chain, whether the table may.
 has_guards() {
     [ -n "$verb" ] || [ "$tool" = "$stem" ] || return 0
-    # shellcheck disable=SC2086
-    output=$(exec "$real" ${verb:+"$stem"} $waiting -t "$1" -S ${2:+"$2"} 2>&1)
+    output=$(exec "$real" ${verb:+"$stem"} ${waiting:+"$waiting"} -t "$1" -S ${2:+"$2"} 2>&1)
     case $?:$output in
         0:*) shows_guards ;;
         1:*'No chain/target/match by that name.') return 1 ;;
         1:*'is incompatible'*) # iptables-nft 1.8.9 also says this of a chain that does not exist.
-            # shellcheck disable=SC2086
             output=$(exec "$real" ${verb:+"$stem"} -t "$1" -S 2>&1) || return 0
             case $output$newline in *"-N $2$newline"* | *"-P $2 "*) return 0 ;; *) return 1 ;; esac
             ;;
@@ -156,7 +154,7 @@ read_words() {
             chain:[!!]*) chain=$word next=number may_be_value=; continue ;;
             number:[!!]*) number=$word next= may_be_value=; continue ;;
             table:*) named_table=$named_table$word next= may_be_value=; continue ;;
-            seconds:[0-9]*) waiting="-w $word" next= may_be_value=; continue ;;
+            seconds:[0-9]*) waiting=-w$word next= may_be_value=; continue ;;
             *) next= may_be_value=; continue ;;
         esac
         case $word in
@@ -203,17 +201,14 @@ is_a_table() {
 
 # Runs the real command, on the input if that has been read.
 run_the_real_one() {
-    # shellcheck disable=SC2086
-    [ -n "${input+yes}" ] || exec "$real" $verb "$@"
-    # shellcheck disable=SC2086
-    printf %s "$input" | "$real" $verb "$@"
+    [ -n "${input+yes}" ] || exec "$real" ${verb:+"$verb"} "$@"
+    printf %s "$input" | "$real" ${verb:+"$verb"} "$@"
     exit
 }
 
 # Returns, with nothing printed, if the printout has guards.
 print_unless_it_shows_guards() {
-    # shellcheck disable=SC2086
-    output=$(exec "$real" $verb "$@")
+    output=$(exec "$real" ${verb:+"$verb"} "$@")
     status=$?
     ! shows_guards || return 0
     trap - URG # A pager may take its time.
@@ -244,16 +239,14 @@ try_command() {
     if is_marked "$table" "$chain"; then
         [ "$action" = C ] && is_worth_a_try "$@" || return 0
         # A rule that is in plain sight is there. Anything that iptables has to say, it will say again.
-        # shellcheck disable=SC2086
-        if output=$(exec "$real" $verb "$@" 2>&1) && [ -z "$output" ]; then exit 0; fi
+        if output=$(exec "$real" ${verb:+"$verb"} "$@" 2>&1) && [ -z "$output" ]; then exit 0; fi
         return 0
     fi
     case $action:$chain:$number in
         [LS]:*:) print_unless_it_shows_guards "$@" ;;
         E:*) run_the_real_one "$@" ;;
         C:?*: | X:?*:) # Only a failure can be due to guards: they hide the rule, or still call the chain.
-            # shellcheck disable=SC2086
-            { complaint=$(exec "$real" $verb "$@" 2>&1 >&3 3>&-); } 3>&1
+            { complaint=$(exec "$real" ${verb:+"$verb"} "$@" 2>&1 >&3 3>&-); } 3>&1
             outcome=$?
             case $outcome:$action:$complaint in
                 0:* | *:X:*'No chain/target/match by that name.') ;;
@@ -283,8 +276,7 @@ try_save() {
     for word; do
         case $word in
             --f* | -f* | -[!-]*f*) # The rules go to a file.
-                # shellcheck disable=SC2086
-                output=$(exec "$real" $verb 2>&1) && ! shows_guards && run_the_real_one "$@"
+                output=$(exec "$real" ${verb:+"$verb"} 2>&1) && ! shows_guards && run_the_real_one "$@"
                 return 0
                 ;;
         esac
@@ -303,7 +295,7 @@ read_restore_options() {
         at=$((at + 1)) expected=$next next=
         case $expected:$word in
             value:*) ;;
-            seconds:[0-9]*) waiting="-w $word" ;;
+            seconds:[0-9]*) waiting=-w$word ;;
             *:-[Vh] | *:--vers* | *:--h*) run_the_real_one "$@" ;;
             *:-w | *:--wait) waiting=-w next=seconds ;;
             *:--n*) keeps_rules=yes ;;
@@ -328,8 +320,14 @@ try_batch() {
         case $line in
             '-A '* | '#'* | COMMIT) continue ;;
             '*'*) table=${line#?}; continue ;;
-            :*) chain=${line#?} chain=${chain%%[!A-Za-z0-9._-]*} rest=${line#:"$chain"}
-                case $rest in ' '*) ;; *) chain= ;; esac ;;
+            :*) # This flushes a user's chain. Of a built-in one, it only sets the policy.
+                chain=${line#?} chain=${chain%% *}
+                case $table:$chain in
+                    *:OUTPUT | filter:INPUT | filter:FORWARD | raw:PREROUTING | nat:PREROUTING) continue ;;
+                    nat:INPUT | nat:POSTROUTING | mangle:INPUT | mangle:FORWARD) continue ;;
+                    mangle:PREROUTING | mangle:POSTROUTING | security:INPUT | security:FORWARD) continue ;;
+                esac
+                ;;
             *)
                 IFS=' 	'
                 case $line in *\"*) line="${line%%\"*}? -?" ;; esac # What is quoted is in doubt.
@@ -390,6 +388,7 @@ give_up_after_a_crash() {
 # Python is a child, since it exits with 1 when it cannot start. It passes on iptables' own 1 as 101.
 ask_reorderd() {
     trap - URG
+    printf reorderd 2>&- >/proc/self/comm # No commit may wait for us, since Python may wait for that commit.
     status=127
     if [ -x "$python" ]; then
         [ "$backend" != '?' ] || [ -n "$built_in" ] && found=$real || found=

@@ -62,6 +62,19 @@ def test_it_commits_and_journals_with_fields(container, backend):
     assert (entry["REORDERD_CHAIN"], entry["REORDERD_OLD"], entry["REORDERD_NEW"]) == ("INPUT", "20", "1")
 
 
+def test_its_first_commit_to_a_chain_waits_for_a_drop_in_of_any_user(container):
+    """The unit hides other processes from the daemon. This stands for a drop-in that has just looked for a mark."""
+    passer_by = 'trap "" URG; printf iptables >/proc/self/comm; sleep 100; :'
+    container.sh(f"systemd-run --unit passer --uid admin sh -c '{passer_by}'")
+    container.sh("for port in $(seq 7100 7119); do iptables-legacy -w -A OUTPUT -p udp --dport $port -j ACCEPT; done")
+    named = f"process {container.sh('systemctl show passer --value -p MainPID')},"
+    wait_until(lambda: named in container.sh("journalctl -u reorderd; reorderd status"), lambda: container.send(7119))
+    assert "7100" in container.sh("iptables-legacy -w -S OUTPUT 1")
+    container.sh("systemctl stop passer")
+    wait_until(lambda: "7119" in container.sh("iptables-legacy -w -S OUTPUT 1"), lambda: container.send(7119))
+    container.sh("iptables-legacy -w -F OUTPUT; systemctl restart reorderd")
+
+
 def test_it_takes_the_hosts_real_xtables_lock(container):
     assert "reorderd_lock_timeouts_total 0.0" in container.metrics()
     container.sh("flock /run/xtables.lock sleep 4")

@@ -128,9 +128,9 @@ class TestNetfilterPersistent:
         if switch == "on":
             router.switch_on()
         module = "/usr/lib/python3/dist-packages/reorderd/dropin"
-        said = router.sh(f"mv {module} /root; netfilter-persistent save || echo failed; mv /root/dropin {module}")
+        said = router.sh(f"mv {module} /root; netfilter-persistent save || echo non-zero; mv /root/dropin {module}")
         assert "could not flatten" in said
-        assert said.endswith("failed")
+        assert "non-zero" in said
         assert sum(line.endswith("-j DROP") for line in router.saved("iptables")) == len(LISTED)
 
     def test_restore_names_the_file_and_its_command_flattens_it(self, router):

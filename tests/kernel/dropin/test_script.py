@@ -161,7 +161,7 @@ def test_a_changed_chain_never_gets_the_real_command(host, script, cli, change):
     for line in ON_THE_CHANGED_CHAIN:
         assert (line, *script(line)[:2]) == (line, 4, "")
     quoted = ['-D "INPUT" 1', '-I INPUT "2" -j DROP', '-m comment --comment "x -A y" -R INPUT 1', '"-F"']
-    for line in (":INPUT ACCEPT [0:0]", "[0:0] -D INPUT 1", "\t-F INPUT", *quoted):
+    for line in ("-F", "[0:0] -D INPUT 1", "\t-F INPUT", *quoted):
         assert (line, script("-n", "-restore", batch("-A OTHER", line))[0]) == (line, 4)
     for flags in ("-cn", "--no", "-w 5 --noflush", "-T filter -n /dev/stdin"):
         assert (flags, script(flags, "-restore", batch("-D INPUT 1"))[0]) == (flags, 4)
@@ -179,9 +179,10 @@ def test_a_ban_needs_nothing_of_ours(host, indexed, config):
     for suffix in ("", "-restore"):
         (host.scratch / f"iptables{suffix}").symlink_to(shutil.which(f"xtables-{host.name}-multi"))
     indexed.environment["PATH"] = f"{host.scratch}:{os.environ['PATH']}"
+    lines = [":INPUT ACCEPT [0:0]", BANS[0], '-I INPUT -s 10.9.0.7 -m comment --comment "a b"']
     with StateDirectory(host.state_dir).commit_lock():
         assert [indexed(line) for line in BANS] == [(0, "", "")] * len(BANS)
-        assert indexed("-n", "-restore", batch(BANS[0], '-I INPUT -s 10.9.0.7 -m comment --comment "a b"'))[0] == 0
+        assert indexed("-n", "-restore", batch(*lines))[0] == 0
     assert host.save().count("10.9.0.") == len(BANS) + 2
 
 
@@ -190,6 +191,30 @@ def test_loads_that_concern_no_changed_chain_get_the_real_command(host, indexed)
     assert indexed(f"{host.scratch}/batch --noflush", "-restore") == (0, "", "")
     assert host.specs("OTHER") == ["-j LOG"]
     assert indexed("-c", "-restore", batch("-A INPUT -j DROP")) == (0, "", "")
+    assert "RD-" not in host.save()
+
+
+def test_declaring_an_indexed_chain_of_the_users_needs_python(host, script, cli):
+    host.load(*(f"LIST {spec}" for spec in LIST), chains=["LIST"])
+    cli("apply", "--config", script.config, "--index", "LIST")
+    for line in (":LIST - [0:0]", ":LIST\t-", ": LIST -"):
+        assert script("-n", "-restore", batch(line))[0] == 4
+
+
+def test_a_read_only_state_directory_still_gives_the_flat_chain(host, indexed):
+    """As at early boot."""
+    make_drop_ins(indexed.directory)
+    read_only = [
+        "unshare",
+        "--mount",
+        "sh",
+        "-ec",
+        f'mount -o bind,ro {host.state_dir} {host.state_dir}; exec "$@"',
+        "-",
+    ]
+    assert indexed(f"-D INPUT {LIST[0]}", prefix=read_only)[0] == 0
+    assert indexed("-S INPUT", prefix=read_only)[1].splitlines()[1:] == [f"-A INPUT {spec}" for spec in LIST[1:]]
+    assert indexed("-F INPUT", prefix=read_only)[0] == 0
     assert "RD-" not in host.save()
 
 
