@@ -201,14 +201,14 @@ is_a_table() {
 
 # Runs the real command, on the input if that has been read.
 run_the_real_one() {
-    [ -n "${input+yes}" ] || exec "$real" ${verb:+"$verb"} "$@"
-    printf %s "$input" | "$real" ${verb:+"$verb"} "$@"
+    [ -n "${input+yes}" ] || exec "$real" ${verb:+"$verb"} ${patience:+"$patience"} "$@"
+    printf %s "$input" | "$real" ${verb:+"$verb"} ${patience:+"$patience"} "$@"
     exit
 }
 
 # Returns, with nothing printed, if the printout has guards.
 print_unless_it_shows_guards() {
-    output=$(exec "$real" ${verb:+"$verb"} "$@")
+    output=$(exec "$real" ${verb:+"$verb"} ${patience:+"$patience"} "$@")
     status=$?
     ! shows_guards || return 0
     trap - URG # A pager may take its time.
@@ -216,8 +216,12 @@ print_unless_it_shows_guards() {
     exit "$status"
 }
 
-backend= waiting= action=
+backend= action= patience=
 find_the_real_one
+# Without -w, most versions of iptables-legacy fail at once if the xtables lock is held, which may be the daemon's doing.
+# A -w of the caller's comes later, and so overrides this.
+case $real:$tool in *-save) ;; */xtables-legacy-multi:*) patience=--wait=600 ;; esac
+waiting=$patience
 
 # Each of the next three parts ends the script, unless the command needs Python. The shell reads no further than it must.
 
@@ -239,14 +243,14 @@ try_command() {
     if is_marked "$table" "$chain"; then
         [ "$action" = C ] && is_worth_a_try "$@" || return 0
         # A rule that is in plain sight is there. Anything that iptables has to say, it will say again.
-        if output=$(exec "$real" ${verb:+"$verb"} "$@" 2>&1) && [ -z "$output" ]; then exit 0; fi
+        if output=$(exec "$real" ${verb:+"$verb"} ${patience:+"$patience"} "$@" 2>&1) && [ -z "$output" ]; then exit 0; fi
         return 0
     fi
     case $action:$chain:$number in
         [LS]:*:) print_unless_it_shows_guards "$@" ;;
         E:*) run_the_real_one "$@" ;;
         C:?*: | X:?*:) # Only a failure can be due to guards: they hide the rule, or still call the chain.
-            { complaint=$(exec "$real" ${verb:+"$verb"} "$@" 2>&1 >&3 3>&-); } 3>&1
+            { complaint=$(exec "$real" ${verb:+"$verb"} ${patience:+"$patience"} "$@" 2>&1 >&3 3>&-); } 3>&1
             outcome=$?
             case $outcome:$action:$complaint in
                 0:* | *:X:*'No chain/target/match by that name.') ;;
@@ -276,7 +280,7 @@ try_save() {
     for word; do
         case $word in
             --f* | -f* | -[!-]*f*) # The rules go to a file.
-                output=$(exec "$real" ${verb:+"$verb"} 2>&1) && ! shows_guards && run_the_real_one "$@"
+                output=$(exec "$real" ${verb:+"$verb"} ${patience:+"$patience"} 2>&1) && ! shows_guards && run_the_real_one "$@"
                 return 0
                 ;;
         esac

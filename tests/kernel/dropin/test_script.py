@@ -4,6 +4,7 @@ Most tests give it no Python. A command that would need Python then exits with 4
 """
 
 import os
+import re
 import shutil
 import signal
 import subprocess
@@ -14,6 +15,7 @@ import pytest
 from reorderd.dropin.directory import make_drop_ins
 from reorderd.dropin.switch import describe_switch, switch_report
 from reorderd.kernel.commands import default_backend
+from reorderd.kernel.locks import xtables_lock
 from reorderd.service.memory.directory import StateDirectory
 from tests.helpers import port, wait_until
 
@@ -229,6 +231,19 @@ def test_a_broken_python_gives_4_and_a_save_still_prints_every_rule(host, indexe
     status, _, complaint = indexed(f"-D INPUT {LIST[9]}")
     assert (status, "Traceback" in complaint, "reorderd: " in complaint) == (4, False, True)
     assert indexed("", "-save")[:2] == (4, indexed.real("", "-save")[1])
+
+
+def test_on_legacy_it_waits_for_the_xtables_lock_as_long_as_the_caller_says(legacy):
+    script = Script(legacy)
+    with xtables_lock(5):
+        assert [script(f"-w 1 {words}")[0] for words in ("-A INPUT", "-D INPUT 1")] == [4, 4]
+        ban = legacy.background(
+            [script.directory / "iptables", "-A", "INPUT", "-j", "DROP"], "ban", **script.environment
+        )
+        wait_until(
+            lambda: re.search(rf"-> FLOCK +\w+ +WRITE {ban.pid} ", Path("/proc/locks").read_text()) or ban.poll()
+        )
+    assert (ban.wait(60), legacy.specs()) == (0, ["-j DROP"])
 
 
 def test_iptables_own_status_1_comes_through_python(indexed):
