@@ -6,10 +6,11 @@ import re
 import sys
 import tempfile
 import time
+import traceback
 from pathlib import Path
 
 from benchmarks import drift, drop_in, flood, idle, live, packets, planning, rulesets, switch
-from benchmarks.index import lists, reload, tested
+from benchmarks.index import lists, many_chains, reload, tested
 from benchmarks.index import live as index_live
 from benchmarks.index import packets as index_packets
 from benchmarks.index import planning as index_planning
@@ -19,6 +20,7 @@ from reorderd.cli.main import GC_THRESHOLD
 SECTIONS = ("packets", "planning", "live", "idle", "scale", "drift", "tuning")
 SECTIONS += ("index-packets", "index-tested", "index-planning", "index-scale", "index-live", "index-reload", "drop-in")
 SECTIONS += ("switch", "flood", "flood-waits", "beside-bans")
+SECTIONS += ("many-chains",)
 
 
 def main() -> int:
@@ -61,6 +63,7 @@ def main() -> int:
             "index-planning": lambda: index_planning.run(targets, scratch, block_lists + generated + further),
             "index-scale": lambda: index_planning.run_scale(targets, scratch),
             "index-live": lambda: index_live.run(targets, scratch, [block_lists[0], generated[0]]),
+            "many-chains": lambda: many_chains.run(targets, scratch),
             "index-reload": lambda: reload.run(targets, scratch),
             "drop-in": lambda: drop_in.run(targets, scratch),
             "switch": lambda: switch.run(targets, scratch),
@@ -71,7 +74,12 @@ def main() -> int:
         for name in arguments.only:
             print(f"\n== {name}", flush=True)
             started = time.monotonic()
-            sections[name]()
+            try:
+                sections[name]()
+            except Exception:  # The other sections still have something to say.
+                traceback.print_exc()
+                print(f"  MISSED all that is left of {name}, which has failed")
+                targets.missed += 1
             print(f"  ({name} took {time.monotonic() - started:.0f} s)", flush=True)
     print(f"\n{targets.met} targets met, {targets.open} open, {targets.missed} missed")
     return int(targets.missed > 0)

@@ -1,11 +1,9 @@
-"""Real daemons of this tree and of an earlier release, each in its own namespace.
+"""Real daemons, each in its own namespace.
 
 Packets go to 127.0.0.1 alone, whatever the rules name.
 """
 
-import compileall
 import contextlib
-import json
 import os
 import re
 import socket
@@ -14,35 +12,18 @@ import sys
 import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from statistics import median
 
+from benchmarks.measuring import Targets, usage_of
 from benchmarks.namespace import Namespace
 
-THIS_TREE = Path(__file__).parent.parent
 _PACKETS_PER_SECOND = 200
+_BASE_MEGABYTES, _KILOBYTES_PER_RULE = 60, 3
 _DESTINATION = ("127.0.0.1", 5000)
 
 
-def unpack_release(release: str, scratch: Path) -> Path | None:
-    """Says why, if it cannot."""
-    command = ["git", "-C", THIS_TREE, "archive", release, "reorderd"]
-    try:
-        archive = subprocess.run(command, capture_output=True, check=False)
-        problem = archive.stderr.decode(errors="replace").strip() if archive.returncode else None
-    except FileNotFoundError:
-        problem = "git is not installed"
-    if problem is not None:
-        print(f"  skipped: release {release} is not at hand ({problem})")
-        return None
-    (tree := scratch / release).mkdir(exist_ok=True)
-    subprocess.run(["tar", "-x", "-C", tree], input=archive.stdout, check=True)
-    compileall.compile_dir(tree, quiet=1)  # As the checkout is.
-    return tree
-
-
 class Daemon(Namespace):
-    def __init__(
-        self, stack: contextlib.ExitStack, home: Path, tree: Path, backend: str, dump: Path, flags: Sequence[str]
-    ) -> None:
+    def __init__(self, stack: contextlib.ExitStack, home: Path, backend: str, dump: Path, flags: Sequence[str]) -> None:
         home.mkdir(parents=True)
         super().__init__(stack, home)
         self.backend = backend
@@ -52,8 +33,7 @@ class Daemon(Namespace):
         self.log = home / "log"
         command = [sys.executable, "-m", "reorderd", "run", "--config", os.devnull, "--state-dir", home / "state"]
         with self.log.open("w") as log:
-            environment = os.environ | {"PYTHONPATH": str(tree)}
-            self._process = subprocess.Popen([*command, *flags], cwd=tree, env=environment, stdout=log, stderr=log)
+            self._process = subprocess.Popen([*command, *flags], stdout=log, stderr=log)
         stack.callback(self._process.wait)
         stack.callback(self._process.kill)
 
@@ -68,9 +48,10 @@ class Daemon(Namespace):
         # As clock_getcpuclockid(3) makes it. The ticks in /proc are too coarse for a few polls.
         return time.clock_gettime(~self._process.pid << 3 | 2) + children
 
-    def seconds_between_polls(self) -> float:
-        """Of a daemon that applies moves."""
-        return json.loads((self.log.parent / "state/apply.json").read_text())["poll_interval"]
+    def save_cpu_seconds(self) -> float:
+        """Measure one `iptables-save -c` of its rules, the least that a script which reads the counters would take."""
+        self.enter()
+        return median(usage_of(f"iptables-{self.backend}-save", "-c").cpu_seconds for _ in range(5))
 
     def megabytes(self, *, peak: bool = False) -> float:
         """Resident."""
@@ -93,3 +74,9 @@ def send_for(seconds: float, daemons: Sequence[Daemon], until: Callable[[], bool
                 daemon.send()
         time.sleep(0.1)
     return False
+
+
+def hold_memory(targets: Targets, what: str, daemon: Daemon, rules: int) -> None:
+    """Hold a daemon to a fixed amount for Python and its libraries, and an amount for each rule."""
+    limit = _BASE_MEGABYTES + rules * _KILOBYTES_PER_RULE / 1000
+    targets.at_most(f"{what}: resident MB, with {rules:,} rules", daemon.megabytes(), round(limit))

@@ -13,7 +13,7 @@ from concurrent.futures import ThreadPoolExecutor
 from ipaddress import ip_address
 from pathlib import Path
 
-from benchmarks.daemons import THIS_TREE, Daemon, send_for
+from benchmarks.daemons import Daemon, send_for
 from benchmarks.index.lists import planned
 from benchmarks.measuring import Targets, usage_of
 from reorderd.config import Config
@@ -52,7 +52,7 @@ class _Firewall(Daemon):
         config = home.with_suffix(".yaml")
         settings = f"backend: {backend}\nstate_dir: {home}/state\nindex: [{index}]\ndrop_in: [BL]\nlisten: off\n"
         config.write_text(settings)
-        super().__init__(stack, home, THIS_TREE, backend, dump, ["--apply", "--config", str(config)])
+        super().__init__(stack, home, backend, dump, ["--apply", "--config", str(config)])
         self._environment, self.home = os.environ | {"REORDERD_CONFIG": str(config)}, home
 
     def run(self, *command: object, stdin: str | None = None) -> str:

@@ -1,60 +1,41 @@
-"""The CPU that a settled daemon takes with default settings, against an earlier release's on the same rules.
-
-All the daemons run side by side, each in its own namespace.
-"""
+"""The CPU and memory of a settled daemon with default settings. All run side by side, each in its own namespace."""
 
 import contextlib
-from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
 
 from benchmarks import rulesets
-from benchmarks.daemons import THIS_TREE, Daemon, send_for, unpack_release
+from benchmarks.daemons import Daemon, hold_memory, send_for
 from benchmarks.index.lists import planned
 from benchmarks.measuring import Targets
 from reorderd.demo import blocklist
 from reorderd.demo.firewall import as_dump
+from reorderd.rules.dumps.reader import read_file
 
-RELEASE = "e8691a5"
-_SETTLING_SECONDS = 75
-_MEASURED_SECONDS = 180  # A whole number of polls, at the quick pace and at the settled one.
-
-
-class Row(NamedTuple):
-    what: str
-    dump: Path
-    limit: float
-    flags: Sequence[str] = ()
-    """For this tree's `reorderd run`."""
-    indexed_dump: Path | None = None
-    """What this tree's daemon gets in place of `dump`."""
-
-
-def rows(scratch: Path, dump: Path | None) -> list[Row]:
-    dump = dump or rulesets.write(scratch, "specific", 5000)
-    flat, indexed = scratch / "idle-flat.rules", scratch / "idle-indexed.rules"
-    flat.write_text(as_dump(blocklist.specs(blocklist.prefixes(10_000))))
-    indexed.write_text(planned(flat.read_text(), "INPUT")[1])
-    return [Row(dump.stem, dump, 0.25), Row("10,000 indexed prefixes", flat, 0.5, ("--index", "INPUT"), indexed)]
+_SETTLING_SECONDS = 45
+_MEASURED_SECONDS = 90  # A whole number of polls, at the quick pace and at the settled one.
+_SAVES_A_MINUTE = {"nft": 3, "legacy": 10}  # iptables-legacy-save takes a seventh of the time of nft's.
 
 
 def run(targets: Targets, scratch: Path, dump: Path | None = None) -> None:
-    """`dump` holds IPv4 rules. Without one, 5,000 rules are generated."""
-    home = scratch / "idle"
-    if not (release := unpack_release(RELEASE, scratch)):
-        return
-    cases = [(row, backend) for row in rows(scratch, dump) for backend in ("nft", "legacy")]
+    """`dump` holds IPv4 rules for a dry run. Without one, 5,000 rules are generated."""
+    indexed = scratch / "27000-indexed-prefixes.rules"
+    indexed.write_text(planned(as_dump(blocklist.specs(blocklist.prefixes(27_000))), "INPUT")[1])
+    rows = (dump or rulesets.write(scratch, "specific", 5000), ()), (indexed, ("--apply", "--index", "INPUT"))
     print(f"  {_SETTLING_SECONDS} s to settle, then {_MEASURED_SECONDS} s", flush=True)
     with contextlib.ExitStack() as stack:
-        daemons: list[Daemon] = []
-        for row, backend in cases:
-            sides = (THIS_TREE, row.indexed_dump or row.dump, row.flags), (release, row.dump, ())
-            for tree, rules, flags in sides:
-                daemons.append(Daemon(stack, home / str(len(daemons)), tree, backend, rules, flags))
-        send_for(_SETTLING_SECONDS, daemons)
-        started = [daemon.cpu_seconds() for daemon in daemons]
-        send_for(_MEASURED_SECONDS, daemons)
-        used = [daemon.cpu_seconds() - before for daemon, before in zip(daemons, started, strict=True)]
-    for (row, backend), now, then in zip(cases, used[::2], used[1::2], strict=True):
-        what = f"CPU of a settled daemon, {row.what} on {backend}, {now:.3f} s, over release {RELEASE}'s, {then:.3f} s"
-        targets.at_most(what, now / then, row.limit)
+        dumps = {
+            Daemon(stack, scratch / "idle" / backend / path.stem, backend, path, flags): path
+            for path, flags in rows
+            for backend in ("nft", "legacy")
+        }
+        send_for(_SETTLING_SECONDS, list(dumps))
+        started = [daemon.cpu_seconds() for daemon in dumps]
+        send_for(_MEASURED_SECONDS, list(dumps))
+        used = [daemon.cpu_seconds() - before for daemon, before in zip(dumps, started, strict=True)]
+        for (daemon, path), seconds in zip(dumps.items(), used, strict=True):
+            case = f"{daemon.backend}, {path.stem}"
+            a_minute, save = seconds * 60 / _MEASURED_SECONDS, daemon.save_cpu_seconds()
+            what = f"{case}: CPU in a minute, {a_minute:.3f} s, over one iptables-save -c, {save:.3f} s"
+            targets.at_most(what, a_minute / save, _SAVES_A_MINUTE[daemon.backend])
+            rules = sum(len(chain.rules) for table in read_file(path).tables for chain in table.chains.values())
+            hold_memory(targets, case, daemon, rules)

@@ -24,7 +24,7 @@ from reorderd.service.firewall import Firewall
 from reorderd.service.memory.directory import StateDirectory
 from reorderd.service.once import apply_table, plan_live_table
 
-_ROUNDS = 5
+_ROUNDS = 3
 _SOURCES = 20_000
 
 

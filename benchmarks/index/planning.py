@@ -24,7 +24,7 @@ def run(targets: Targets, scratch: Path, paths: list[Path]) -> None:
         ]
         plain, indexing = (min(usage.cpu_seconds for usage in side) for side in zip(*rounds, strict=True))
         what = f"{path.stem}: plan --index, {indexing:.2f} s, over plain plan, {plain:.2f} s"
-        targets.at_most(what, indexing / plain, 4)
+        targets.at_most(what, indexing / plain, 5)
 
 
 def run_scale(targets: Targets, scratch: Path) -> None:

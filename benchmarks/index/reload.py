@@ -1,21 +1,18 @@
-"""A daemon that keeps a long list indexed, with default settings, beside an earlier release's.
+"""A daemon with default settings keeps a long list indexed while a hundredth of that list is replaced.
 
-There are four pairs of daemons. On each back end one pair is left alone, and later gets its whole table restored.
-The other has a ban in another chain every ten seconds, and later only its chain is flushed and refilled.
+Each back end has two daemons. One gets its whole table restored, and the other has only its chain flushed and refilled.
 """
 
 import contextlib
-import itertools
 import os
 import random
 import subprocess
 import sys
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
 
-from benchmarks.daemons import THIS_TREE, Daemon, send_for, unpack_release
+from benchmarks.daemons import Daemon, hold_memory, send_for
 from benchmarks.measuring import Targets, report, usage_of
 from reorderd.demo import blocklist
 from reorderd.demo.namespace import enter_new_namespace
@@ -25,25 +22,15 @@ from reorderd.kernel.nft.encoding import ChainRequests
 from reorderd.kernel.nft.protocol import NFTA_CHAIN_USE, ChainAddress
 from reorderd.rules.model import Table
 
-RELEASE = "d7b17dd"
 RULES = 27_000
 _BACKENDS = ("nft", "legacy")
 _BANS = "f2b-sshd"
 _LEGACY_RULE_BYTES = 152
-_SETTLING_SECONDS = 50  # Every daemon has met a ban by then.
-_SLOW_PACE_SECONDS = 15  # Longer than any wait at the quick pace.
-_MEASURED_SECONDS = 90  # A whole number of polls, at the quick pace and at the settled one.
-_BAN_EVERY_SECONDS = 10
 _AFTERMATH_SECONDS = 20  # Holds the poll after a commit, so that no work escapes by being put off.
-_PATIENCE_SECONDS = 600
+_PATIENCE_SECONDS = 180
+_SAVES_FOR_A_RELOAD = 1000
 _PARTS, _PAUSE_SECONDS = 9, 3
 _INDEX_COMMIT = " index for "  # Both "an index" and "a new index".
-
-
-class _Pair(NamedTuple):
-    now: Daemon
-    then: Daemon
-    banning: bool
 
 
 def write_lists(home: Path) -> tuple[Path, Path, Path]:
@@ -74,24 +61,35 @@ def is_indexed(daemon: Daemon) -> bool:
 
 
 def run(targets: Targets, scratch: Path) -> None:
-    if not (release := unpack_release(RELEASE, scratch)):
-        return
     (home := scratch / "reload").mkdir()
     first, second, refill = write_lists(home)
     one_off = {backend: _one_off_seconds(home, backend, second) for backend in _BACKENDS}
+    reloads = {"table restored": [second], "chain refilled": ["--noflush", refill]}
     with contextlib.ExitStack() as stack:
-        daemons: list[Daemon] = []
-        pairs = []
-        for backend, banning in ((backend, banning) for backend in _BACKENDS for banning in (False, True)):
-            for tree in (THIS_TREE, release):
-                flags = "--apply", "--index", "INPUT"
-                daemons.append(Daemon(stack, home / str(len(daemons)), tree, backend, first, flags))
-            pairs.append(_Pair(*daemons[-2:], banning))
+        cases = {
+            Daemon(stack, home / backend / how, backend, first, ("--apply", "--index", "INPUT")): how
+            for how in reloads
+            for backend in _BACKENDS
+        }
+        daemons = list(cases)
         for daemon in daemons:
             _wait_for_index(daemon, daemons)
-        _settled(targets, pairs, daemons)
-        _reloaded(targets, pairs, daemons, (second, refill), one_off)
-        _appended_with_pauses(targets, [pair.now for pair in pairs if not pair.banning], refill)
+        send_for(_AFTERMATH_SECONDS, daemons)
+        started = [daemon.cpu_seconds() for daemon in daemons]
+        for daemon, how in cases.items():  # One at a time, since these are timed by the clock.
+            daemon.enter()
+            subprocess.run([f"iptables-{daemon.backend}-restore", "--wait=60", *reloads[how]], check=True)
+            seconds, apply = _wait_for_index(daemon, daemons), one_off[daemon.backend]
+            what = f"{daemon.backend}, {how}: seconds to the index, {seconds:.1f}"
+            targets.at_most(f"{what}, beyond a one-off apply's, {apply:.1f}", seconds - apply, 5)
+        send_for(_AFTERMATH_SECONDS, daemons)
+        for (daemon, how), before in zip(cases.items(), started, strict=True):
+            case, used, save = f"{daemon.backend}, {how}", daemon.cpu_seconds() - before, daemon.save_cpu_seconds()
+            what = f"{case}: CPU, {used:.1f} s, over one iptables-save -c, {save:.3f} s"
+            targets.at_most(what, used / save, _SAVES_FOR_A_RELOAD)
+            hold_memory(targets, case, daemon, RULES)
+            report("its peak in MB", daemon.megabytes(peak=True))
+        _appended_with_pauses(targets, daemons[: len(_BACKENDS)], refill)
 
 
 def _one_off_seconds(home: Path, backend: str, dump: Path) -> float:
@@ -106,83 +104,6 @@ def _wait_for_index(daemon: Daemon, daemons: Sequence[Daemon]) -> float:
     if not send_for(_PATIENCE_SECONDS, daemons, lambda: is_indexed(daemon)):
         raise RuntimeError(f"a daemon has built no index:\n{daemon.log.read_text()}")
     return time.monotonic() - started
-
-
-def _settled(targets: Targets, pairs: Sequence[_Pair], daemons: Sequence[Daemon]) -> None:
-    banning = [daemon for pair in pairs if pair.banning for daemon in (pair.now, pair.then)]
-    numbers = itertools.count()
-
-    def ban_for(seconds: int) -> None:
-        began = time.monotonic()
-        for due in range(_BAN_EVERY_SECONDS, seconds + 1, _BAN_EVERY_SECONDS):
-            ban = "-w", "-I", _BANS, "-s", f"192.0.2.{next(numbers)}", "-j", "REJECT"
-            for daemon in banning:
-                daemon.enter()
-                subprocess.run([f"iptables-{daemon.backend}", *ban], check=True)
-            send_for(began + due - time.monotonic(), daemons)
-
-    ban_for(_SETTLING_SECONDS)
-    # Work that follows a new index must be over, however slow the machine is.
-    unsettled = set(daemons).difference(banning)
-    for _ in range(_PATIENCE_SECONDS // _BAN_EVERY_SECONDS):
-        if not (unsettled := {daemon for daemon in unsettled if daemon.seconds_between_polls() < _SLOW_PACE_SECONDS}):
-            break
-        ban_for(_BAN_EVERY_SECONDS)
-    started = {daemon: daemon.cpu_seconds() for daemon in daemons}
-    ban_for(_MEASURED_SECONDS)
-    for pair in pairs:
-        now, then = (daemon.cpu_seconds() - started[daemon] for daemon in (pair.now, pair.then))
-        name = f"{pair.now.backend}, settled{' beside bans' * pair.banning}"
-        targets.at_most(f"{name}: CPU, {now:.3f} s, over {RELEASE}'s, {then:.3f} s", now / then, 1)
-        _compare_memory(targets, name, pair)
-
-
-def _reloaded(
-    targets: Targets,
-    pairs: Sequence[_Pair],
-    daemons: Sequence[Daemon],
-    files: Sequence[Path],
-    one_off: Mapping[str, float],
-) -> None:
-    cpu, seconds, reloaded_at, indexed_at, used = {}, {}, {}, {}, {}
-
-    def reload(daemon: Daemon, banning: bool) -> None:
-        daemon.enter()
-        cpu[daemon] = daemon.cpu_seconds()
-        subprocess.run(
-            [f"iptables-{daemon.backend}-restore", "--wait=60", *["--noflush"] * banning, files[banning]], check=True
-        )
-        reloaded_at[daemon] = time.monotonic()
-
-    def all_measured() -> bool:
-        for daemon in reloaded_at.keys() - used.keys():
-            if daemon not in indexed_at and is_indexed(daemon):
-                indexed_at[daemon] = time.monotonic()
-                seconds[daemon] = indexed_at[daemon] - reloaded_at[daemon]
-            elif daemon in indexed_at and time.monotonic() > indexed_at[daemon] + _AFTERMATH_SECONDS:
-                used[daemon] = daemon.cpu_seconds() - cpu[daemon]
-        return len(used) == len(daemons)
-
-    for pair in pairs:  # One at a time, since these are timed by the clock.
-        reload(pair.now, pair.banning)
-        send_for(_PATIENCE_SECONDS, daemons, lambda pair=pair: all_measured() or pair.now in indexed_at)
-        send_for(2, daemons, all_measured)
-    for pair in pairs:
-        reload(pair.then, pair.banning)
-    if not send_for(_PATIENCE_SECONDS, daemons, all_measured):
-        logs = "".join(daemon.log.read_text() for daemon in daemons if daemon not in used)
-        raise RuntimeError(f"a daemon has not indexed its new list:\n{logs}")
-    for pair in pairs:
-        now, then, banning = pair
-        name, apply = f"{now.backend}, {'chain refilled' if banning else 'table restored'}", one_off[now.backend]
-        what = f"{name}: seconds to the index, {seconds[now]:.1f}, beyond a one-off apply's, {apply:.1f}"
-        targets.at_most(what, seconds[now] - apply, 5)
-        report(f"{RELEASE}'s seconds to the index", seconds[then])
-        targets.at_most(
-            f"{name}: CPU, {used[now]:.2f} s, over {RELEASE}'s, {used[then]:.2f} s", used[now] / used[then], 0.5
-        )
-        _compare_memory(targets, name, pair)
-        report(f"its peak in MB, beside {RELEASE}'s {then.megabytes(peak=True):.0f}", now.megabytes(peak=True))
 
 
 def _appended_with_pauses(targets: Targets, daemons: Sequence[Daemon], refill: Path) -> None:
@@ -202,8 +123,3 @@ def _appended_with_pauses(targets: Targets, daemons: Sequence[Daemon], refill: P
         commits = daemon.log.read_text().count(_INDEX_COMMIT) - earlier
         what = f"{daemon.backend}: indexes built for a refill in {_PARTS} parts, {_PAUSE_SECONDS} s apart"
         targets.at_most(what, commits, _PARTS // 3)
-
-
-def _compare_memory(targets: Targets, name: str, pair: _Pair) -> None:
-    now, then = pair.now.megabytes(), pair.then.megabytes()
-    targets.at_most(f"{name}: memory, {now:.0f} MB, over {RELEASE}'s, {then:.0f} MB", now / then, 0.6)

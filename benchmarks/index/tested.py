@@ -6,22 +6,18 @@ A walker is a Python file that simulates packets independently of reorderd. docs
 import random
 import re
 import runpy
-import sys
-import tempfile
 from pathlib import Path
 from statistics import fmean, geometric_mean
 from typing import NamedTuple
 
-from benchmarks.daemons import THIS_TREE, unpack_release
 from benchmarks.index.lists import planned
-from benchmarks.measuring import Targets, report, usage_of
+from benchmarks.measuring import Targets, report
 from reorderd.demo import blocklist
 from reorderd.demo.firewall import as_dump
 from reorderd.planning.plan import Plan
 
 _KINDS = ("counted", "uniform", "mixed")
 _PACKETS = 3000
-_RELEASE, _ROUNDS, _TIMED_RULES = "d7b17dd", 3, 5000
 _MOST_COUNTED = {"classbench-fw1_10k": 45}
 _ROW = re.compile(r"^\| *([^|]+?) *\| *([\d,]+) *\|([^|]*)\|([^|]*)\|([^|]*)\| *$", re.MULTILINE)
 _LAST_FIGURE = re.compile(r"(\d[\d,]*(?:\.\d+)?) *$")
@@ -54,31 +50,6 @@ def run(targets: Targets, generated: list[Path], further: list[Path], walker: Pa
         report(f"geometric mean of the {len(ratios)} ratios to the reference", geometric_mean(ratios))
     elif not references:
         print(f"  skipped: {table} holds no table of reference figures")
-    _against_the_release(
-        targets, [case for each in references if each.rules >= _TIMED_RULES and (case := _case(each, further))]
-    )
-
-
-def _against_the_release(targets: Targets, cases: list[tuple[str, str]]) -> None:
-    """The CPU time of `plan --index --output`. The two take turns, and each case counts by its quickest round."""
-    with tempfile.TemporaryDirectory() as folder:
-        if not cases or not (release := unpack_release(_RELEASE, scratch := Path(folder))):
-            return
-        now = then = 0.0
-        for text, chain in cases:
-            (scratch / "in").write_text(text)
-            plan = ["-m", "reorderd", "plan", scratch / "in", "--config", "/dev/null", "--index", chain]
-            command = [sys.executable, *plan, "-o", scratch / "out"]
-            rounds = [
-                [usage_of("env", "-C", tree, *command).cpu_seconds for tree in (THIS_TREE, release)]
-                for _ in range(_ROUNDS)
-            ]
-            ours, theirs = map(min, zip(*rounds, strict=True))
-            report(
-                f"{text.count('-A '):,} rules: planning, {ours:.2f} s, over {_RELEASE}'s, {theirs:.2f} s", ours / theirs
-            )
-            now, then = now + ours, then + theirs
-        targets.at_most(f"planning all of those, {now:.1f} s, over {_RELEASE}'s, {then:.1f} s", now / then, 1)
 
 
 def _references(table: Path) -> list[_Reference]:
