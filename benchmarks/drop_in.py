@@ -18,7 +18,11 @@ from reorderd.demo import blocklist
 from reorderd.demo.crowd import Crowd
 from reorderd.dropin.directory import make_drop_ins
 
-_BANS, _ROUNDS, _CHURN_SECONDS, _TURN_SECONDS = 10_000, 25, 90, 0.2
+_BANS, _ROUNDS, _CHURN_SECONDS, _TURN_SECONDS = 10_000, 25, 60, 0.2
+_MANY_BANS, _SCALE_ROUNDS = 100_000, 3
+_UNBANS, _STRETCH = 2_000, 50
+_TIMED_STRETCH = 1 if os.environ.get("REORDERD_LONG") else 10
+"""One stretch of unbans in so many is timed."""
 _BACKENDS = ("legacy", "nft")
 _CHAIN, _REJECT = "f2b-sshd", "-j REJECT --reject-with icmp-port-unreachable"
 _CALL = "-A INPUT -p udp -m multiport --dports 5999"
@@ -38,30 +42,85 @@ class _Firewall(Namespace):
         subprocess.run([f"iptables-{backend}-restore"], input=dump, text=True, check=True)
 
 
+def _rules(bans: list[str]) -> list[str]:
+    body = (f"-A {_CHAIN} -s {ban} {_REJECT}" for ban in bans)
+    return [f":{_CHAIN} - [0:0]", f"{_CALL} -j {_CHAIN}", *body, f"-A {_CHAIN} -j RETURN"]
+
+
+class _Indexed(_Firewall):
+    """The same with an index, under the example config."""
+
+    def __init__(self, stack: contextlib.ExitStack, scratch: Path, backend: str, bans: list[str]) -> None:
+        super().__init__(stack, scratch, backend, _rules(bans))
+        example = (Path(__file__).parents[1] / "deploy/reorderd.yaml").read_text()
+        own = f"backend: {backend}\nstate_dir: {self.home}/state\nindex: [f2b-*]\ndrop_in: [f2b-*]\nlisten: off\n"
+        (self.home / "reorderd.yaml").write_text(example.replace("apply: false", "apply: true") + own)
+        stack.callback(os.environ.pop, "REORDERD_CONFIG", None)
+        self.enter()
+        usage_of(sys.executable, "-m", "reorderd", "apply")
+
+    def enter(self) -> None:
+        super().enter()
+        os.environ["REORDERD_CONFIG"] = str(self.home / "reorderd.yaml")
+
+
+def _addresses(rng: random.Random, count: int) -> list[str]:
+    return [str(ip_address(240 << 24 | number)) for number in rng.sample(range(1, (1 << 28) - 1), count)]
+
+
 def run(targets: Targets, scratch: Path) -> None:
     rng = random.Random(0)
-    addresses = [str(ip_address(240 << 24 | number)) for number in rng.sample(range(1, (1 << 28) - 1), _BANS + 1000)]
+    addresses = _addresses(rng, _BANS + 1000)
     bans, spare = addresses[:_BANS], addresses[_BANS:]
-    rules = [f":{_CHAIN} - [0:0]", f"{_CALL} -j {_CHAIN}", *(f"-A {_CHAIN} -s {ban} {_REJECT}" for ban in bans)]
-    rules.append(f"-A {_CHAIN} -j RETURN")
     make_drop_ins(scratch / "drop-ins")
+    drop_in = scratch / "drop-ins/iptables"
     for backend in _BACKENDS:
         with contextlib.ExitStack() as stack:
-            flat, indexed = (_Firewall(stack, scratch, backend, rules) for _ in range(2))
-            config = indexed.home / "reorderd.yaml"
-            example = (
-                (Path(__file__).parents[1] / "deploy/reorderd.yaml").read_text().replace("apply: false", "apply: true")
-            )
-            own = (
-                f"backend: {backend}\nstate_dir: {indexed.home}/state\nindex: [f2b-*]\ndrop_in: [f2b-*]\nlisten: off\n"
-            )
-            config.write_text(example + own)
-            os.environ["REORDERD_CONFIG"] = str(config)
-            stack.callback(os.environ.pop, "REORDERD_CONFIG")
-            usage_of(sys.executable, "-m", "reorderd", "apply")
+            flat, indexed = _Firewall(stack, scratch, backend, _rules(bans)), _Indexed(stack, scratch, backend, bans)
             standing = rng.sample(bans, _BANS)
-            _commands(targets, backend, flat, indexed, scratch / "drop-ins/iptables", standing, spare[:_ROUNDS])
+            _commands(targets, backend, flat, indexed, drop_in, standing, spare[:_ROUNDS])
+            _scale(targets, scratch, backend, drop_in, bans)
             _packets(targets, stack, scratch, backend, indexed, standing, spare[_ROUNDS:])
+            _unbans(targets, backend, flat, indexed, drop_in, standing[-_UNBANS:])
+
+
+def _scale(targets: Targets, scratch: Path, backend: str, drop_in: Path, bans: list[str]) -> None:
+    """Time each command on an index of 100,000 bans and on one of 10,000, in turns."""
+    with contextlib.ExitStack() as stack:
+        lists = bans, _addresses(random.Random(1), _MANY_BANS)
+        firewalls = [_Indexed(stack, scratch, backend, each) for each in lists]
+        for action in ("-S", "-nL", "-C", "-D", "save"):
+            times: tuple[list[float], ...] = ([], [])
+            for turn in range(_SCALE_ROUNDS):
+                for firewall, own, seconds in zip(firewalls, lists, times, strict=True):
+                    firewall.enter()
+                    rule = ["-s", own[turn], *_REJECT.split()] if action in ("-C", "-D") else []
+                    command = [f"{drop_in}-save"] if action == "save" else [drop_in, "-w", action, _CHAIN, *rule]
+                    seconds.append(usage_of(*command).seconds)
+            few, many = map(median, times)
+            what = f"{backend}: {action} at {_MANY_BANS:,} rules, {many:.2f} s over {few:.2f} s at {_BANS:,}"
+            targets.at_most(what, many / few, 15)
+
+
+def _unbans(
+    targets: Targets, backend: str, flat: _Firewall, indexed: _Firewall, drop_in: Path, bans: list[str]
+) -> None:
+    """Unban in a row, beside the running daemon. A stretch that is not timed goes in one command, as a list."""
+    seconds, timed = {flat: 0.0, indexed: 0.0}, 0
+    for number, start in enumerate(range(0, len(bans), _STRETCH)):
+        stretch, is_timed = bans[start : start + _STRETCH], number % _TIMED_STRETCH == _TIMED_STRETCH // 2
+        timed += len(stretch) * is_timed
+        for firewall, tool in ((flat, f"iptables-{backend}"), (indexed, str(drop_in))):
+            firewall.enter()
+            started = time.perf_counter()
+            for source in stretch if is_timed else [",".join(stretch)]:
+                subprocess.run([tool, "-w", "-D", _CHAIN, "-s", source, *_REJECT.split()], check=True)
+            seconds[firewall] += (time.perf_counter() - started) * is_timed
+    real, helped = (1e3 * seconds[firewall] / timed for firewall in (flat, indexed))
+    what = (
+        f"{backend}: {len(bans):,} unbans in a row, {timed:,} timed, {helped:.0f} ms each over the real {real:.0f} ms"
+    )
+    targets.at_most(what, helped / real, 3 if backend == "nft" else 8)
 
 
 def _commands(
