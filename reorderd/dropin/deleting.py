@@ -38,7 +38,6 @@ def delete(session: Session, command: Command, root: str) -> Outcome:
     # Nothing was deleted. Either there is no such rule, or there was doubt about which it is.
     if (checked := check(real, command, root)).status:
         return checked
-    session.do_without_a_damaged_state()
     return on_the_flat_chain(session, command, root)
 
 

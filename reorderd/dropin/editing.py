@@ -13,16 +13,23 @@ from reorderd.errors import HeldBackError, ReorderdError
 from reorderd.service.memory.state_json import TABLES
 
 
-def on_flat_chains(session: Session, chains: Iterable[tuple[str, str]], run: Callable[[], Outcome]) -> Outcome:
+def on_flat_chains(
+    session: Session, chains: Iterable[tuple[str, str]], run: Callable[[], Outcome], *, by_number: bool = True
+) -> Outcome:
     """Put these chains back, each given with its table, and then run the user's command as it was typed.
 
-    A rule number then means what it says, whoever prepends a rule meanwhile.
+    A rule number then means what it says, whoever prepends a rule meanwhile. Unless it goes `by_number`, the command
+    can do without a lost order, because reorderd keeps the copies of a rule in order.
     """
     real, changed = session.real, []
     for table, root in dict.fromkeys(chains):
         if not (tree := session.tree_if_touched(table, root)):
             continue
         session.require_lock()
+        if session.recorded.trouble and not by_number:
+            if not tree.is_indexed:
+                continue
+            session.do_without_a_damaged_state()
         changed.append((table, root))
         if not (order := session.order(table, tree)).is_flat:
             session.slow_path().put_back(table, order.tree)
@@ -37,7 +44,8 @@ def on_flat_chains(session: Session, chains: Iterable[tuple[str, str]], run: Cal
 
 
 def on_the_flat_chain(session: Session, command: Command, root: str) -> Outcome:
-    return on_flat_chains(session, [(command.table, root)], lambda: session.real.run(command.words))
+    chains = [(command.table, root)]
+    return on_flat_chains(session, chains, lambda: session.real.run(command.words), by_number=bool(command.number))
 
 
 def chains_named_in(session: Session, table: str, words: list[str]) -> list[tuple[str, str]]:

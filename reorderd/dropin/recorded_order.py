@@ -83,15 +83,18 @@ class RecordedOrders:
         moved = ((name, known) for name, known in self._chains(table).items() if self.has_moved(table, name))
         return any({name, *map(called_by, known["rules"])}.intersection(names) for name, known in moved)
 
+    def start_in(self, table: str, tree: Tree) -> int | None:
+        """Return where all the recorded rules stand unbroken in the flat chain, if they do."""
+        if not (known := self._chains(table).get(tree.root)):
+            return None
+        if (start := start_of_run(known["rules"], tree.specs)) is not None:
+            return start
+        return start_of_run([spec.removeprefix(OPAQUE_PREFIX) for spec in known["rules"]], tree.specs)
+
     def order_of(self, table: str, tree: Tree) -> Order | None:
         """Return the order, or None unless the chain is as recorded, but for rules that were prepended or appended."""
         known = self._chains(table).get(tree.root)
-        if not known or known.get("committing") or known.get("interposed"):
-            return None
-        start = start_of_run(known["rules"], tree.specs)
-        if start is None:
-            start = start_of_run([spec.removeprefix(OPAQUE_PREFIX) for spec in known["rules"]], tree.specs)
-        if start is None:
+        if not known or known["committing"] or known.get("interposed") or (start := self.start_in(table, tree)) is None:
             return None
         end = start + len(known["rules"])
         if any(chain != tree.root for chain, _ in tree.locations[:start] + tree.locations[end:]):

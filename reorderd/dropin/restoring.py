@@ -85,7 +85,7 @@ class _Batch:
         """The chains whose old rules go, None for all, each with the first line that flushes it."""
         self.deleted: list[str | None] = []
         self.renamed: list[list[str]] = []
-        self.names_guards = False
+        self.names_guards = self.goes_by_number = False
 
     def take(self, number: int, line: str) -> None:
         self.names_guards |= "RD-" in line and any(
@@ -101,6 +101,7 @@ class _Batch:
         other_family = command.option("6" if self._session.real.family == "ipv4" else "4")
         if command.ignores_order or (other_family and not command.is_in_doubt):
             return
+        self.goes_by_number |= command.number is not None or command.is_in_doubt
         if command.is_in_doubt:
             self._need_flat([name for _, name in chains_named_in(self._session, self.table, command.words)])
         elif command.action is Action.FLUSH:
@@ -198,4 +199,5 @@ def restore(session: Session, load: Load) -> Outcome:
                 session.recorded.rename(batch.table, *names)
         return outcome
 
-    return on_flat_chains(session, [(batch.table, name) for batch in batches for name in batch.to_put_back], run)
+    chains = [(batch.table, name) for batch in batches for name in batch.to_put_back]
+    return on_flat_chains(session, chains, run, by_number=any(batch.goes_by_number for batch in batches))

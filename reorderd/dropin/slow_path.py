@@ -84,7 +84,7 @@ class SlowPath:
     def put_back(self, table: str, tree: Tree) -> None:
         """Remove the chain's index, and commit the administrator's order."""
         # Deletions can leave an index that looks half loaded. Not so one that holds every rule on record.
-        is_whole = self._recorded.order_of(table, tree) is not None
+        is_whole = self._recorded.start_in(table, tree) is not None
         with self._sharing_the_state():
             planner = self._look(table, tree)[0]
             refusal = f"{tree.root} cannot be put back into your order, because"

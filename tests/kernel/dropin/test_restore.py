@@ -58,3 +58,11 @@ def test_rules_in_unused_guard_chains_are_kept_when_they_go(host, indexed, resto
     (copy,) = (host.state_dir / "removed-rules").iterdir()
     assert str(copy) in said
     assert copy.read_text().count("-j SUB") == 64
+
+
+def test_an_unban_goes_on_with_a_damaged_state_but_a_number_does_not(host, indexed, restore):
+    indexed()
+    (host.state_dir / "state.json").write_text("{")
+    assert "damaged" in restore("-D INPUT 10", status=4)
+    restore(f"-D INPUT {LIST[9]}")
+    assert sorted(host.specs()) == sorted(LIST[:9] + LIST[10:])

@@ -7,15 +7,14 @@ import os
 import random
 import re
 import shlex
-import signal
 from collections import Counter
 from unittest import mock
 
 import pytest
 
 from reorderd.dropin.arguments import Command
-from reorderd.kernel.locks import xtables_lock
 from reorderd.service.memory.directory import StateDirectory
+from reorderd.service.memory.state import StateFile
 from tests.helpers import LONG, wait_until
 from tests.kernel.dropin.running import DropIn, libraries_without, result_of
 from tests.kernel.twin.commands import HOSTS, Commands
@@ -48,8 +47,19 @@ class Trial:
         pair.on_both(lambda side: side.restore(rules))
         with pair.twin as twin:
             self.drop_in = DropIn(twin, f"{_SETTINGS}families: [{twin.family}]\npreserve_accounting: {counters}\n")
-            self.daemon = twin.start("--apply", "--config", self.drop_in.config, "--interval", "0.2")
+            self._start_the_daemon()
             wait_until(lambda: ":RD-" in twin.save())
+
+    def _start_the_daemon(self):
+        with self.pair.twin as twin:
+            self.daemon = twin.start("--apply", "--config", self.drop_in.config, "--interval", "0.2")
+
+    def stop_the_daemon(self):
+        assert self.daemon.poll() is None
+        self.daemon.terminate()
+        self.daemon.wait(60)
+        assert "Traceback" not in self.daemon.log()
+        self.tally["commits"] += self.daemon.log().count(" committed ")
 
     def _specs_of(self, table, chain):
         with self.pair.flat as flat:
@@ -94,27 +104,28 @@ class Trial:
 
     @contextlib.contextmanager
     def broken_state(self):
-        """The daemon sleeps meanwhile. Otherwise it would set the file aside, and the order would be lost."""
-        twin = self.pair.twin
-        with twin, StateDirectory(twin.state_dir).commit_lock(), xtables_lock(60):
-            self.daemon.send_signal(signal.SIGSTOP)
-            os.waitid(os.P_PID, self.daemon.pid, os.WSTOPPED)
-        good = (path := twin.state_dir / "state.json").read_text()
-        path.write_text(
-            self.rng.choice([good[:200], "", good.replace('"committing"', '"joined": [999], "committing"')])
-        )
-        try:
-            yield
-        finally:
-            path.write_text(good)
-            self.daemon.send_signal(signal.SIGCONT)
+        """The order is lost with it. So the flat twin then takes on the live order, which must hold the same rules."""
+        twin, path = self.pair.twin, self.pair.twin.state_dir / "state.json"
+        with StateDirectory(twin.state_dir).commit_lock():
+            good = path.read_text()
+            path.write_text(self.rng.choice([good[:200], "", good.replace('"hits"', '"joined": [999], "hits"')]))
+        yield
+        self.stop_the_daemon()
+        StateFile(path).load()
+        self.pair.assert_alike(HOSTS)
+        with twin:
+            saved = self.drop_in.in_process(["-c"], "-save").output
+        with self.pair.flat as flat:
+            flat.restore(saved)
+        self.specs_of.cache_clear()
+        self._start_the_daemon()
 
     def broken_printout(self):
         """`iptables -S` fails at the rule in OUTPUT."""
         return mock.patch.dict(os.environ, XTABLES_LIBDIR=str(libraries_without("time", self.pair.flat.scratch)))
 
-    def run_beside_a_fault(self):
-        fault = self.rng.choice([self.broken_config, self.broken_state, self.broken_printout])
+    def run_beside_a_fault(self, turn):
+        fault = (self.broken_config, self.broken_state, self.broken_printout)[turn % 3]
         self.tally[fault.__name__] += 1
         simple = self.commands.simple(self.specs_of)
         with fault():
@@ -151,11 +162,9 @@ def test_random_commands_agree_with_the_flat_twin(host, family, batch):
                 busy = rng.sample(HOSTS, 3)
             trial.run_a_command()
             if step % 20 == 9:
-                trial.run_beside_a_fault()
+                trial.run_beside_a_fault(step // 20)
             if step % 10 == 9:
                 trial.compare(busy)
-        log = trial.daemon.log()
-        print(host.name, family, dict(trial.tally), "commits:", log.count(" committed "))
-        assert trial.daemon.poll() is None
-        assert "Traceback" not in log
+        trial.stop_the_daemon()
+        print(host.name, family, dict(trial.tally))
         assert trial.tally["with an index"] > trial.tally["comparisons"] / 2
