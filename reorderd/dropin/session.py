@@ -51,15 +51,16 @@ class Session:
 
     def run(self, command: Callable[[], Outcome], *, is_a_listing: bool) -> Outcome:
         """Run `command`, and then save what it has recorded. A listing may be slow, and takes no lock unasked."""
-        with self._held:
+        try:
             if is_a_listing or not self._lock_if_free():
                 self._held.enter_context(marks.passing_by())
-            try:
-                return self._run_and_save(command)
-            except _LockNeeded:
-                self.release()
-                self._lock()
-                return self._run_and_save(command)
+            return self._run_and_save(command)
+        except _LockNeeded:
+            self.release()
+            self._lock()
+            return self._run_and_save(command)
+        finally:
+            self.release()
 
     def _run_and_save(self, command: Callable[[], Outcome]) -> Outcome:
         self._recorded = self._slow_path = None

@@ -14,9 +14,9 @@ import pytest
 
 from reorderd.dropin.arguments import Command
 from reorderd.service.memory.directory import StateDirectory
-from reorderd.service.memory.state import StateFile
 from tests.helpers import LONG, wait_until
 from tests.kernel.dropin.running import DropIn, libraries_without, result_of
+from tests.kernel.host import run
 from tests.kernel.twin.commands import HOSTS, Commands
 from tests.kernel.twin.pair import Pair
 
@@ -111,12 +111,13 @@ class Trial:
             path.write_text(self.rng.choice([good[:200], "", good.replace('"hits"', '"joined": [999], "hits"')]))
         yield
         self.stop_the_daemon()
-        StateFile(path).load()
         self.pair.assert_alike(HOSTS)
-        with twin:
-            saved = self.drop_in.in_process(["-c"], "-save").output
+        with twin:  # Without a record, an index that has lost rules looks like one that is still loading.
+            run(*twin.command("restore", "--force", "--config", self.drop_in.config))
+            lines = self.drop_in.in_process(["-c"], "-save").output.splitlines(keepends=True)
+        refill = "".join(line + "-F\n" * line.startswith("*") for line in lines if not line.startswith(":"))
         with self.pair.flat as flat:
-            flat.restore(saved)
+            run(flat.tool("-restore"), "-w", "-c", "--noflush", stdin=refill)
         self.specs_of.cache_clear()
         self._start_the_daemon()
 
