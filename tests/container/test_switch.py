@@ -240,7 +240,7 @@ class TestUfwAndFail2ban:
 
     def test_after_a_restart(self, router):
         router.container.reboot()
-        assert router.sh("systemctl is-active ufw fail2ban").split() == ["active", "active"]
+        assert router.sh("systemctl is-active ufw fail2ban").split() == ["active"] * 2, router.sh("journalctl -bu ufw")
         self.wait_for_indexes(router)
         router.assert_the_switch_is_on()
         self.lift(router, 2)
