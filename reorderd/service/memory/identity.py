@@ -1,6 +1,6 @@
 """Telling which rule is which, after somebody else has changed a chain."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 
 from reorderd.ordering.moves import longest_rising
@@ -30,11 +30,30 @@ def match_rules(
             if found[new_at] < 0 and old_at not in taken:
                 found[new_at] = old_at
                 taken.add(old_at)
+    _match_by_neighbours(old, new, found)
+    taken = set(found)
     left: dict[str, list[int]] = defaultdict(list)
     for at in reversed(range(len(old))):
         if at not in taken:
             left[old[at]].append(at)
     return [left[spec].pop() if at < 0 and left.get(spec) else at for at, spec in zip(found, new, strict=True)]
+
+
+def _match_by_neighbours(old: Sequence[str], new: Sequence[str], found: list[int]) -> None:
+    """Match each rule whose text is unique, and then the copies that still stand next to a matched rule."""
+    copies = Counter(old) | Counter(new)
+    unique = {spec: at for at, spec in enumerate(old) if copies[spec] == 1}
+    for at, spec in enumerate(new):
+        if found[at] < 0 and spec in unique:
+            found[at] = unique[spec]
+    taken = set(found)
+    for step, order in ((1, range(1, len(new))), (-1, reversed(range(len(new) - 1)))):
+        for at in order:
+            then = found[at - step] + step
+            is_free = found[at] < 0 <= found[at - step] and 0 <= then < len(old) and then not in taken
+            if is_free and old[then] == new[at]:
+                found[at] = then
+                taken.add(then)
 
 
 def undisplaced(matches: Sequence[int]) -> set[int]:

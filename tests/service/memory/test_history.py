@@ -2,6 +2,7 @@ import pytest
 
 from reorderd.rules.model import Chain, Rule
 from reorderd.service.memory.history import ChainHistory
+from reorderd.service.memory.identity import match_rules
 
 
 def chain(specs, counters=None, handles=None):
@@ -108,3 +109,7 @@ def test_after_a_crash_in_a_commit_the_new_order_is_ours(history):
 def test_only_a_costlier_outside_order_is_a_setback(history):
     assert not history.follow(chain("xdacb"))
     assert history.follow(chain("xabcd"))
+
+
+def test_a_prepended_copy_does_not_take_the_place_of_its_twin():
+    assert match_rules("abxcde", [0] * 6, "xabxcen", [0] * 7) == [-1, 0, 1, 2, 3, 5, -1]
