@@ -38,16 +38,25 @@ class Search:
         rule = self.command.rule_for_a_batch()
         if len(guards) <= _FEW_CHAINS or rule is None:
             return list(self.candidates)
-        # A batch ends at the first -C that fails. So each chain gets a marker and the rule behind it, and then loses
-        # the first such rule and the entry in the marker's place. The marker stays only if an older rule matched.
-        marker, lines = ["-m", "comment", "--comment", os.urandom(8).hex()], []
-        for name in guards:
-            end = str(len(self.tree.chains[name]) + 1)
-            lines += [["-I", name, end, *marker], ["-A", name, *rule], ["-D", name, *rule], ["-D", name, end]]
-        if (printed := self._real.rehearse(self.command.table, [*lines, ["-S"]])) is None:
-            return list(self.candidates)
-        holders = {line.split(" ")[1] for line in printed.split("\n") if line.endswith(" ".join(marker))}
+        holders = self._holders_among(guards, rule)
         return [name for name in self.candidates if name in holders or name == self.tree.root]
+
+    def _holders_among(self, chains: list[str], rule: list[str]) -> set[str]:
+        """Ask about many chains in one run of iptables. If that fails, any of them may hold the rule.
+
+        A batch ends at the first -C that fails. So in a rehearsal, each chain gets a marker and the rule, and loses
+        the first such rule and then the entry in the marker's place. The marker stays only if an older rule matched.
+        A scratch chain that surely holds the rule shows that this works with the iptables at hand.
+        """
+        token = os.urandom(8).hex()
+        sizes = {name: len(self.tree.chains[name]) for name in chains} | {token: 1}
+        lines = [["-N", token], ["-A", token, *rule]]
+        for name, size in sizes.items():
+            lines.append(["-I", name, str(size + 1), "-m", "comment", "--comment", token])
+            lines += [["-A", name, *rule], ["-D", name, *rule], ["-D", name, str(size + 1)]]
+        printed = self._real.rehearse(self.command.table, [*lines, ["-S"]]) or ""
+        marked = {line.split(" ")[1] for line in printed.split("\n") if token in line.partition(" --comment ")[2]}
+        return marked if token in marked else set(chains)
 
     def check(self) -> Outcome:
         """Run `-C` until iptables finds the rule. The user's chain comes last, since rules may have come into it."""

@@ -64,6 +64,9 @@ class Real:
         self.waiting = ["-w", wait] if wait and wait.isascii() and wait.isdigit() else ["-w"]
         self._path = path or self._find("")
         self._is_multi = (target := os.path.basename(os.path.realpath(self._path))).endswith("-multi")
+        if path and not self._is_multi:  # It may be any of the three commands, and the others lie beside it.
+            self._name = path.removesuffix("-save").removesuffix("-restore")
+            self._path = self._find("")
         if self._is_multi:
             backend = "nft" if "nft" in target else "legacy"
         elif backend == "auto":

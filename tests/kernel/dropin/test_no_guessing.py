@@ -21,21 +21,22 @@ def test_an_unprintable_rule_elsewhere_hides_nothing(host, drop_in, indexed, wit
     drop_in(f"-D INPUT {LIST[9]}")
     drop_in(f"-D INPUT {LIST[9]}", 1)
     assert flat(drop_in) == LIST[:9] + LIST[10:]
-    assert drop_in.in_process([], "-save").status != 0
+    assert drop_in.in_process([], "-save").status == result_of([host.tool("-save")]).status
 
 
-def test_an_indexed_chain_that_cannot_be_printed_is_not_taken_for_empty(
-    host, drop_in, indexed, without_time, monkeypatch
-):
+def test_an_indexed_chain_that_cannot_be_printed_is_not_taken_for_empty(host, drop_in, indexed, without_time):
     indexed()
-    host.iptables("-A INPUT -m time --weekdays Mon")
-    before = host.iptables("-S")
     (host.state_dir / "state.json").unlink()
-    without_time()
+    if host.name == "nft":
+        run("nft", "add rule ip filter INPUT ct state invalid drop")
+    else:
+        host.iptables("-A INPUT -m time --weekdays Mon")
+        without_time()
+    show = ("nft", "-s", "list ruleset") if host.name == "nft" else (host.tool(), "-nL")
+    before = run(*show)
     for line in ("-D INPUT 2", "-I INPUT 2 -j DROP", f"-D INPUT {LIST[9]}", f"-C INPUT {LIST[9]}", "-Z INPUT"):
         assert "cannot print" in drop_in(line, 4)
-    monkeypatch.undo()
-    assert host.iptables("-S") == before
+    assert run(*show) == before
 
 
 @nft_only
@@ -52,6 +53,8 @@ def test_a_native_rule_stops_only_commands_on_its_own_indexed_chain(host, drop_i
 
 @nft_only
 def test_a_native_base_chain_shows_no_guards(host, drop_in, cli):
+    if "v1.8.7" in host.iptables("--version"):
+        pytest.skip("iptables 1.8.7 itself crashes on such a table")
     host.load(*(f"INPUT {spec}" for spec in LIST))
     run("nft", "add chain ip filter native { type filter hook input priority 5; }")
     expected = {line: host.iptables(line) for line in ("-S", "-nL", "-S INPUT", "-nL INPUT", "-S INPUT 3")}
@@ -77,17 +80,16 @@ def test_a_name_that_is_printed_bare_swallows_no_rule(host, drop_in, indexed, na
         "-s 10.0.2.70 -ilo",
         "-s 10.0.3.70 -p udp --dport 70000",
         "-s 10.0.4.70 -p udp --dport 0053",
+        "--source=10.0.6.70,10.0.6.71",
         "-s 012.0.5.70/255.255.255.255",
     ],
 )
 def test_a_rule_is_found_however_iptables_prints_it(host, drop_in, cli, rule):
     host.load(*(f"INPUT {spec}" for spec in LIST))
-    if result_of([host.tool(), "-A", "INPUT", *rule.split(), "-j", "ACCEPT"]).status:
-        drop_in(f"-D INPUT {rule} -j ACCEPT", 2)  # Later versions refuse some of these.
-        return
+    added, found = (result_of([host.tool(), flag, "INPUT", *rule.split(), "-j", "ACCEPT"]) for flag in ("-A", "-C"))
     cli("apply", "--config", drop_in.config, "--index", "INPUT")
-    drop_in(f"-D INPUT {rule} -j ACCEPT")
-    assert flat(drop_in) == LIST
+    drop_in(f"-D INPUT {rule} -j ACCEPT", found.status)  # Each version refuses or misses some of these.
+    assert (flat(drop_in) == LIST) == (added.status == found.status)
 
 
 @pytest.mark.parametrize("target", ["DROP", "SUB"])
@@ -110,7 +112,6 @@ def test_without_an_address_iptables_answers_for_every_chain(host, drop_in, inde
     "words",
     [
         ["-t", "", "-Z", "INPUT"],
-        ["-D", "INPUT", "--source=10.0.0.1,10.0.0.2", "-j", "ACCEPT"],
         ["-C", "INPUT", "-s", "10.0.0.1,10.0.0.2", "!", "-d", "192.0.2.1", "-j", "ACCEPT"],
         ["-D", "INPUT", "-s", "10.0.0.1", "-o", "lo", "-j", "ACCEPT"],
         ["-C", "-m", "addrtype", "--dst-type", "LOCAL"],

@@ -1,5 +1,7 @@
 """iptables-restore through the drop-in. The twin test of commands sends it random batches too."""
 
+import re
+
 import pytest
 
 from reorderd.service.memory.directory import StateDirectory
@@ -36,7 +38,8 @@ def test_adding_rules_leaves_the_index_and_waits_for_nothing(host, drop_in, inde
 def test_a_flush_takes_the_guard_chains_along_or_nothing_happens(host, indexed, restore, flush):
     indexed([spec.replace("ACCEPT", "SUB") for spec in LIST], chains=["SUB"])
     before = host.iptables("-S")
-    assert "line 4 failed" in restore(flush, "-X SUB", "-D OUTPUT 1", status=1)
+    said = restore(flush, "-X SUB", "-D OUTPUT 1", status=1)
+    assert re.search(r"line [45] failed", said)  # iptables-nft 1.8.7 names the COMMIT.
     assert host.iptables("-S") == before
     restore(flush, "-X SUB")
     assert "-N" not in host.iptables("-S")
