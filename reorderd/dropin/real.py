@@ -81,7 +81,9 @@ class Real:
     def run(self, words: list[str], suffix: str = "", stdin: str | None = "") -> Outcome:
         """Run it, or with a `suffix` its -save or -restore. With `stdin` None, it reads our own standard input."""
         path = self._find(suffix) if suffix and not self._is_multi else self._path
-        return _spawn(path, [self.stem + suffix, *words], stdin)
+        # As in drop-in.sh: the daemon may be holding the xtables lock. A -w among the words overrides this.
+        patience = ["--wait=600"] if self._is_multi and self.backend == "legacy" and suffix != "-save" else []
+        return _spawn(path, [self.stem + suffix, *patience, *words], stdin)
 
     def in_table(self, table: str, *words: str) -> Outcome:
         return self.run([*self.waiting, "-t", table, *words])
