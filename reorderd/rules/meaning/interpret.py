@@ -259,6 +259,8 @@ class Interpreter:
 
     def follow(self, context: Context) -> None:
         """Take on the same table's new set of chains."""
+        if context is self.context:  # As for each chain of a check, where comparing all chains would be quadratic.
+            return
         owners = set(self.context.owners.items()) ^ set(context.owners.items())
         changed = (self.context.chains ^ context.chains) | {chain for chain, _ in owners}
         if (context.set_counters_tested, context.pins) != (self.context.set_counters_tested, self.context.pins):
