@@ -9,7 +9,7 @@ import time
 import traceback
 from pathlib import Path
 
-from benchmarks import drift, drop_in, flood, idle, live, packets, planning, rulesets, switch
+from benchmarks import drift, drop_in, flood, live, packets, planning, rulesets, switch
 from benchmarks.index import lists, many_chains, reload, tested
 from benchmarks.index import live as index_live
 from benchmarks.index import packets as index_packets
@@ -17,7 +17,7 @@ from benchmarks.index import planning as index_planning
 from benchmarks.measuring import Targets
 from reorderd.cli.main import GC_THRESHOLD
 
-SECTIONS = ("packets", "planning", "live", "idle", "scale", "drift", "tuning")
+SECTIONS = ("packets", "planning", "live", "scale", "drift", "tuning")
 SECTIONS += ("index-packets", "index-tested", "index-planning", "index-scale", "index-live", "index-reload", "drop-in")
 SECTIONS += ("switch", "flood", "flood-waits", "beside-bans")
 SECTIONS += ("many-chains",)
@@ -28,7 +28,9 @@ def main() -> int:
     parser.add_argument("--rulesets", type=Path, help="a folder of further *.rules dumps")
     parser.add_argument("--only", nargs="+", choices=SECTIONS, default=SECTIONS)
     parser.add_argument("--chart", type=Path, help="write the packet rates as an SVG")
-    parser.add_argument("--idle-dump", type=Path, help="IPv4 rules for `idle`; by default tum-2016-06 of --rulesets")
+    parser.add_argument(
+        "--idle-dump", type=Path, help="IPv4 rules for the dry run; by default tum-2016-06 of --rulesets"
+    )
     parser.add_argument("--walker", type=Path, help="a packet simulator for `index-tested`; see docs/performance.md")
     parser.add_argument("--reference", type=Path, help="a Markdown file with the figures to compare its results with")
     arguments = parser.parse_args()
@@ -52,7 +54,6 @@ def main() -> int:
             "packets": lambda: packets.run(targets, scratch, arguments.chart),
             "planning": lambda: planning.run(targets, scratch, generated + further),
             "live": lambda: live.run(targets, scratch, generated[0]),
-            "idle": lambda: idle.run(targets, scratch, idle_dump),
             "scale": lambda: planning.run_scale(targets, scratch),
             "drift": drift.run,
             "tuning": drift.run_tuning,
@@ -69,7 +70,7 @@ def main() -> int:
             "switch": lambda: switch.run(targets, scratch),
             "flood": lambda: flood.run(targets, scratch),
             "flood-waits": lambda: flood.run_waits(targets, scratch),
-            "beside-bans": lambda: flood.run_beside_bans(targets, scratch),
+            "beside-bans": lambda: flood.run_beside_bans(targets, scratch, idle_dump or generated[0]),
         }
         for name in arguments.only:
             print(f"\n== {name}", flush=True)

@@ -16,9 +16,11 @@ from statistics import median
 
 from benchmarks.measuring import Targets, usage_of
 from benchmarks.namespace import Namespace
+from reorderd.rules.dumps.reader import read_file
 
 _PACKETS_PER_SECOND = 200
 _BASE_MEGABYTES, _KILOBYTES_PER_RULE = 60, 3
+_SAVES_A_MINUTE = {"nft": 3, "legacy": 10}  # iptables-legacy-save takes a seventh of the time of nft's.
 _DESTINATION = ("127.0.0.1", 5000)
 
 
@@ -26,7 +28,7 @@ class Daemon(Namespace):
     def __init__(self, stack: contextlib.ExitStack, home: Path, backend: str, dump: Path, flags: Sequence[str]) -> None:
         home.mkdir(parents=True)
         super().__init__(stack, home)
-        self.backend = backend
+        self.backend, self.dump = backend, dump
         subprocess.run([f"iptables-{backend}-restore", "-c", dump], check=True)
         self._socket = stack.enter_context(socket.socket(socket.AF_INET, socket.SOCK_DGRAM))
         self._socket.bind(_DESTINATION)  # Never read. It is there so that no ICMP reply is sent.
@@ -80,3 +82,12 @@ def hold_memory(targets: Targets, what: str, daemon: Daemon, rules: int) -> None
     """Hold a daemon to a fixed amount for Python and its libraries, and an amount for each rule."""
     limit = _BASE_MEGABYTES + rules * _KILOBYTES_PER_RULE / 1000
     targets.at_most(f"{what}: resident MB, with {rules:,} rules", daemon.megabytes(), round(limit))
+
+
+def hold_settled(targets: Targets, daemon: Daemon, cpu_share: float) -> None:
+    """Hold its share of one core against iptables-save, and its memory against the number of rules."""
+    case, save = f"settled on {daemon.backend}, {daemon.dump.stem}", daemon.save_cpu_seconds()
+    what = f"{case}: CPU in a minute, {60 * cpu_share:.3f} s, over one iptables-save -c, {save:.3f} s"
+    targets.at_most(what, 60 * cpu_share / save, _SAVES_A_MINUTE[daemon.backend])
+    chains = (chain for table in read_file(daemon.dump).tables for chain in table.chains.values())
+    hold_memory(targets, case, daemon, sum(len(chain.rules) for chain in chains))

@@ -13,7 +13,7 @@ from concurrent.futures import ThreadPoolExecutor
 from ipaddress import ip_address
 from pathlib import Path
 
-from benchmarks.daemons import Daemon, send_for
+from benchmarks.daemons import Daemon, hold_settled, send_for
 from benchmarks.index.lists import planned
 from benchmarks.measuring import Targets, usage_of
 from reorderd.config import Config
@@ -145,23 +145,32 @@ def _wait_for_lock(path: Path) -> float:
     return time.monotonic() - started
 
 
-def run_beside_bans(targets: Targets, scratch: Path) -> None:
-    """Two daemons on the same indexed list, one of them beside a ban every ten seconds in fail2ban's chain."""
-    dump, bans = scratch / "beside-bans.rules", _bans()
+def run_beside_bans(targets: Targets, scratch: Path, flat_dump: Path) -> None:
+    """Two daemons on the same indexed list, one of them beside a ban every ten seconds in fail2ban's chain.
+
+    A third makes a dry run on `flat_dump`.
+    """
+    dump, bans = scratch / "27000-indexed-prefixes.rules", _bans()
     dump.write_text(planned(_dump(blocklist.specs(blocklist.prefixes(27_000))), "BL")[1])
     with contextlib.ExitStack() as stack:
         names = [f"{backend}-{side}" for backend in ("nft", "legacy") for side in ("banning", "settled")]
         firewalls = [_Firewall(stack, scratch / name, name.split("-")[0], dump) for name in names]
+        dry_runs = [Daemon(stack, scratch / f"{name}-dry-run", name, flat_dump, ()) for name in ("nft", "legacy")]
+        daemons = [*firewalls, *dry_runs]
 
         def cpu_seconds_after(seconds: int) -> list[float]:
             for _ in range(seconds // 10):
                 for firewall in firewalls[::2]:
                     firewall.run(f"iptables-{firewall.backend}", "-w", "-I", "f2b-sshd", *next(bans).split())
-                send_for(10, firewalls)
-            return [firewall.cpu_seconds() for firewall in firewalls]
+                send_for(10, daemons)
+            return [daemon.cpu_seconds() for daemon in daemons]
 
         started = cpu_seconds_after(_SETTLING_SECONDS)
         used = [now - then for now, then in zip(cpu_seconds_after(_MEASURED_SECONDS), started, strict=True)]
-    for firewall, banning, settled in zip(firewalls[::2], used[::2], used[1::2], strict=True):
+        cpu = dict(zip(daemons, used, strict=True))
+        for daemon in (*firewalls[1::2], *dry_runs):
+            hold_settled(targets, daemon, cpu[daemon] / _MEASURED_SECONDS)
+    for firewall, twin in zip(firewalls[::2], firewalls[1::2], strict=True):
+        banning, settled = cpu[firewall], cpu[twin]
         what = f"CPU beside bans on {firewall.backend}, {banning:.2f} s, over the settled CPU, {settled:.2f} s"
         targets.at_most(what, banning / settled, 2, open_because=_WHOLE_TABLE_IS_READ)

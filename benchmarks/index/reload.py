@@ -28,7 +28,7 @@ _BANS = "f2b-sshd"
 _LEGACY_RULE_BYTES = 152
 _AFTERMATH_SECONDS = 20  # Holds the poll after a commit, so that no work escapes by being put off.
 _PATIENCE_SECONDS = 180
-_SAVES_FOR_A_RELOAD = 1000
+_SAVES_FOR_A_RELOAD = {"nft": 50, "legacy": 250}
 _PARTS, _PAUSE_SECONDS = 9, 3
 _INDEX_COMMIT = " index for "  # Both "an index" and "a new index".
 
@@ -86,7 +86,7 @@ def run(targets: Targets, scratch: Path) -> None:
         for (daemon, how), before in zip(cases.items(), started, strict=True):
             case, used, save = f"{daemon.backend}, {how}", daemon.cpu_seconds() - before, daemon.save_cpu_seconds()
             what = f"{case}: CPU, {used:.1f} s, over one iptables-save -c, {save:.3f} s"
-            targets.at_most(what, used / save, _SAVES_FOR_A_RELOAD)
+            targets.at_most(what, used / save, _SAVES_FOR_A_RELOAD[daemon.backend])
             hold_memory(targets, case, daemon, RULES)
             report("its peak in MB", daemon.megabytes(peak=True))
         _appended_with_pauses(targets, daemons[: len(_BACKENDS)], refill)
@@ -119,7 +119,9 @@ def _appended_with_pauses(targets: Targets, daemons: Sequence[Daemon], refill: P
             subprocess.run(command, input="\n".join(lines), text=True, check=True)
     for daemon, earlier in zip(daemons, before, strict=True):
         _wait_for_index(daemon, daemons)
-        send_for(2, daemons)
+        send_for(5, daemons)  # The log's line follows the commit's read-back.
         commits = daemon.log.read_text().count(_INDEX_COMMIT) - earlier
+        if not commits:
+            raise RuntimeError(f"the log does not tell of the new index:\n{daemon.log.read_text()}")
         what = f"{daemon.backend}: indexes built for a refill in {_PARTS} parts, {_PAUSE_SECONDS} s apart"
         targets.at_most(what, commits, _PARTS // 3)
