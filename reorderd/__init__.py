@@ -11,6 +11,10 @@ if TYPE_CHECKING:
     from reorderd.config import Config, load_config
     from reorderd.errors import InputError, ReorderdError, UnsafeOrderError
     from reorderd.ordering import Delete, DetList, Insert, Optimum, RandList, StaticList, offline_optimum
+    from reorderd.packets.questions.answers import Difference, LintReport, Trace
+    from reorderd.packets.questions.diff import diff
+    from reorderd.packets.questions.lint import lint
+    from reorderd.packets.questions.trace import Probe, trace
     from reorderd.planning.plan import Plan, make_plan
     from reorderd.rules.dumps.savefile import SaveFile
     from reorderd.rules.programs.owners import context_of
@@ -21,30 +25,41 @@ __all__ = [
     "Config",
     "Delete",
     "DetList",
+    "Difference",
     "InputError",
     "Insert",
+    "LintReport",
     "Optimum",
     "Plan",
+    "Probe",
     "RandList",
     "ReorderdError",
     "SaveFile",
     "StaticList",
+    "Trace",
     "UnsafeOrderError",
     "Violation",
     "check_tables",
     "context_of",
+    "diff",
     "errors",
+    "lint",
     "load_config",
     "make_plan",
     "offline_optimum",
     "parse",
     "read_file",
+    "trace",
 ]
 
 _HOMES = {
     "config": ("Config", "load_config"),
     "errors": ("InputError", "ReorderdError", "UnsafeOrderError"),
     "ordering": ("Delete", "DetList", "Insert", "Optimum", "RandList", "StaticList", "offline_optimum"),
+    "packets.questions.answers": ("Difference", "LintReport", "Trace"),
+    "packets.questions.diff": ("diff",),
+    "packets.questions.lint": ("lint",),
+    "packets.questions.trace": ("Probe", "trace"),
     "planning.plan": ("Plan", "make_plan"),
     "rules.dumps.savefile": ("SaveFile",),
     "rules.programs.owners": ("context_of",),

@@ -5,7 +5,7 @@ from graphlib import TopologicalSorter
 
 from tests.helpers import ROOT
 
-LAYERS = ["rules", "ordering", "indexing", "planning", "kernel", "service", "dropin", "demo", "cli"]
+LAYERS = ["rules", "ordering", "indexing", "planning", "kernel", "packets", "service", "dropin", "demo", "cli"]
 MODULES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
     for path in (ROOT / "reorderd").rglob("*.py")

@@ -19,6 +19,9 @@ GC_THRESHOLD = 500_000
 
 # Command name to module. Each is imported when needed, so that planning a file loads no kernel code.
 _COMMANDS = {
+    "lint": "lint",
+    "trace": "trace",
+    "diff": "diff",
     "plan": "plan",
     "explain": "explain",
     "graph": "graph",

@@ -1,0 +1,316 @@
+"""Which packets get another verdict from one version of a firewall than from another.
+
+A change is a pair of deciding rules, one in each version, with a packet that ends at both. Such a packet must match an
+edited rule. So for each edit, and for each rule that could decide those packets in one version, a search lists the
+rules with another verdict that decide some of them in the other.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import cache, partial
+from typing import NamedTuple
+
+from reorderd.packets.model import variables as the
+from reorderd.packets.model.journey import Firewall, Journey, travel
+from reorderd.packets.model.searching import Attempt, Budget, Reasons, search
+from reorderd.packets.model.tables import ChainModel, Place, Rules, with_approaches
+from reorderd.packets.model.targets import Next, Target
+from reorderd.packets.model.values import between, bits_of, one_of
+from reorderd.packets.model.variables import Box, Point, Unknown, Variable, narrowed
+from reorderd.packets.model.walking import GaveUpError, Walker
+from reorderd.packets.questions.answers import Change, Difference
+from reorderd.packets.questions.edits import ahead_of_edits, counterpart, edited_rules, places_of
+from reorderd.packets.questions.flat import firewall_of
+from reorderd.packets.questions.reaching import all_of, approaches, only
+from reorderd.packets.questions.wording import condition_text, outcome_at, packet_at, packets_text
+from reorderd.rules.meaning import fields
+from reorderd.rules.model import FAMILIES, Table
+
+_STEPS_FOR_A_RULE = 60_000
+_STEPS_ONCE_TIRED = 1000
+_HARD_RULES = 20
+_MOST_EDITS = 30
+"""With more, all packets are searched at once."""
+_WALKER = Walker(comparing=True)
+
+
+def diff(before: Iterable[Table], after: Iterable[Table]) -> Difference:
+    """A table that one side lacks counts as empty there."""
+    before, after, difference = list(before), list(after), Difference()
+    for family in FAMILIES:
+        if any(table.family == family for table in before + after):
+            old, new = (firewall_of(family, tables, difference.notes) for tables in (before, after))
+            _Comparison(old, new, difference).run()
+    difference.changes.sort(key=lambda change: (change.after.verdict != "ACCEPT", change.before.verdict != "ACCEPT"))
+    difference.notes = list(dict.fromkeys(difference.notes))
+    return difference
+
+
+def _verdict(target: Target) -> str:
+    return "ACCEPT" if target.passes else target.text
+
+
+class _Packets(NamedTuple):
+    is_outgoing: bool
+    box: Box
+
+
+@dataclass(eq=False)
+class _Version:
+    firewall: Firewall
+    edited: dict[ChainModel, int]
+    ends: Rules
+    """The rules and policies that can decide a packet which has passed an edit."""
+
+    def __post_init__(self) -> None:
+        self.decides_only_in_filter = all(chain.table.name == "filter" for chain in self.ends)
+        self.other_than = cache(self._other_than)
+
+    def _other_than(self, verdict: str) -> Rules:
+        others = self.firewall.deciding(lambda target: _verdict(target) != verdict)
+        return with_approaches({chain: bits & others.get(chain, 0) for chain, bits in self.ends.items()})
+
+
+class _Comparison:
+    def __init__(self, before: Firewall, after: Firewall, difference: Difference) -> None:
+        self._family, self._difference = before.family, difference
+        tested = before.tables["filter"].tested | after.tables["filter"].tested
+        for table in (*before.tables.values(), *after.tables.values()):
+            table.note_writers(tested)
+        edited = edited_rules(before, after)
+        self._only_filter_differs = all(chain.table.name == "filter" for side in edited for chain in side)
+        self._reassemble_alike = before.reassembles == after.reassembles
+        self._before, self._after = self._version(before, edited[0], after), self._version(after, edited[1], before)
+        self._found: dict[tuple[Place, Place], tuple[Point, _Packets]] = {}
+        self._partners: dict[Place, dict[ChainModel, int]] = defaultdict(lambda: defaultdict(int))
+        self._given_up = 0
+        # SNAT comes after every verdict.
+        targets = (body.target for side in (before, after) for table in side.tables.values() for body in table.bodies)
+        rewritten = {
+            field for target in targets if target.name not in ("SNAT", "MASQUERADE") for field in target.writes
+        }
+        headers = (
+            the.SOURCE[self._family],
+            the.DESTINATION[self._family],
+            the.PROTOCOL,
+            the.SOURCE_PORT,
+            the.DESTINATION_PORT,
+        )
+        self._headers = set[Variable]((*headers, fields.ICMP)) - rewritten
+        self._rewritten = rewritten
+        self._twins = cache(_twins)
+
+    def _version(self, firewall: Firewall, edited: dict[ChainModel, int], other: Firewall) -> _Version:
+        ends = firewall.deciding()
+        if self._only_filter_differs and self._reassemble_alike:
+            for chain, count in ahead_of_edits(firewall.tables["filter"], edited, other).items():
+                if chain in ends and all(each.table.name == "filter" for each in ends):
+                    ends[chain] = ends[chain] >> count << count
+        return _Version(firewall, edited, {chain: bits for chain, bits in ends.items() if bits})
+
+    def _everything(self, fragments: int) -> list[_Packets]:
+        """What nft makes of a fragment's data is left out: nobody writes rules for that."""
+        real = between(1, the.IN.largest)
+        box: Box = {
+            the.IN: real,
+            the.OUT: real,
+            the.PROTOCOL: between(0, 255),
+            the.FRAGMENT: between(the.WHOLE, fragments),
+        }
+        return [_Packets(False, box), _Packets(True, box | {the.FRAGMENT: one_of(the.WHOLE)})]
+
+    def run(self) -> None:
+        versions = self._before, self._after
+        fragments = the.LATER if not any(version.firewall.reassembles for version in versions) else the.WHOLE
+        edits = [(version, place) for version in versions for place in places_of(version.edited)]
+        for packets in self._everything(fragments):
+            if len(edits) > _MOST_EDITS:
+                self._compare(packets, self._before)
+                continue
+            for version, edit in edits:
+                # Where the edited rule decides, the variety lies in the other version.
+                leading = versions[version is self._before] if edit.target.next is Next.END else version
+                for part in self._parts(edit, packets):
+                    self._compare(part, leading)
+        if not self._reassemble_alike:
+            now = "now reassembled" if self._after.firewall.reassembles else "no longer reassembled"
+            self._difference.notes.append(
+                f"{self._family} fragments are {now} before the rules see them, since only one side uses conntrack."
+            )
+            if not self._found:
+                self._compare(self._everything(the.LATER)[0], self._before)
+        self._difference.changes += [self._change(*pair) for pair in sorted(self._found, key=_order)]
+
+    def _parts(self, place: Place, packets: _Packets) -> list[_Packets]:
+        """Boxes that hold all of the packets which can match the rule."""
+        table, parts = place.chain.table.name, []
+
+        def is_kept(variable: Variable) -> bool:
+            return variable in self._headers or (variable in (the.IN, the.OUT) and variable not in self._rewritten)
+
+        start = {variable: values for variable, values in packets.box.items() if variable in self._headers}
+        try:
+            for entrance, _, tests in approaches(place, start, is_kept, Budget(_STEPS_ONCE_TIRED)):
+                hook = entrance.name
+                if not entrance.is_built_in or hook == "POSTROUTING" or (hook == "OUTPUT") == packets.is_outgoing:
+                    tests = {
+                        each: values
+                        for each, values in tests.items()
+                        if each not in _ABSENT.get(hook, (the.IN, the.OUT))
+                    }
+                    if hook in ("INPUT", "FORWARD") and table == "filter" and the.FOR_THIS_HOST not in self._rewritten:
+                        tests[the.FOR_THIS_HOST] = the.YES if hook == "INPUT" else the.NO
+                    if (box := narrowed(packets.box, tests.items())) is not None and box not in parts:
+                        parts.append(box)
+        except GaveUpError:
+            return [packets]
+        return [_Packets(packets.is_outgoing, box) for box in parts] if len(parts) <= _MOST_EDITS else [packets]
+
+    def _compare(self, packets: _Packets, leading: _Version) -> None:
+        other = self._after if leading is self._before else self._before
+        for end, passed in self._ends(leading, other, packets):
+            budget = Budget(_STEPS_FOR_A_RULE if self._given_up < _HARD_RULES else _STEPS_ONCE_TIRED)
+            try:
+                if other.other_than(_verdict(end.target)):
+                    for part in self._parts(end, packets):
+                        listing = self._listing(end, leading, other, passed, part)
+                        search(part.box, all_of(self._ending_at(end, leading, part), listing), budget)
+            except GaveUpError:
+                self._given_up += 1
+                self._difference.undecided += 1
+
+    def _ends(self, version: _Version, other: _Version, packets: _Packets) -> Iterator[tuple[Place, Rules]]:
+        """Each with the rules of the other version whose like a packet has passed if it ends there."""
+        box = {variable: values for variable, values in packets.box.items() if variable in self._headers}
+        for chain, bits in version.ends.items():
+            twin = counterpart(chain, other.firewall)
+            is_steady = self._only_filter_differs and self._reassemble_alike and chain.table.name == "filter"
+            is_steady = is_steady and not (chain.table.written_on_the_way or (twin and twin.table.written_on_the_way))
+            twins, passed, done = self._twins(twin) if twin and is_steady else {}, 0, 0
+            for position in bits_of(chain.overlapping(bits, box.get) | bits >> len(chain.specs) << len(chain.specs)):
+                for spec in chain.specs[done:position] if twins else ():
+                    passed |= twins.get(spec, 0)
+                done = position
+                yield Place(chain, position), {twin: passed} if twin else {}
+
+    def _ending_at(self, end: Place, version: _Version, packets: _Packets) -> Attempt:
+        wanted = only(end)
+
+        def attempt(point: Point, reasons: Reasons) -> bool:
+            journey = travel(version.firewall, _WALKER, point, outgoing=packets.is_outgoing)
+            if journey.end != end:
+                journey.keep_from(wanted, reasons, only_in_filter=end.chain.table.name == "filter")
+            return journey.end == end
+
+        return attempt
+
+    def _listing(self, end: Place, leading: _Version, other: _Version, passed: Rules, packets: _Packets) -> Attempt:
+        """Notes each new partner of `end`, and never succeeds, so that the search goes through all packets."""
+        differing, known = other.other_than(_verdict(end.target)), self._partners[end]
+
+        def wanted(chain: ChainModel) -> int:
+            return differing.get(chain, 0) & ~(known.get(chain, 0) | passed.get(chain, 0))
+
+        def attempt(point: Point, reasons: Reasons) -> bool:
+            journey = travel(other.firewall, _WALKER, point, outgoing=packets.is_outgoing)
+            partner = journey.end
+            if _verdict(partner.target) != _verdict(end.target):
+                self._found.setdefault((end, partner) if leading is self._before else (partner, end), (point, packets))
+                known[partner.chain] |= 1 << partner.position
+                self._partners[partner][end.chain] |= 1 << end.position
+            journey.keep_from(wanted, reasons, only_in_filter=other.decides_only_in_filter)
+            return False
+
+        return attempt
+
+    def _change(self, before: Place, after: Place) -> Change:
+        point, packets = self._found[before, after]
+        point = self._plainest(before, after, point, packets)
+        old, new = (
+            travel(version.firewall, _WALKER, point, outgoing=packets.is_outgoing)
+            for version in (self._before, self._after)
+        )
+        hook = new.chain if new.chain != "PREROUTING" else old.chain
+        example = packet_at(point, self._family, hook)
+        return Change(
+            self._family,
+            self._description(old, new, point),
+            example,
+            _condition(point, old, new),
+            outcome_at(before),
+            outcome_at(after),
+        )
+
+    def _plainest(self, before: Place, after: Place, point: Point, packets: _Packets) -> Point:
+        both_ends = all_of(self._ending_at(before, self._before, packets), self._ending_at(after, self._after, packets))
+        for kind in the.ordinary(self._family):
+            if all(values.holds(point[variable]) for variable, values in kind.items()):
+                break
+            try:
+                box = narrowed(packets.box, kind.items())
+                if box is not None and (found := search(box, both_ends, Budget(_STEPS_ONCE_TIRED))) is not None:
+                    return found
+            except GaveUpError:
+                continue
+        return point
+
+    def _description(self, old: Journey, new: Journey, point: Point) -> str:
+        """By the tests of the rules that led to each end, as far as they test the packet as it arrived."""
+        reasons = Reasons({}, Budget(0))
+        for journey in (old, new):
+            for _, visit in journey.legs:
+                decides = visit is journey.decisive or (visit.end and visit.end.target.name in ("DNAT", "REDIRECT"))
+                while decides and visit.left_early:
+                    reasons.hold(_WALKER, visit, visit.hits[-1]._replace(asked=()))
+                    if not (inner := visit.hits[-1].inner):
+                        break
+                    visit = inner
+        for version, journey in ((self._before, old), (self._after, new)):
+            for visit, hit in (each for leg in journey.legs for each in leg.visit.all_hits()):
+                if version.edited.get(visit.chain, 0) >> hit.position & 1:
+                    reasons.hold(_WALKER, visit, hit._replace(asked=()))
+        box: Box = {each: values for each, values in reasons.tests.items() if not isinstance(each, Unknown)}
+        if point[the.FRAGMENT] != the.WHOLE:
+            box[the.FRAGMENT] = one_of(the.LATER)
+        return packets_text(box, self._family)
+
+
+_ABSENT = {"PREROUTING": (the.OUT,), "INPUT": (the.OUT,), "FORWARD": (), "OUTPUT": (the.IN,)}
+"""The interfaces that a rule sees otherwise than the packet's variables say. Elsewhere, either may be absent."""
+
+
+def _twins(chain: ChainModel) -> dict[str, int]:
+    """By text, the rules that decide every packet which passes their tests."""
+    found: dict[str, int] = defaultdict(int)
+    for position, (spec, body) in enumerate(zip(chain.specs, chain.bodies, strict=True)):
+        if body.target.next is Next.END and not body.questions:
+            found[spec] |= 1 << position
+    return found
+
+
+def _order(pair: tuple[Place, Place]) -> list[tuple[str, int]]:
+    return [(place.chain.name, place.position) for place in reversed(pair)]
+
+
+def _condition(point: Point, *journeys: Journey) -> str | None:
+    """What the two ends depend on beside the packet itself."""
+    firewalls = [journey.firewall for journey in journeys]
+    if not any(
+        the.CONTENTS in firewall.reads | firewall.written or the.ON_NFT in firewall.reads for firewall in firewalls
+    ):
+        return None
+    tested = (variable for firewall in firewalls for variable in firewall.tables["filter"].tested)
+    pinned = {variable: one_of(point[variable]) for variable in tested if variable is not the.ON_NFT}
+    reasons = Reasons(pinned, Budget(10**9))
+    for journey in journeys:
+        journey.keep_from(partial(_among, with_approaches(journey.firewall.deciding())), reasons)
+    reasons.finish()
+    return (
+        condition_text(test for test in reasons.tests.items() if isinstance(test[0], Unknown) or test[0] is the.ON_NFT)
+        or None
+    )
+
+
+def _among(rules: Rules, chain: ChainModel) -> int:
+    return rules.get(chain, 0)
