@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from reorderd.packets.questions.diff import diff
     from reorderd.packets.questions.lint import lint
     from reorderd.packets.questions.trace import Probe, trace
+    from reorderd.planning.graph import dependency_graph
     from reorderd.planning.plan import Plan, make_plan
     from reorderd.rules.dumps.savefile import SaveFile
     from reorderd.rules.programs.owners import context_of
@@ -41,6 +42,7 @@ __all__ = [
     "Violation",
     "check_tables",
     "context_of",
+    "dependency_graph",
     "diff",
     "errors",
     "lint",
@@ -60,6 +62,7 @@ _HOMES = {
     "packets.questions.diff": ("diff",),
     "packets.questions.lint": ("lint",),
     "packets.questions.trace": ("Probe", "trace"),
+    "planning.graph": ("dependency_graph",),
     "planning.plan": ("Plan", "make_plan"),
     "rules.dumps.savefile": ("SaveFile",),
     "rules.programs.owners": ("context_of",),

@@ -32,12 +32,28 @@ def package_of(module):
     return [*module.split("."), ""][1]
 
 
-def test_the_check_imports_nothing_that_it_checks():
-    reached, pending = set(), [module for module in MODULES if module.startswith("reorderd.rules.check")]
+def reached_from(*prefixes):
+    reached, pending = set(), [module for module in MODULES if module.startswith(prefixes)]
+    assert all(any(module.startswith(prefix) for module in pending) for prefix in prefixes)
     while pending:
         new = IMPORTS[pending.pop()] - reached
         reached |= new
         pending += new
+    return reached
+
+
+def test_nothing_that_plans_or_commits_uses_the_packet_model():
+    """The model goes by what called chains hold now, which no commit may rely on."""
+    users = {module for module in MODULES if package_of(module) not in ("", "packets", "cli")}
+    assert {module for module in users if any(package_of(other) == "packets" for other in IMPORTS[module])} <= {
+        "reorderd.service.reporting.dead_rules"
+    }
+    commits = ("service.firewall", "planning", "dropin", "cli.output", "cli.commands.apply", "cli.commands.restore")
+    assert "packets" not in map(package_of, reached_from(*(f"reorderd.{name}" for name in commits)))
+
+
+def test_the_check_imports_nothing_that_it_checks():
+    reached = reached_from("reorderd.rules.check")
     assert "reorderd.rules.meaning.pairs" in reached
     assert {package_of(module) for module in reached} <= {"rules", "errors", "text"}
 

@@ -1,3 +1,5 @@
+import io
+import json
 from typing import Any
 
 import click
@@ -5,10 +7,8 @@ import click
 from reorderd.cli.options import config_from, settings
 from reorderd.cli.sources import planner_with_chain
 from reorderd.cli.views.words import percent
-from reorderd.errors import InputError
-from reorderd.ordering.bitsets import members
-from reorderd.planning.traffic import ratio
-from reorderd.text import shorten
+from reorderd.planning.graph import ChainGraph, graph_of
+from reorderd.text import printable, shorten
 
 
 def _quoted(*lines: str) -> str:
@@ -17,32 +17,49 @@ def _quoted(*lines: str) -> str:
     return '"' + "\\n".join(shorten(line, 200).translate(escapes) for line in lines) + '"'
 
 
+def _dot(dag: ChainGraph) -> str:
+    lines = [f"digraph {_quoted(dag.about['chain'])} {{", "  node [shape=box, fontname=monospace];"]
+    for number, node in dag.nodes.items():
+        label = _quoted(f"rule {number}, {percent(node.share)} of hits", node.rule)
+        lines.append(f"  {number} [label={label}{', style=bold' * (node.share >= 0.05)}];")
+    lines += [f"  {earlier} -> {later};" for earlier, later in dag.edges]
+    return "\n".join([*lines, "}"])
+
+
+def _json(dag: ChainGraph) -> str:
+    """In networkx's node-link form."""
+    nodes = [{"id": number, **node._asdict()} for number, node in dag.nodes.items()]
+    edges = [{"source": earlier, "target": later} for earlier, later in dag.edges]
+    return json.dumps(
+        {"directed": True, "multigraph": False, "graph": dag.about, "nodes": nodes, "edges": edges}, indent=2
+    )
+
+
+def _graphml(dag: ChainGraph) -> str:
+    """XML cannot hold control characters, which a comment may."""
+    about = {key: printable(text) for key, text in dag.about.items()}
+    nodes = {number: node._replace(rule=printable(node.rule)) for number, node in dag.nodes.items()}
+    graph, written = ChainGraph(about, nodes, dag.edges).as_networkx(), io.BytesIO()
+    from networkx import write_graphml_xml  # Only now, since `as_networkx` says what to do if it is missing.
+
+    write_graphml_xml(graph, written, encoding="us-ascii")
+    return written.getvalue().decode().rstrip()
+
+
+_FORMATS = {"dot": _dot, "graphml": _graphml, "json": _json}
+
+
 @click.command()
 @click.argument("chain")
 @click.option("--file", type=click.Path(readable=False), help="A dump, instead of the live firewall.")
 @click.option("--rule", type=int, metavar="NUMBER", help="Only this rule and all that must stand before it.")
+@click.option("--format", "form", type=click.Choice(list(_FORMATS)), default="dot", help="The default is dot.")
+@click.option("--json", "as_json", is_flag=True, help="The same as --format json.")
 @settings("backend", "families", "tables", "preserve_accounting")
-def graph(chain: str, file: str | None, rule: int | None, **flags: Any) -> None:
-    """Write a chain's reduced dependency DAG as DOT.
+def graph(chain: str, file: str | None, rule: int | None, form: str, as_json: bool, **flags: Any) -> None:
+    """Write a chain's reduced dependency DAG as DOT, GraphML or JSON.
 
     An arrow from A to B means that A must stand before B. An indexed chain is drawn flat, without its guards.
     """
     planner = planner_with_chain(file, config_from(flags), chain)
-    if chain not in planner.rules:
-        raise InputError(f"{chain} is a guard chain. Name the chain whose index it belongs to")
-    analysis, traffic = planner.analysis(chain), planner.traffic()[chain]
-    # A new analysis numbers its nodes by position.
-    dag = analysis.dag
-    nodes = sorted(dag.order)
-    if rule is not None:
-        if not 1 <= rule <= len(nodes):
-            raise InputError(f"{planner.table.label} {chain} has no rule {rule}")
-        nodes = sorted([rule - 1, *members(dag.ancestors[rule - 1])])
-    edges = sorted((parent + 1, node + 1) for node in nodes for parent in dag.direct_parents(node))
-    lines = [f"digraph {_quoted(chain)} {{", "  node [shape=box, fontname=monospace];"]
-    for number in (node + 1 for node in nodes):
-        share = ratio(traffic.exits[number - 1], traffic.packets)
-        label = _quoted(f"rule {number}, {percent(share)} of hits", analysis.rules[number - 1].spec)
-        lines.append(f"  {number} [label={label}{', style=bold' * (share >= 0.05)}];")
-    lines += [f"  {earlier} -> {later};" for earlier, later in edges]
-    click.echo("\n".join([*lines, "}"]))
+    click.echo(_FORMATS["json" if as_json else form](graph_of(planner, chain, rule)))

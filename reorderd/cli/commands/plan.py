@@ -7,6 +7,7 @@ from reorderd.cli.options import PLANNING, all_flag, config_from, json_flag, set
 from reorderd.cli.output import reordered_dumps, write
 from reorderd.cli.sources import ProgressLine, load, require_counters
 from reorderd.cli.views.plan_data import plan_data
+from reorderd.cli.views.plan_errors import Errors, errors_in, errors_line
 from reorderd.cli.views.plan_html import plan_html
 from reorderd.cli.views.plan_text import plan_text
 from reorderd.cli.views.words import where
@@ -21,8 +22,11 @@ from reorderd.text import printable
 @click.option("--html", type=click.Path(readable=False), help="Write a report as one page.")
 @json_flag
 @all_flag
+@click.option("--no-lint", is_flag=True, help="Do not look for lint's errors.")
 @settings(*PLANNING)
-def plan(file: str | None, output: str | None, html: str | None, as_json: bool, show_all: bool, **flags: Any) -> None:
+def plan(
+    file: str | None, output: str | None, html: str | None, as_json: bool, show_all: bool, no_lint: bool, **flags: Any
+) -> None:
     """Show which rules would move or be indexed, and change nothing.
 
     FILE is from `iptables-save -c` or `ip6tables-save -c`; - is standard input. Without it, the live
@@ -40,11 +44,15 @@ def plan(file: str | None, output: str | None, html: str | None, as_json: bool, 
         texts = {}
         result.verify()
     data = plan_data(result, source.name, source.notes_for(result))
+    errors = Errors() if no_lint else errors_in(source.tables, are_all=bool(file))
+    data["lint"] = {"errors": len(errors.findings), "complete": errors.complete}
     if html:
-        texts[html] = plan_html(result, data)
+        texts[html] = plan_html(result, data, errors)
     for path, text in texts.items():
         write(path, text)
     click.echo(json.dumps(data, indent=2) if as_json else plan_text(data, show_all=show_all), err="-" in texts)
+    if errors.findings and not as_json:
+        click.echo(f"\n{errors_line(errors)}", err="-" in texts)
     if not as_json and (written := [printable(path) for path in texts if path != "-"]):
         click.echo(f"\nWrote {' and '.join(written)}", err="-" in texts)
     if failed := [f"{where(entry)}: {entry['reason']}" for entry in data["skipped"] if entry["kind"] == "failed"]:

@@ -42,6 +42,7 @@ def verify(before: str, after: str, **flags: Any) -> None:
     old, new = list(map(held_back, old)), list(map(held_back, new))
     if violations := check_tables(old, new, lambda table: context_for(table, config)):
         click.echo("NOT a safe reordering.\n\n" + "\n\n".join(map(str, violations)) + warnings)
+        click.echo("\n`reorderd diff`, with the same two files, says which packets get another verdict today.")
         raise click.exceptions.Exit(UnsafeOrderError.exit_code)
     chains = [{name for table in tables for name in table.chains} for tables in (old, new)]
     indexed = chains[0] != chains[1] or any(map(is_guard_name, chains[0]))

@@ -27,7 +27,7 @@ def lint_text(report: LintReport, source: str, *, show_all: bool) -> str:
     for level in ("error", "warning"):
         entries = entries_of([finding for finding in report.findings if finding.level == level], show_all=show_all)
         shown = entries if show_all else entries[:_ENTRIES_FOR_A_LEVEL]
-        blocks += [_entry(*entry) for entry in shown]
+        blocks += [entry_lines(*entry) for entry in shown]
         if hidden := sum(len(findings) + len(more) for findings, more in entries[len(shown) :]):
             blocks.append([f"... and {counted(hidden, f'more {level}')}. --all shows them."])
     blocks += _uncalled([finding for finding in report.findings if finding.level == "note"], show_all=show_all)
@@ -70,7 +70,7 @@ def rule_text(at: RuleAt) -> str:
     return shorten(f"{at.label}{f' (line {at.line})' if at.line else ''}{f': {at.rule}' if at.rule else ''}", WIDTH)
 
 
-def _entry(findings: list[Finding], more: list[Finding]) -> list[str]:
+def entry_lines(findings: list[Finding], more: list[Finding]) -> list[str]:
     first = findings[0]
     family = "IPv6 " * (first.family == "ipv6")
     lines = [f"{first.level}: {family}{first.label} {first.message}", f"  rule     {rule_text(first)}"]

@@ -8,6 +8,7 @@ from importlib.resources import files
 from reorderd import __version__
 from reorderd.cli.views.chart import traffic_chart
 from reorderd.cli.views.index_html import index_sections
+from reorderd.cli.views.plan_errors import Errors, errors_html
 from reorderd.cli.views.plan_text import caveat, changed_indexes, changes, faults, nothing_to_move, remarks
 from reorderd.cli.views.words import Data, change, fewer, percent, roughly, where
 from reorderd.planning.plan import Plan
@@ -18,9 +19,11 @@ _LISTED_CHAINS = 8
 _OPEN_MOVES = 8
 
 
-def plan_html(plan: Plan, data: Data) -> str:
+def plan_html(plan: Plan, data: Data, errors: Errors) -> str:
     indexes = index_sections([index for _, index in plan.indexes], data)
-    body = "\n".join([*_summary(data), *indexes, *_chains(plan, data), *_blockers(data), *_remarks(data)])
+    body = "\n".join(
+        [*_summary(data), *errors_html(errors), *indexes, *_chains(plan, data), *_blockers(data), *_remarks(data)]
+    )
     return f"""<!doctype html>
 <html lang="en">
 <head>

@@ -14,7 +14,7 @@ from reorderd.packets.questions.denials import Denials
 from reorderd.packets.questions.flat import firewall_of
 from reorderd.packets.questions.reaching import Proof, Reach, Witness
 from reorderd.packets.questions.wording import rule_at
-from reorderd.rules.model import FAMILIES, Family, Table
+from reorderd.rules.model import FAMILIES, Family, Rule, Table
 from reorderd.text import counted
 
 STEPS_FOR_A_RULE = 30_000
@@ -29,8 +29,9 @@ def lint(tables: Iterable[Table]) -> LintReport:
 
 
 def lint_some(
-    tables: Iterable[Table], chosen: Callable[[Place], bool] | None, router_of: Callable[[Family], Router] | None = None
+    tables: Iterable[Table], chosen: Callable[[Rule], bool] | None, router_of: Callable[[Family], Router] | None = None
 ) -> LintReport:
+    """Judge only the `chosen` rules. A router tells whether a DNAT leads to another host."""
     tables, report = list(tables), LintReport()
     for family in FAMILIES:
         if own := [table for table in tables if table.family == family and table.chains]:
@@ -49,7 +50,7 @@ class _TableLint:
         self._denials = Denials(firewall, self._reach, router) if table.name == "filter" else None
         self._given_up = 0
 
-    def run(self, chosen: Callable[[Place], bool] | None) -> None:
+    def run(self, chosen: Callable[[Rule], bool] | None) -> None:
         for chain in self._table.chains.values():
             if self._table.source.chains[chain.name].unreadable:
                 continue
@@ -61,7 +62,7 @@ class _TableLint:
             copies: dict[str, Finding] = {}
             for position, spec in enumerate(chain.specs):
                 place = Place(chain, position)
-                if chosen and not chosen(place):
+                if chosen and not chosen(self._table.source.chains[chain.name].rules[position]):
                     continue
                 self._report.rules += 1
                 if chain.bodies[position].is_ignored:
