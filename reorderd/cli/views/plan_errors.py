@@ -21,7 +21,7 @@ class Errors(NamedTuple):
     """Whether lint itself would find no others."""
 
     @property
-    def count(self) -> str:
+    def how_many(self) -> str:
         return f"{'at least ' * (not self.complete)}{counted(len(self.findings), 'error')}"
 
 
@@ -39,15 +39,15 @@ def errors_in(tables: Sequence[Table], *, are_all: bool) -> Errors:
 
 def errors_line(errors: Errors) -> str:
     first = errors.findings[0].label
-    return printable(f"The rules have {errors.count} that no order mends, as in {first}. `reorderd lint` explains.")
+    return printable(f"The rules have {errors.how_many} that no order mends, as in {first}. `reorderd lint` explains.")
 
 
 def errors_html(errors: Errors) -> Iterator[str]:
     if entries := entries_of(list(errors.findings)):
         yield "<h2>Rules that do not do what they say</h2>"
-        yield f"<p><code>reorderd lint</code> finds {errors.count}. No reordering mends them, since none changes a verdict.</p>"
+        yield f"<p><code>reorderd lint</code> finds {errors.how_many}. No reordering mends them.</p>"
         for entry in entries[:_ENTRIES]:
             heading, *details = (escape(printable(line)) for line in entry_lines(*entry))
-            lines = "\n".join(details)
-            yield f'<details><summary>{heading.removeprefix("error: ")}</summary><pre class="finding">{lines}</pre></details>'
+            summary, lines = heading.removeprefix("error: "), "\n".join(details)
+            yield f'<details><summary>{summary}</summary><pre class="finding">{lines}</pre></details>'
         yield from [f"<p>And {len(entries) - _ENTRIES:,} more like these.</p>"] * (len(entries) > _ENTRIES)

@@ -13,7 +13,7 @@ def trace_text(trace: Trace) -> str:
     if len(trace.outcomes) > 1:
         blocks[0].append(f"It has {len(trace.outcomes)} possible outcomes.")
     for count, outcome in enumerate(trace.outcomes):
-        heading = [f"If {outcome.condition}:"] if outcome.condition else []
+        heading = f"If {outcome.condition}:".replace("; or ", ",\0or ").split("\0") if outcome.condition else []
         blocks.append([*heading, *map(_step, outcome.steps if count < _WAYS_SHOWN else ()), _verdict(outcome)])
     notes = trace.notes + ["The search gave up, so there may be other outcomes. Give more of the packet."] * (
         not trace.complete

@@ -151,7 +151,7 @@ class Journey:
             chain = table.chains.get(hook) if table else None
             if chain and (chain.specs or chain.policy.denies or name == "filter"):
                 before = self.header
-                if name == "raw" and not self._is_looped_back:  # Conntrack has yet to see the packet.
+                if name == "raw" and not self._is_seen_again(hook):  # Conntrack has yet to see the packet.
                     self._write({the.STATE: the.INVALID})
                 elif name == "nat" and not self._enters_nat(hook):
                     continue
@@ -166,9 +166,18 @@ class Journey:
                 self._settle(name, before)
         return True
 
+    def _is_seen_again(self, hook: str) -> bool:
+        """A packet that comes in on lo has been tracked and translated on its way out."""
+        return hook == "PREROUTING" and self._ask((the.IN, one_of(the.LOOPBACK)))
+
     def _enters_nat(self, hook: str) -> bool:
         """nat sees only a connection's first packet. Later ones that go the same way are translated as it was."""
-        if not self.translates or self._is_looped_back or not self._ask((the.STATE, the.TRACKED)) or self._is_reply():
+        if (
+            not self.translates
+            or self._is_seen_again(hook)
+            or not self._ask((the.STATE, the.TRACKED))
+            or self._is_reply()
+        ):
             return False
         self._write({the.TRANSLATES_INWARD: hook in ("PREROUTING", "OUTPUT")})
         if not self._ask((the.STATE, one_of(the.NEW))):

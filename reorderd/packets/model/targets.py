@@ -40,6 +40,8 @@ class Target(NamedTuple):
     """With its options, in one spelling. Two rules give the same verdict if this is the same."""
     writes: frozenset[Field] = frozenset()
     rewrite: Rewrite | None = None
+    leads_here: Unknown | None = None
+    """Whether a DNAT's new destination is an address of this host."""
 
     @property
     def denies(self) -> bool:
@@ -52,6 +54,7 @@ class Target(NamedTuple):
 
 
 ACCEPT, DROP = Target(Next.END, "ACCEPT", "ACCEPT"), Target(Next.END, "DROP", "DROP")
+IS_OWN = "is an address of this host"
 _TRANSLATING = {"DNAT", "REDIRECT", "NETMAP", "SNAT", "MASQUERADE"}
 _PASSING = {"ACCEPT", "TPROXY", *_TRANSLATING}
 _ENDING = {"DROP", "QUEUE", "NFQUEUE", *_PASSING}
@@ -109,7 +112,9 @@ def read_target(syntax: Syntax, family: Family, table: str, chains: Collection[s
         with contextlib.suppress(KeyError, ValueError):  # Its fields may then become anything.
             rewrite = _exactly(part, family, text) or rewrite
     beside = {the.SETS} if name == "SET" else set() if name in ("MARK", "CONNMARK") else {the.CONTENTS}
-    return Target(step, name, text, frozenset(changed | beside), partial(_noting, rewrite, beside, text))
+    to = _address_and_port(part.argument("to-destination") or "")[0] if part else ""
+    rewrite = partial(_noting, rewrite, beside, text)
+    return Target(step, name, text, frozenset(changed | beside), rewrite, _is_own(to) if to else None)
 
 
 def unknown_target(name: str, text: str, family: Family, table: str) -> Target:
@@ -204,7 +209,17 @@ def _netmap(network: str, family: Family, text: str, header: Header, _: Ask) -> 
         side: Copy(Unknown(f"{side.name} after {text}", None, side)),
         the.DNATED if inward else the.SNATED: 1,
     }
-    return writes | ({the.FOR_THIS_HOST: Copy(Unknown(f"{network} holds addresses of this host"))} if inward else {})
+    return writes | ({the.FOR_THIS_HOST: Copy(_is_own(network))} if inward else {})
+
+
+def _is_own(address: str) -> Unknown:
+    return Unknown(f"{address} {IS_OWN}")
+
+
+def _address_and_port(text: str) -> tuple[str, str]:
+    found = _ADDRESS_AND_PORT.fullmatch(text)
+    assert found
+    return found[1] or found[3] or found[5] or "", found[2] or found[4] or ""
 
 
 def _translation(name: str, options: dict[str, str], family: Family, text: str) -> Rewrite:
@@ -213,9 +228,7 @@ def _translation(name: str, options: dict[str, str], family: Family, text: str) 
     address, port = side[family], the.DESTINATION_PORT if inward else the.SOURCE_PORT
     new_address, new_port = "this host", options.get("to-ports", "")
     if name in ("DNAT", "SNAT"):
-        found = _ADDRESS_AND_PORT.fullmatch(options["to-destination" if inward else "to-source"])
-        assert found
-        new_address, new_port = found[1] or found[3] or found[5] or "", found[2] or found[4] or ""
+        new_address, new_port = _address_and_port(options["to-destination" if inward else "to-source"])
     new: Writes = {}
     for field, wanted, read in (
         (address, new_address, arguments.address_range(side)),
@@ -232,7 +245,7 @@ def _translation(name: str, options: dict[str, str], family: Family, text: str) 
         if inward and address in changed:
             to = new[address]
             is_local = name == "REDIRECT" or (isinstance(to, int) and the.LOOPBACKS[family].holds(to))
-            writes[the.FOR_THIS_HOST] = 1 if is_local else Copy(Unknown(f"{new_address} is an address of this host"))
+            writes[the.FOR_THIS_HOST] = 1 if is_local else Copy(_is_own(new_address))
         return writes
 
     return translate

@@ -103,6 +103,7 @@ def _span(first: str, last: str) -> Values:
 
 
 LOOPBACK = interface_number(b"lo")
+NOT_LOOPBACK = outside(one_of(0, LOOPBACK), IN.largest)[0]
 MULTICASTS = {"ipv4": _span("224.0.0.0", "239.255.255.255"), "ipv6": between(0xFF << 120, 2**128 - 1)}
 LOOPBACKS = {"ipv4": _span("127.0.0.0", "127.255.255.255"), "ipv6": one_of(1)}
 ROUTABLE = {
@@ -116,6 +117,7 @@ _TYPICAL: dict[Field, tuple[int, ...]] = {
     SOURCE["ipv6"]: _addresses("2001:db8::66", "fd00::66"),
     DESTINATION["ipv4"]: _addresses("192.0.2.1", "203.0.113.2", "10.0.0.1"),
     OUT: (interface_number(b"eth1"), interface_number(b"eth0")),
+    FOR_THIS_HOST: (1,),
     fields.ICMP: (8 << 8, 128 << 8),
 }
 _INTERFACES = (IN, OUT, fields.PHYSDEV_IN, fields.PHYSDEV_OUT)
@@ -171,11 +173,10 @@ def narrowed(box: Box, tests: Iterable[Test]) -> Box | None:
 
 def ordinary(family: Family) -> list[Box]:
     """Kinds of packet that make good examples, the best first: one that opens a connection from another host."""
-    not_loopback = outside(one_of(0, LOOPBACK), IN.largest)[0]
     whole: Box = {FRAGMENT: one_of(WHOLE), MARK: NO, IS_REPLY: NO, DESTINATION_TYPE: one_of(UNICAST, LOCAL)}
     new = whole | {STATE: one_of(NEW), fields.TCP_FLAGS: one_of(SYN), CONNMARK: NO}
     foreign: Box = {SOURCE[family]: ROUTABLE[family], DESTINATION[family]: ROUTABLE[family]}
-    foreign |= {IN: not_loopback, OUT: not_loopback, SOURCE_TYPE: one_of(UNICAST), fields.TTL: between(2, 255)}
+    foreign |= {IN: NOT_LOOPBACK, OUT: NOT_LOOPBACK, SOURCE_TYPE: one_of(UNICAST), fields.TTL: between(2, 255)}
     return [new | foreign, new, whole | {STATE: one_of(ESTABLISHED), fields.TCP_FLAGS: one_of(ACK)}]
 
 

@@ -15,7 +15,7 @@ from reorderd.packets.model import variables as the
 from reorderd.packets.model.journey import Firewall, Journey, travel
 from reorderd.packets.model.searching import Attempt, Budget, Reasons, search
 from reorderd.packets.model.tables import ChainModel, Place, Rules, with_approaches
-from reorderd.packets.model.targets import Next, Target
+from reorderd.packets.model.targets import IS_OWN, Next, Target
 from reorderd.packets.model.values import between, bits_of, one_of
 from reorderd.packets.model.variables import Box, Point, Unknown, Variable, narrowed
 from reorderd.packets.model.walking import GaveUpError, Walker
@@ -23,7 +23,7 @@ from reorderd.packets.questions.answers import Change, Difference
 from reorderd.packets.questions.edits import ahead_of_edits, counterpart, edited_rules, places_of
 from reorderd.packets.questions.flat import firewall_of
 from reorderd.packets.questions.reaching import all_of, approaches, only
-from reorderd.packets.questions.wording import condition_text, outcome_at, packet_at, packets_text
+from reorderd.packets.questions.wording import condition_text, listed, outcome_at, packet_at, packets_text
 from reorderd.rules.meaning import fields
 from reorderd.rules.model import FAMILIES, Table
 
@@ -42,7 +42,13 @@ def diff(before: Iterable[Table], after: Iterable[Table]) -> Difference:
         if any(table.family == family for table in before + after):
             old, new = (firewall_of(family, tables, difference.notes) for tables in (before, after))
             _Comparison(old, new, difference).run()
-    difference.changes.sort(key=lambda change: (change.after.verdict != "ACCEPT", change.before.verdict != "ACCEPT"))
+    difference.changes.sort(
+        key=lambda change: (
+            change.after.verdict != "ACCEPT",
+            change.before.verdict != "ACCEPT",
+            IS_OWN in (change.condition or ""),
+        )
+    )
     difference.notes = list(dict.fromkeys(difference.notes))
     return difference
 
@@ -161,7 +167,8 @@ class _Comparison:
                     }
                     if hook in ("INPUT", "FORWARD") and table == "filter" and the.FOR_THIS_HOST not in self._rewritten:
                         tests[the.FOR_THIS_HOST] = the.YES if hook == "INPUT" else the.NO
-                    if (box := narrowed(packets.box, tests.items())) is not None and box not in parts:
+                    forwarded = [(the.IN, the.NOT_LOOPBACK)] * (hook == "FORWARD")
+                    if (box := narrowed(packets.box, [*tests.items(), *forwarded])) is not None and box not in parts:
                         parts.append(box)
         except GaveUpError:
             return [packets]
@@ -246,13 +253,20 @@ class _Comparison:
         both_ends = all_of(self._ending_at(before, self._before, packets), self._ending_at(after, self._after, packets))
         for kind in the.ordinary(self._family):
             if all(values.holds(point[variable]) for variable, values in kind.items()):
-                break
+                return point
             try:
                 box = narrowed(packets.box, kind.items())
                 if box is not None and (found := search(box, both_ends, Budget(_STEPS_ONCE_TIRED))) is not None:
                     return found
             except GaveUpError:
                 continue
+        for variable in list(point):
+            plainer = Point({each: value for each, value in point.items() if each is not variable})
+            ends = (
+                travel(each.firewall, _WALKER, plainer, outgoing=packets.is_outgoing).end
+                for each in (self._before, self._after)
+            )
+            point = plainer if tuple(ends) == (before, after) else point
         return point
 
     def _description(self, old: Journey, new: Journey, point: Point) -> str:
@@ -306,8 +320,24 @@ def _condition(point: Point, *journeys: Journey) -> str | None:
     for journey in journeys:
         journey.keep_from(partial(_among, with_approaches(journey.firewall.deciding())), reasons)
     reasons.finish()
+    tests = [test for test in reasons.tests.items() if isinstance(test[0], Unknown) or test[0] is the.ON_NFT]
+    # That a DNAT leads to another host goes without saying, and a match that must fail is only named.
+    failing = [each.text for each, values in tests if isinstance(each, Unknown) and values == the.NO]
+    named = list(dict.fromkeys(f"`{' '.join(text.split()[:2])}`" for text in failing if text.startswith("-m ")))
+    rest = (
+        test
+        for test in tests
+        if not (
+            isinstance(test[0], Unknown)
+            and test[1] == the.NO
+            and (test[0].text.startswith("-m ") or test[0].text.endswith(IS_OWN))
+        )
+    )
+    told = condition_text(rest)
     return (
-        condition_text(test for test in reasons.tests.items() if isinstance(test[0], Unknown) or test[0] is the.ON_NFT)
+        " and ".join(
+            filter(None, [told, f"no {'other ' * ('`-m' in told)}{listed(named, 'or')} matches" * bool(named)])
+        )
         or None
     )
 

@@ -13,7 +13,7 @@ from reorderd.packets.model.matches import Question
 from reorderd.packets.model.searching import Budget, Reasons, search
 from reorderd.packets.model.tables import Place, with_approaches
 from reorderd.packets.model.targets import Next
-from reorderd.packets.model.values import Values, between, one_of, outside
+from reorderd.packets.model.values import Values, between, one_of
 from reorderd.packets.model.variables import Box, Point, Variable, kind_of, point_in
 from reorderd.packets.model.walking import GaveUpError, Hit, Visit, Walker
 from reorderd.packets.questions.answers import Packet, Step, Trace, TraceOutcome
@@ -36,6 +36,8 @@ from reorderd.text import encode, shorten
 _STEPS = 100_000
 _MOST_CASES = 24
 _CASES_SHOWN = 4
+_EXTENSION_HEADERS = [["-m", name] for name in ("rt", "hbh", "dst", "frag", "srh")]
+"""The traced packet has none, and these matches then fail whatever their options."""
 _ALL_ONES = int(ip_address("255.255.255.255"))
 
 
@@ -169,7 +171,7 @@ class _Tracer:
         self._given = dict(box)
         self._is_outgoing = self._settle_direction()
         self._settle_destination()
-        self._walker = Walker(oracle=self._look_into_set if host else None)
+        self._walker = Walker(oracle=self._answer)
 
     def _value(self, field: Field) -> int:
         return self._box[field].ranges[0][0]
@@ -191,7 +193,7 @@ class _Tracer:
                 f"It is taken to come in on {name}, where the route to its source leads. --in names another."
             )
         else:
-            box[the.IN] = _OTHER_THAN_LOOPBACK
+            box[the.IN] = the.NOT_LOOPBACK
         return False
 
     def _settle_destination(self) -> None:
@@ -210,19 +212,28 @@ class _Tracer:
         )
         is_forwarded = not self._is_outgoing and (self._chain == "FORWARD" or (not self._chain and the.OUT in box))
         self._must_forward = is_forwarded and the.FOR_THIS_HOST in self._firewall.written
+        if self._must_forward:
+            self._targets_are_elsewhere()
         if self._chain == "INPUT" or (is_forwarded and not self._must_forward):
             is_own = not is_forwarded
         elif self._is_outgoing and is_own is None:
             is_own = box.get(the.OUT) == one_of(the.LOOPBACK)
         if is_own is not None:
             box[the.FOR_THIS_HOST] = the.YES if is_own else the.NO
-        box.setdefault(the.OUT, one_of(the.LOOPBACK) if is_loopback and self._is_outgoing else _OTHER_THAN_LOOPBACK)
+        box.setdefault(the.OUT, one_of(the.LOOPBACK) if is_loopback and self._is_outgoing else the.NOT_LOOPBACK)
         if self._host and not route and not is_own:
             self._notes.append(
                 "The kernel has no route to its destination, so it drops the packet unless a DNAT applies."
             )
 
-    def _look_into_set(self, question: Question, header: Header) -> bool | None:
+    def _targets_are_elsewhere(self) -> None:
+        """A packet that a DNAT leads to this host would not be forwarded."""
+        targets = (body.target for table in self._firewall.tables.values() for body in table.bodies)
+        self._box |= {target.leads_here: the.NO for target in targets if target.leads_here}
+
+    def _answer(self, question: Question, header: Header) -> bool | None:
+        if question.text.split()[:2] in _EXTENSION_HEADERS:
+            return False
         if not self._host or not question.ipset or the.SETS in header.written:
             return None
         name, _, sides = question.ipset.rpartition(" ")
@@ -254,6 +265,8 @@ class _Tracer:
             complete = False
         forwarded = {end: each for end, each in endings.items() if each.journey.chain != "INPUT"}
         endings = forwarded if self._must_forward and forwarded else endings
+        if {case.get(the.FOR_THIS_HOST) for each in endings.values() for case in each.cases} == {the.NO}:
+            self._box[the.FOR_THIS_HOST] = the.NO  # Then it is no condition.
         is_certain = complete and len(endings) == 1
         is_exact = all(len(each.cases) < _MOST_CASES for each in endings.values())
         outcomes = [self._outcome(each, is_certain=is_certain, is_exact=is_exact) for each in endings.values()]
@@ -315,9 +328,6 @@ class _Tracer:
         changed = [each for each in shown if after.written.get(each) != hit.header.written.get(each)]
         known = {each: _known(after, each, self._box) for each in changed}
         return ", ".join(f"{each.name} is now {each.show(value)}" for each, value in known.items() if value is not None)
-
-
-_OTHER_THAN_LOOPBACK = outside(one_of(0, the.LOOPBACK), the.IN.largest)[0]
 
 
 def _step(place: Place, hook: str, depth: int, effect: str, condition: str) -> Step:

@@ -129,15 +129,29 @@ def _test_text(variable: Variable, values: Values) -> str:
     if isinstance(variable, Unknown) and variable.like is the.ANSWER:
         if variable.text.startswith(("-", "!", "<")):
             return f"`{variable.text}` {'matches' if values.holds(1) else 'does not match'}"
-        return variable.text if values.holds(1) else f"it is not so that {variable.text}"
+        return variable.text if values.holds(1) else _denied(variable.text)
     name = variable.text if isinstance(variable, Unknown) else variable.name
     return f"{_NAMES.get(name, f'the {name}')} is {values_text(kind_of(variable), values)}"
+
+
+def _denied(statement: str) -> str:
+    return statement.replace(" is ", " is not ", 1).replace(" takes ", " does not take ", 1)
+
+
+def _flags_text(values: Values) -> str | None:
+    """Such as `SYN of FIN,SYN,RST,ACK`, if one --tcp-flags would do."""
+    members = list(filter(values.holds, range(64)))
+    mask = sum(1 << bit for bit in range(6) if len({member >> bit & 1 for member in members}) == 1)
+    is_pattern = mask and len(members) == 64 >> mask.bit_count()
+    return f"{fields.TCP_FLAGS.show(members[0] & mask)} of {fields.TCP_FLAGS.show(mask)}" if is_pattern else None
 
 
 def values_text(field: Field, values: Values, negation: str = "not") -> str:
     """The shorter of the values and of what they leave out. Packets without an interface or a MAC go unsaid."""
     if values.only is not None:
         return field.show(values.only)
+    if field is fields.TCP_FLAGS and (flags := _flags_text(values)):
+        return flags
     patterns = [f"{field.show(values.bits)}/{field.show(values.mask)}"] * bool(values.mask)
     patterns += [f"{negation} {field.show(bits)}/{field.show(mask)}" for bits, mask in values.unlike]
     if patterns:
@@ -156,7 +170,7 @@ def values_text(field: Field, values: Values, negation: str = "not") -> str:
     words = [
         word for low, high in (left_out if is_negated else values).ranges for word in _range_text(field, low, high)
     ]
-    return f"{negation} " * is_negated + listed(words, "or")
+    return f"{negation} " * is_negated + listed(words, "or", most=8)
 
 
 def _range_text(field: Field, low: int, high: int) -> list[str]:

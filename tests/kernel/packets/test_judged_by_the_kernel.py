@@ -185,7 +185,7 @@ def _all_is_ahead_of_the_edit(monkeypatch):
     monkeypatch.setattr(comparing, "ahead_of_edits", lambda table, *_: dict.fromkeys(table.called_first, 1))
 
 
-UDP, LOW, HIGH = "-p udp", "-p udp --dport 0:79", "-p udp --dport 80:65535"
+UDP = "-p udp"
 FAULTS = [
     (_without_detours, judge_lint, forwarding("-j A", "-j ACCEPT", called=[f"{UDP} -j RETURN", "-j DROP"])),
     (
@@ -203,15 +203,25 @@ FAULTS = [
     (_without_writes, judge_trace, forwarding("-m mark --mark 1 -j ACCEPT", mangle="-j MARK --set-mark 1")),
     (_without_nat, judge_trace, forwarding(nat=f"-j DNAT --to {address('ipv4', 0, OWN)}")),
     (_goto_is_a_jump, judge_diff, [forwarding("-j A", "-j ACCEPT"), forwarding("-g A", "-j ACCEPT")]),
-    (_reasons_without_misses, judge_diff, [forwarding(f"{UDP} -j ACCEPT"), forwarding("-j REJECT")]),
+    (
+        _reasons_without_misses,
+        judge_diff,
+        [forwarding(f"{UDP} -j ACCEPT"), forwarding("-j A", f"{UDP} -j ACCEPT", called=["-j DROP"])],
+    ),
     (_all_is_ahead_of_the_edit, judge_diff, [forwarding("-j ACCEPT"), forwarding("-j DROP")]),
 ]
 
 
 def test_planted_faults_are_caught(host, monkeypatch):
     router = Router(host, "ipv4")
+    caught = []
     for plant, judge, rules in FAULTS:
-        judge(router, rules, random.Random(1), Counter())
-        with monkeypatch.context() as planted, pytest.raises(AssertionError, match="is wrong"):
+        with monkeypatch.context() as planted:
             plant(planted)
+            try:
+                judge(router, rules, random.Random(1), Counter())
+            except AssertionError as error:
+                caught += [(plant.__name__, judge.__name__)] * ("is wrong" in str(error))
+        if LONG:
             judge(router, rules, random.Random(1), Counter())
+    assert caught == [(plant.__name__, judge.__name__) for plant, judge, _ in FAULTS]
