@@ -206,7 +206,7 @@ FAULTS = [
     (
         _reasons_without_misses,
         judge_diff,
-        [forwarding(f"{UDP} -j ACCEPT"), forwarding("-j A", f"{UDP} -j ACCEPT", called=["-j DROP"])],
+        [forwarding(*jump, f"{UDP} -j ACCEPT", called=["-j DROP"]) for jump in ([], ["-j A"])],
     ),
     (_all_is_ahead_of_the_edit, judge_diff, [forwarding("-j ACCEPT"), forwarding("-j DROP")]),
 ]
