@@ -4,6 +4,7 @@ from reorderd.rules.programs import evidence
 from reorderd.rules.programs.program import Harm, Program
 
 _HOOK = "(?:PREROUTING|INPUT|FORWARD|OUTPUT|POSTROUTING)"
+_CALICO = "(?:cali(?:[ft][wh]|p[io])?|felix)-.+"
 
 # fmt: off
 PROGRAMS = (
@@ -61,18 +62,19 @@ PROGRAMS = (
 
     # These keep their own order. The chain DOCKER-USER is the user's, but the jump into it is not.
     Program("Docker", "run", "DOCKER(?!-USER$)(?:[-_].*)?", other_chains="DOCKER-USER", sets="docker-ext-bridges-.*",
-        interfaces=r"docker(?:\d+|_gwbridge)|br-[0-9a-f]{12}", shape=r"^-s (\S+) -d \1 .*-j MASQUERADE",
-        owned="DOCKER(?:-(?:ISOLATION.*|INGRESS|FORWARD|BRIDGE|CT|INTERNAL)|_OUTPUT|_POSTROUTING)?",
-        find_more=evidence.newer_docker_chains),
+        interfaces=r"docker(?:\d+|_gwbridge)|br-[0-9a-f]{12}",
+        shape=r"^-s (\S+) -d \1 .*-j MASQUERADE"  # The next line is for encrypted overlay networks.
+        r"|--dir in --pol \w+ -m udp --dport \d+ -m (?:u32|bpf) |-j MARK --set-xmark 0xd0c4e3/",
+        owned="DOCKER(?:-(?:ISOLATION.*|INGRESS|OVERLAY|FORWARD|BRIDGE|CT|INTERNAL)|_OUTPUT|_POSTROUTING)?",
+        find_more=evidence.docker_dispatched),
     Program("Kubernetes", "read", "KUBE-.*", harm=Harm.BATCH, other_chains="IP-MASQ-AGENT", sets="KUBE-.*",
         interfaces="kube-bridge",
         comments=r"(?:kubernetes|kube-proxy|kube-router|kubenet|ip-masq-agent|ip-masq)\b.*",
         going_by="the KUBE- chains", maybe_owned="KUBE-.+",
         owned="KUBE-(?:SERVICES|FORWARD|FIREWALL|NODE-?PORTS?|POSTROUTING|EXTERNAL-SERVICES|LOAD-BALANCER|HOSTPORTS"
         "|IPTABLES-HINT|(?:SVC|SEP|SVL|EXT|XLB|FW|HP|MARK|PROXY|KUBELET|IPVS|ROUTER|NWPLCY|POD-FW|PORTALS|NODEPORT)-.+)"),
-    Program("Calico", "read", "(?:cali|felix)-.*", harm=Harm.BATCH, sets="cali[46].*", comments="cali:.*",
-        going_by="its chain names and cali: comments", find_owned=evidence.calico_hashed,
-        maybe_owned="(?:cali|felix)-.+",
+    Program("Calico", "read", _CALICO, harm=Harm.BATCH, sets="cali[46].*", comments="cali:.*",
+        going_by="its chain names and cali: comments", find_owned=evidence.calico_hashed, maybe_owned=_CALICO,
         owned=f"(?:cali|felix)-(?:{_HOOK}|(?i:from|to|fw|tw|fh|th|pi|po|pri|pro|nat|fip|failsafe)-.+)"),
     Program("libvirt", "read", "LIBVIRT_.*|libvirt-.*|(?:F[IJOP]|H[IJ])-(?:vnet|tap|macvtap).*", interfaces=r"virbr\d+",
         shape=r"^-s \S+ -d (?:224\.0\.0\.0/24|255\.255\.255\.255/32|ff02::/16) -j RETURN",
@@ -85,14 +87,15 @@ PROGRAMS = (
 
     # These work out a rule's number, also in the built-in chains. They may claim any name, so they come last.
     Program("Vyatta, VyOS or EdgeOS", "read", going_by="its hook chains or its comments like NAME-10",
-        owned="VYATTA_.+|(?:VYOS|UBNT)_.*HOOK.*|VZONE_.+", find_owned=evidence.vyatta_commented,
-        maybe_owned="(?:VYOS|UBNT)_.+|.+_CONNTRACK|WANLOADBALANCE.*", find_more=evidence.vyatta_rule_sets),
+        owned="VYATTA_.+|(?:VYOS|UBNT)_.*HOOK.*|VZONE_.+|WANLOADBALANCE_(?:PRE|OUT)",
+        find_owned=evidence.vyatta_commented,
+        maybe_owned="(?:VYOS|UBNT|ISP)_.+|.+_CONNTRACK|WANLOADBALANCE.*", find_more=evidence.vyatta_rule_sets),
     Program("OpenStack Neutron", "read", going_by="the neutron- chains of its agent",
         owned="(?:neutron|quantum)-(?:filter-top|postrouting-bottom"
         f"|(?:openvswi|linuxbri|l3-agent|dhcp-age|vpn-agen|meter|metering)-.+|.+-{_HOOK})",
         maybe_owned="(?:neutron|quantum)-.+", find_more=evidence.neutron_agents),
     Program("Puppet", "read", going_by="comments that start with a rule number", find_owned=evidence.puppet_numbered),
-    Program("firewalld", "run", f"{_HOOK}_(?:direct|(?:IN_|OUT_)?ZONES.*|POLICIES.*)",
+    Program("firewalld", "run", f"{_HOOK}_(?:direct|(?:IN_|OUT_)?ZONES.*|POLICIES.*)", other_chains="RFC3964_IPv4",
         going_by=f"nftables' {evidence.FIREWALLD_TABLE}, or its _direct, _ZONES, _POLICIES or zone _allow chains",
         owned=f"{_HOOK}_(?:direct|(?:IN_|OUT_)?ZONES(?:_SOURCE)?|POLICIES(?:_pre|_post)?)"
         f"|{evidence.ZONE}(?:ZONE_)?(?:public|trusted|internal|external|home|work|dmz|block|drop){evidence.ZONE_PART}",

@@ -64,15 +64,16 @@ def vyatta_rule_sets(seen: Evidence, own: set[str]) -> set[str]:
 
 
 def neutron_agents(seen: Evidence, own: set[str]) -> set[str]:
-    """Find the chains of Neutron's agents. Each hangs PROGRAM-local into the top chain, which gives its prefix."""
-    called = seen.called_by(own & {"neutron-filter-top"})
-    prefixes = tuple(name.removesuffix("local") for name in called if name.endswith("-local"))
+    """Find the chains of Neutron's agents. Each hangs PREFIX-local or PREFIX-snat into a chain that they all share."""
+    called = seen.called_by(own & {"neutron-filter-top", "neutron-postrouting-bottom"})
+    prefixes = tuple(found[1] for name in called if (found := re.fullmatch("(.+-)(?:local|snat)", name)))
     return seen.with_hooked_builtins(own | {name for name in seen.table.chains if name.startswith(prefixes)})
 
 
-def newer_docker_chains(seen: Evidence, own: set[str]) -> set[str]:
+def docker_dispatched(seen: Evidence, own: set[str]) -> set[str]:
+    """Find the chains that newer versions may add, and those of overlay networks, which are named by their ids."""
     unsure = {name for name in seen.table.chains if name.startswith("DOCKER-")} - own - {"DOCKER-USER"}
-    return unsure and unsure & seen.called_by(own)
+    return (unsure and unsure & seen.called_by(own)) | seen.called_by(own & {"DOCKER-OVERLAY"})
 
 
 def firewalld_chains(seen: Evidence) -> Iterator[str]:

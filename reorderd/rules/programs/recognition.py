@@ -51,6 +51,6 @@ def program_looking_up(rule: Meaning) -> Program | None:
         for name in names:
             if program := find(name):
                 return program
-    if rule.target in ("MASQUERADE", "RETURN") or "--reqid" in spec:
+    if rule.target in ("MASQUERADE", "RETURN", "MARK") or "--pol " in spec:
         return next((program for shape, program in _SHAPES if shape.search(spec)), None)
     return None

@@ -8,6 +8,8 @@ from reorderd.rules.programs.evidence import OLD_UFW, SHOREWALL_WITH_DOCKER
 from reorderd.rules.reader import parse
 from tests.helpers import dump, meanings
 
+VXLAN = '-m udp --dport 4789 -m u32 --u32 "0x0>>0x16&0x3c@0xc&0xffffff00=0x100100"'
+
 
 def chain_keeper(name, chains=(), signs=()):
     table = Table("ipv4", "filter", {each: Chain(each) for each in (name, *chains)}, signs=frozenset(signs))
@@ -35,6 +37,10 @@ def rule_keeper(rule):
         ("incus_nic_br0", "Incus"),
         ("INPUT_direct", "firewalld"),
         ("DOCKER", "Docker"),
+        ("califw-cali12ab", "Calico"),
+        ("calipo-default", "Calico"),
+        ("california-office", None),
+        ("ISP_eth0", None),
         ("DOCKER-USER", None),
         ("INPUT", None),
         ("blocklist", None),
@@ -57,6 +63,11 @@ def test_a_chain_and_a_jump_into_it_have_one_keeper(name, keeper):
         ("-i eth0 ! -o docker0 -j ACCEPT", "Docker"),
         ("--out-interface br-0123456789ab -j ACCEPT", "Docker"),
         ("-s 172.17.0.2/32 -d 172.17.0.2/32 -p tcp -m tcp --dport 80 -j MASQUERADE", "Docker"),
+        (f"-p udp -m policy --dir in --pol none {VXLAN} -j DROP", "Docker"),
+        (f"-p udp -m policy --dir in --pol ipsec {VXLAN} -j ACCEPT", "Docker"),
+        (f"-p udp {VXLAN} -j MARK --set-xmark 0xd0c4e3/0xffffffff", "Docker"),
+        (f"-p udp {VXLAN} -j MARK --set-xmark 0x1/0xffffffff", None),
+        ("-p udp -m policy --dir in --pol none -m udp --dport 1701 -j DROP", None),
         ("-i virbr0 -p udp -m udp --dport 53 -j ACCEPT", "libvirt"),
         ("-s 192.168.122.0/24 -d 224.0.0.0/24 -j RETURN", "libvirt"),
         ("-s 10.0.3.0/24 ! -d 10.0.3.0/24 -j MASQUERADE", "libvirt or LXC"),
@@ -111,6 +122,50 @@ def test_nothing_lifts_the_refusal_for_a_program_that_deletes_chains_in_a_batch(
     reason = planned(chain, drop_in=("*",), manage=("*",)).unindexed[chain]
     assert "never" in reason
     assert "specification" not in reason
+
+
+def hidden_jumps(targets, *rules):
+    """Index a list that has many jumps to each target, and return the targets of those that get hidden."""
+    chains, targets = ["LIST", *targets], [*targets, *["DROP"] * 20]  # The bans make an index pay.
+    listed = [f"LIST -s 10.{at}.0.{host}/32 -j {name}" for at, name in enumerate(targets) for host in range(24)]
+    tables = parse(dump("INPUT -j LIST", *listed, *rules, chains=chains)).tables
+    (index,) = make_plan(tables, Config(index=("LIST",))).tables[0].indexes
+    hidden = set(range(len(listed))).difference(item for item in index.tree if isinstance(item, int))
+    return {targets[at // 24] for at in hidden}
+
+
+CHAINS_IN_THE_SOURCE = {
+    "fail2ban": ["f2b-sshd f2b-sshd-log"],
+    "sshguard and reaction": ["sshguard reaction"],
+    "sshuttle": ["sshuttle-12300 sshuttle-m-12300 sshuttle-t-12300 sshuttle-d-12300"],
+    "netavark": ["NETAVARK_FORWARD NETAVARK_ISOLATION_1 NETAVARK-HOSTPORT-DNAT NETAVARK-DN-1D87 NETAVARK-1D87"],
+    "CNI plugins": ["CNI-FORWARD CNI-ADMIN CNI-ISOLATION-STAGE-1 CNI-HOSTPORT-SNAT CNI-4f2a"],
+    "Docker": [
+        "DOCKER DOCKER-CT DOCKER-INTERNAL DOCKER-ISOLATION DOCKER-INGRESS DOCKER_OUTPUT DOCKER-OVERLAY k3v9x2m7q1ab",
+        "DOCKER-OVERLAY -o br0 -j k3v9x2m7q1ab",
+    ],
+    "libvirt": ["LIBVIRT_FWX LIBVIRT_PRT libvirt-in-post libvirt-host-in FI-vnet0 FP-guest HJ-guest"],
+    "Kubernetes": ["KUBE-SVC-ABCD KUBE-SEP-ABCD KUBE-PROXY-CANARY KUBE-MARK-DROP KUBE-IPTABLES-HINT"],
+    "Calico": ["cali-gi-a cali-sm-a cali-thfw-eth0 cali-rpf califw-a calitw-a califh-a calith-a calipi-a calipo-a"],
+    "firewalld": ["RFC3964_IPv4 OUTPUT_POLICIES_pre FWD_lab FWD_lab_log FWD_lab_deny FWD_lab_allow FWD_lab_post"],
+    "Vyatta's hooks": ["VYATTA_PBR_1 VYATTA_CT_IGNORE FW_CONNTRACK WLB_CONNTRACK WANLOADBALANCE"],
+    "Vyatta's load balancer": ["WANLOADBALANCE_PRE WANLOADBALANCE_OUT_LIMIT_1 ISP_eth0 ISP_eth0_IN"],
+    "Neutron in nat": [
+        "neutron-postrouting-bottom neutron-meter-l-5e6f agent.py-snat agent.py-OUTPUT",
+        "neutron-postrouting-bottom -j agent.py-snat",
+    ],
+}
+
+
+@pytest.mark.parametrize("program", CHAINS_IN_THE_SOURCE)
+def test_jumps_to_each_kind_of_chain_of_a_program_stay_in_sight_and_other_jumps_do_not(program):
+    names, *rules = CHAINS_IN_THE_SOURCE[program]
+    assert hidden_jumps([*names.split(), "mine"], *rules) == {"mine", "DROP"}
+
+
+def test_names_that_count_only_beside_a_program_are_the_administrators_without_it():
+    names = ["ISP_eth0", "WANLOADBALANCE", "MY_CONNTRACK", "k3v9x2m7q1ab", "FI-office", "lan-snat"]
+    assert hidden_jumps(names) == {*names, "DROP"}
 
 
 @pytest.mark.parametrize("flag", ["-j", "-g"])
