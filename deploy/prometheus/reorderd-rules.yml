@@ -67,6 +67,16 @@ groups:
             Packets may get wrong verdicts in {{ $labels.family }} {{ $labels.table }} {{ $labels.chain }} on
             {{ $labels.instance }}: {{ $labels.reason }}. `reorderd status` says which, and gives the command that mends it.
 
+      # A program that rebuilds its chains may hide a rule for a moment.
+      - alert: ReorderdNewRuleNeverMatches
+        expr: reorderd_dead_rules > 0
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: >-
+            A rule that was added to {{ $labels.family }} {{ $labels.table }} on {{ $labels.instance }} can never match.
+            `reorderd lint` says why.
+
       - alert: ReorderdChainLeftAlone
         expr: reorderd_skipped_chains{reason=~"incomplete|altered|failed"} > 0
         for: 10m

@@ -10,7 +10,8 @@ import click
 
 from reorderd.cli.sources import Source, load
 from reorderd.config import Config
-from reorderd.errors import InputError
+from reorderd.errors import InputError, StateError
+from reorderd.kernel.backend import Backend
 from reorderd.rules.dumps.misprints import warnings_about
 from reorderd.rules.model import TABLE_NAMES, Family, Table
 
@@ -20,10 +21,29 @@ _SIGN_OF_IPV4 = re.compile(r"\d\.\d+\.\d|icmp")
 def load_all_tables(path: str | None, config: Config) -> Source:
     source = load(path, replace(config, tables=TABLE_NAMES))
     source.tables = [table for table in source.tables if table.family in config.families]
+    if source.backend:
+        _restore_own_order(source, source.backend, config)
     if path and not source.tables:
         raise InputError(f"{source.name} holds no {' or '.join(config.families)} rules")
     source.notes += [f"{warning}." for table in source.tables for warning in warnings_about(table)]
     return source
+
+
+def _restore_own_order(source: Source, backend: Backend, config: Config) -> None:
+    """An index groups the rules, so only the state directory knows their numbers."""
+    from reorderd.service.firewall import Firewall  # A file needs none of the service.
+    from reorderd.service.memory.directory import StateDirectory
+    from reorderd.service.own_order import in_own_order
+
+    firewall = Firewall(backend, config, StateDirectory(config.state_dir))
+    try:
+        firewall.state = firewall.directory.state_file.load(set_aside=False)
+    except StateError as error:
+        source.notes.append(f"Rules are numbered in the order in which they are tested, since {error}")
+        return
+    for count, table in enumerate(source.tables):
+        if table.label in firewall.state.tables and firewall.state.backend in (None, backend.name):
+            source.tables[count] = in_own_order(firewall, firewall.look(table.family, table.name))
 
 
 def as_family(tables: list[Table], family: Family) -> list[Table]:

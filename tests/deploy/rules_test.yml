@@ -17,6 +17,8 @@ tests:
         values: 1x60
       - {series: 'reorderd_index_lag_seconds{instance="well", chain="BL"}', values: 3x60}
       - {series: 'reorderd_index_lag_seconds{instance="ill", chain="BL"}', values: 0+60x60}
+      - {series: 'reorderd_dead_rules{instance="well", family="ipv4", table="filter", level="error"}', values: 0 1 0x58}
+      - {series: 'reorderd_dead_rules{instance="ill", family="ipv4", table="filter", level="error"}', values: 1x60}
       - {series: 'up{job="reorderd", instance="well"}', values: 1x60}
       - {series: 'up{job="reorderd", instance="ill"}', values: 0x60}
       - {series: 'reorderd_poll_interval_seconds{instance="well"}', values: 10x60}
@@ -45,6 +47,12 @@ tests:
         exp_samples: [{labels: '{job="reorderd"}', value: 75}]
     alert_rule_test:
       - {alertname: ReorderdDown, eval_time: 2m, exp_alerts: []}
+      - alertname: ReorderdNewRuleNeverMatches
+        eval_time: 50m
+        exp_alerts:
+          - exp_labels: {instance: ill, severity: warning, family: ipv4, table: filter, level: error}
+            exp_annotations:
+              summary: "A rule that was added to ipv4 filter on ill can never match. `reorderd lint` says why."
       - alertname: ReorderdHalted
         eval_time: 50m
         exp_alerts:

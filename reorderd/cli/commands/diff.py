@@ -19,7 +19,7 @@ _LIVE = "live"
 @click.argument("after", type=click.Path(readable=False))
 @json_flag
 @click.option("--all", "show_all", is_flag=True, help="Show every change.")
-@settings("backend", "families")
+@settings("backend", "families", "state_dir")
 def diff(before: str, after: str, as_json: bool, show_all: bool, **flags: Any) -> None:
     """Show which packets get another verdict from AFTER than from BEFORE.
 

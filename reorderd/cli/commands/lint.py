@@ -14,7 +14,7 @@ from reorderd.packets.questions.trace import router
 @click.argument("file", required=False, type=click.Path(readable=False))
 @json_flag
 @click.option("--all", "show_all", is_flag=True, help="Show every finding, without grouping.")
-@settings("backend", "families")
+@settings("backend", "families", "state_dir")
 def lint(file: str | None, as_json: bool, show_all: bool, **flags: Any) -> None:
     """Find rules that never match, and denies that keep nobody out.
 

@@ -26,7 +26,7 @@ from reorderd.rules.model import FAMILIES
 @click.option("--icmp-type", metavar="TYPE", help="By default echo-request, if it is NEW.")
 @click.option("--mark", default="0", metavar="NUMBER", help="The mark with which it starts; 0 by default.")
 @json_flag
-@settings("backend")
+@settings("backend", "state_dir")
 def trace(file: str | None, as_json: bool, **flags: Any) -> None:
     """Show one packet's way to its verdict. Nothing is sent.
 

@@ -14,7 +14,7 @@ from reorderd.rules.meaning.extensions import MATCHES, TARGETS
 from reorderd.rules.meaning.fields import Field
 from reorderd.rules.meaning.syntax import Syntax
 from reorderd.rules.meaning.words import split_words, unquote
-from reorderd.rules.model import OPAQUE_PREFIX, Family
+from reorderd.rules.model import OPAQUE_PREFIX, Family, Table
 
 IGNORE_MARKER = "reorderd:ignore"
 _BYTE = r"(?:25[0-5]|2[0-4][0-9]|1[0-9][0-9]|[1-9]?[0-9])"
@@ -45,7 +45,9 @@ class Body:
 class RuleReader:
     """For one table. A test of an `unsteady` field, which some match may rewrite, is read as a question."""
 
-    def __init__(self, family: Family, table: str, chains: Collection[str], unsteady: Collection[Field] = ()) -> None:
+    def __init__(
+        self, family: Family, table: str, chains: Collection[str], unsteady: Collection[Variable] = ()
+    ) -> None:
         self._family, self._table, self.chains, self.unsteady = family, table, chains, unsteady
         self._leading = _LEADING[family].match
         self._sides = the.SOURCE[family], the.DESTINATION[family]
@@ -70,8 +72,10 @@ class RuleReader:
             if text
         )
 
-    def __len__(self) -> int:
-        return len(self._bodies)
+    def serves_for(self, table: Table) -> bool:
+        """Whether what it has read holds for a later version of its table, and is not mostly of deleted rules."""
+        size = sum(len(chain.rules) for chain in table.chains.values())
+        return self.chains == table.user_chains and not self.unsteady and len(self._bodies) < 2 * size + 64
 
     def _read(self, text: str) -> Body:
         words = split_words(text)

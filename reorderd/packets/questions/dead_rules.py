@@ -149,7 +149,7 @@ class DeadRules:
         target = place.target
         if target.next is Next.RETURN and place.chain.is_built_in:
             target = place.chain.policy
-        targets = [target, *(body.target for chain in below([place]) for body in chain.by_body)]
+        targets = [target, *(each for chain in below([place]) for each in chain.contents.by_target)]
         return sorted(set(filter(None, map(verdict_of, targets))))[:_MOST_VERDICTS]
 
     def _agreeing_cover(self, place: Place, causes: list[Place], verdicts: list[str], budget: Budget) -> list[Place]:

@@ -206,7 +206,7 @@ class Denials:
     def _forwarded(self) -> Rules:
         """The ways in which FORWARD accepts a packet. None, unless some DNAT could send one there."""
         nat = self._firewall.tables.get("nat")
-        if not nat or not any(body.target.name == "DNAT" for body in nat.bodies):
+        if not nat or not any(target.name == "DNAT" for target in nat.targets):
             return {}
         return self._accepts
 

@@ -92,7 +92,7 @@ class _Comparison:
         self._partners: dict[Place, dict[ChainModel, int]] = defaultdict(lambda: defaultdict(int))
         self._given_up = 0
         # SNAT comes after every verdict.
-        targets = (body.target for side in (before, after) for table in side.tables.values() for body in table.bodies)
+        targets = (target for side in (before, after) for table in side.tables.values() for target in table.targets)
         rewritten = {
             field for target in targets if target.name not in ("SNAT", "MASQUERADE") for field in target.writes
         }

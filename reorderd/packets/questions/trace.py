@@ -228,7 +228,7 @@ class _Tracer:
 
     def _targets_are_elsewhere(self) -> None:
         """A packet that a DNAT leads to this host would not be forwarded."""
-        targets = (body.target for table in self._firewall.tables.values() for body in table.bodies)
+        targets = (target for table in self._firewall.tables.values() for target in table.targets)
         self._box |= {target.leads_here: the.NO for target in targets if target.leads_here}
 
     def _answer(self, question: Question, header: Header) -> bool | None:

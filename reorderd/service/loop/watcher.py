@@ -31,8 +31,10 @@ from reorderd.service.loop.life import ChainState
 from reorderd.service.loop.pace import SETTLED_SECONDS, has_shifted
 from reorderd.service.memory.history import POLLS_TO_WAIT
 from reorderd.service.observation import WorthSaving
+from reorderd.service.own_order import in_own_order
 from reorderd.service.repairs import log_repairs, repairs
 from reorderd.service.reporting.accounting import account, count_not_understood, top_rules
+from reorderd.service.reporting.dead_rules import JoiningRules
 from reorderd.service.reporting.logs import Notices, journal_fields, log_conditions, log_plan, log_undo
 from reorderd.service.reporting.report import Report, TableReport
 from reorderd.service.transaction import Choose, Commit, OnLanded, transact
@@ -67,6 +69,7 @@ class TableWatcher:
         self._indexed: dict[str, None] = {}
         self._keepers: dict[str, ChainKeeper] = {}
         self._indexer: Indexer | None = None
+        self._joining = JoiningRules()
         self._polls = self._counted_at = 0.0
         """In intervals."""
         self._attempts = Attempts(report, self.report, notices, clock)
@@ -112,6 +115,8 @@ class TableWatcher:
         first = self._indexer is None
         poll = self._observe(deadline, permit)
         planner, histories = poll.planner, self._firewall.memory_of(poll.planner.table).chains
+        self._joining.poll(planner, partial(in_own_order, self._firewall, planner))
+        self.report.dead_rules = self._joining.levels
         earlier = {name: keeper.chain.recent for name, keeper in self._keepers.items() if keeper.chain.recent}
         for name, proposal in self._proposals().items():
             if proposal.plan.index:

@@ -133,6 +133,10 @@ def _table_metrics(report: Report) -> Iterator[Metric]:
     }
     description = "Chains whose policy counter is missing or was reset, so that packets fall through uncounted."
     yield _gauge("unknown_policy_counters", description, (*_TABLE, "reason"), uncounted)
+    dead: Rows = {
+        (*key, level): table.dead_rules[level] for key, table in tables.items() for level in ("error", "warning")
+    }
+    yield _gauge("dead_rules", "Rules that were added since the start and can never match.", (*_TABLE, "level"), dead)
     unknown: Rows = {key: table.not_understood for key, table in tables.items()}
     yield _gauge("rules_not_understood", "Rules that hold something unknown.", _TABLE, unknown)
     spacing: Rows = {key: table.commit_spacing for key, table in tables.items()}

@@ -117,6 +117,8 @@ class TableReport(Costs):
     """What holds commits back, by kind."""
     uncounted: dict[str, Uncounted] = field(default_factory=dict)
     not_understood: int = 0
+    dead_rules: Counter[str] = field(default_factory=Counter)
+    """Those that have joined a chain and can never match, by lint's level."""
     commit_spacing: float = 0.0
     last_commit: float | None = None
     top_rules: list[tuple[str, str, float]] = field(default_factory=list)
