@@ -9,7 +9,7 @@ import time
 import traceback
 from pathlib import Path
 
-from benchmarks import drift, drop_in, flood, live, packets, planning, rulesets, switch
+from benchmarks import drift, drop_in, flood, lint, live, packets, planning, rulesets, switch
 from benchmarks.index import lists, many_chains, reload, tested
 from benchmarks.index import live as index_live
 from benchmarks.index import packets as index_packets
@@ -21,6 +21,7 @@ SECTIONS = ("packets", "planning", "live", "scale", "drift", "tuning")
 SECTIONS += ("index-packets", "index-tested", "index-planning", "index-scale", "index-live", "index-reload", "drop-in")
 SECTIONS += ("switch", "flood", "flood-waits", "beside-bans")
 SECTIONS += ("many-chains",)
+SECTIONS += ("lint",)
 
 
 def main() -> int:
@@ -66,6 +67,9 @@ def main() -> int:
             "index-live": lambda: index_live.run(targets, scratch, [block_lists[0], generated[0]]),
             "many-chains": lambda: many_chains.run(targets, scratch),
             "index-reload": lambda: reload.run(targets, scratch),
+            "lint": lambda: lint.run(
+                targets, scratch, [path for path in further if re.search("^tum-|_10k$", path.stem)][::-1] or generated
+            ),
             "drop-in": lambda: drop_in.run(targets, scratch),
             "switch": lambda: switch.run(targets, scratch),
             "flood": lambda: flood.run(targets, scratch),

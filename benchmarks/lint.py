@@ -26,7 +26,18 @@ _FAIL2BAN = "*filter\n:f2b-sshd - [0:0]\n-I INPUT -p tcp --dport 22 -j f2b-sshd\
 
 def _usage(*arguments: object, tries: int = _TRIES) -> Usage:
     """Status 1 is an answer here, not a failure."""
-    command = ("sh", "-c", '"$@"; [ $? -le 1 ]', "sh", sys.executable, "-m", "reorderd", *arguments, "--config", os.devnull)
+    command = (
+        "sh",
+        "-c",
+        '"$@"; [ $? -le 1 ]',
+        "sh",
+        sys.executable,
+        "-m",
+        "reorderd",
+        *arguments,
+        "--config",
+        os.devnull,
+    )
     return min((usage_of(*command) for _ in range(tries)), key=lambda usage: usage.cpu_seconds)
 
 
@@ -54,9 +65,15 @@ def run(targets: Targets, scratch: Path, dumps: Sequence[Path]) -> None:
         targets.at_most(f"{dump.stem}: trace, {over}", _usage("trace", dump, *packet).cpu_seconds / plan, 1)
         for name, text in _edits(dump).items():
             (edited := scratch / "edited.rules").write_text(text)
-            targets.at_most(f"{dump.stem}: diff with {name}, {over}", _usage("diff", dump, edited, tries=1).cpu_seconds / plan, 4)
-    small, large = (_usage("lint", lists.write(scratch, count, in_firewall=True), tries=1) for count in (10_000, 100_000))
-    targets.at_most(f"lint on 100,000 prefixes, over {small.cpu_seconds:.2f} s on 10,000", large.cpu_seconds / small.cpu_seconds, 15)
+            targets.at_most(
+                f"{dump.stem}: diff with {name}, {over}", _usage("diff", dump, edited, tries=1).cpu_seconds / plan, 4
+            )
+    small, large = (
+        _usage("lint", lists.write(scratch, count, in_firewall=True), tries=1) for count in (10_000, 100_000)
+    )
+    targets.at_most(
+        f"lint on 100,000 prefixes, over {small.cpu_seconds:.2f} s on 10,000", large.cpu_seconds / small.cpu_seconds, 15
+    )
     targets.at_most("lint on 100,000 prefixes: MB", large.megabytes, 1000)
     for backend in ("nft", "legacy"):
         for dump in (dumps[0], lists.write(scratch, 10_000, in_firewall=True)):
@@ -104,4 +121,8 @@ def _run_daemon(targets: Targets, home: Path, backend: str, dump: Path) -> None:
 
         ratio(3, banning=True)
         for what, banning in (("settled", False), ("with a ban before each poll", True)):
-            targets.at_most(f"daemon on {backend}, {dump.stem}, {what}: CPU over that without judging", ratio(_BANS, banning=banning), 1.1)
+            targets.at_most(
+                f"daemon on {backend}, {dump.stem}, {what}: CPU over that without judging",
+                ratio(_BANS, banning=banning),
+                1.1,
+            )
