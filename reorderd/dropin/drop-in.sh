@@ -83,7 +83,9 @@ has_mark() {
         if [ ! -e "$stamp" ] || [ "$1/state.json" -nt "$stamp" ] || [ "$1/state.json" -ot "$stamp" ]; then return 0; fi
     fi
     [ -e "$1/changed/$mark" ] || return 1
-    # Marks that were made since this boot in another network namespace are about another firewall.
+    # The default directory is this namespace's by its name. In another, marks that were made since this boot in
+    # another network namespace are about another firewall.
+    [ "$1" != /var/lib/reorderd ] || return 0
     { read -r boot namespace <"$stamp" && read -r this_boot </proc/sys/kernel/random/boot_id; } 2>&- || return 0
     [ "$boot" != "$this_boot" ] || [ "$namespace" = "$(command -p readlink /proc/self/ns/net || echo "$namespace")" ]
 }

@@ -60,9 +60,22 @@ def _touch(path: str) -> None:
     os.close(os.open(path, os.O_WRONLY | os.O_CREAT, 0o600))
 
 
+def _here() -> str:
+    """This boot and network namespace, as the stamp names them."""
+    with open("/proc/sys/kernel/random/boot_id") as boot:
+        return f"{boot.read().strip()} {os.readlink('/proc/thread-self/ns/net')}\n"
+
+
+def _is_stamped_here(folder: str) -> bool:
+    with contextlib.suppress(OSError, ValueError), open(f"{folder}/{_STAMP}") as stamp:
+        return stamp.read() == _here()
+    return False
+
+
 def _add(folder: str, names: set[str], mode: int) -> None:
     _make_folder(folder, mode)
-    if missing := names.difference(os.listdir(folder)):
+    missing = names.difference(os.listdir(folder))
+    if missing or (names and not _is_stamped_here(folder)):  # The script passes over another namespace's marks.
         for name in (_UNSETTLED, *missing):
             _touch(f"{folder}/{name}")
 
@@ -71,8 +84,8 @@ def _keep_only(folder: str, names: set[str], state: os.stat_result) -> None:
     """Remove the other marks, and stamp these as fitting the state file."""
     for name in set(os.listdir(folder)) - names - {_STAMP, _UNSETTLED}:
         os.unlink(f"{folder}/{name}")
-    with open("/proc/sys/kernel/random/boot_id") as boot, open(draft := f"{folder}/{_STAMP}.new", "w") as stamp:
-        stamp.write(f"{boot.read().strip()} {os.readlink('/proc/thread-self/ns/net')}\n")
+    with open(draft := f"{folder}/{_STAMP}.new", "w") as stamp:
+        stamp.write(_here())
     os.chmod(draft, 0o644 if folder.startswith(f"{PUBLISHED}/") else 0o600)
     os.utime(draft, ns=(state.st_mtime_ns, state.st_mtime_ns))
     os.replace(draft, f"{folder}/{_STAMP}")

@@ -275,8 +275,14 @@ def test_the_default_state_directory_is_found_and_may_be_missing_or_hidden(host,
     assert script._run(command, "") == (0, "0 0 4 0 4 4 0 ", "")
 
 
-def test_a_first_commit_waits_for_a_command_that_has_already_looked(host, script):
+@pytest.mark.parametrize("marks", ["none", "of an earlier namespace"])
+def test_a_first_commit_waits_for_a_command_that_has_already_looked(host, script, marks):
     """The real command is held up after the script has found no mark. Its number must still mean the flat chain."""
+    applying = ["apply", "--config", script.config, "--index", "INPUT"]
+    if marks != "none":
+        (host.scratch / "rules").write_text(host.save())
+        load = f'{host.tool("-restore")} {host.scratch}/rules; exec "$@"'
+        host.reorderd(*applying, prefix=["unshare", "--net", "sh", "-ec", load, "-"])
     gate, slow = host.scratch / "gate", host.scratch / f"iptables-{host.name}"
     os.mkfifo(gate)
     real = shutil.which(slow.name)
@@ -286,7 +292,6 @@ def test_a_first_commit_waits_for_a_command_that_has_already_looked(host, script
     deleting = host.background([script.directory / "iptables", "-D", "INPUT", "2"], "deleting", **path)
     wait_until(lambda: str(slow) in Path(f"/proc/{deleting.pid}/cmdline").read_text())
     script.config.write_text(script.config.read_text() + "lock_timeout: 0.2\n")
-    applying = ["apply", "--config", script.config, "--index", "INPUT"]
     assert f"process {deleting.pid}" in host.reorderd(*applying, status=4)
     gate.write_text("\n")
     assert deleting.wait(60) == 0
