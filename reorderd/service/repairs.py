@@ -6,17 +6,17 @@ iptables cannot tell apart get their order back too, if an earlier release swapp
 """
 
 import logging
-from collections.abc import Mapping
+from weakref import WeakKeyDictionary
 
 from reorderd.indexing.tree import flat
 from reorderd.planning.indexer import Indexer
 from reorderd.planning.planner import TablePlanner
-from reorderd.planning.putting_back import PUT_BACK, order_putting_back
+from reorderd.planning.putting_back import PUT_BACK, not_put_back, order_putting_back, swapped_lookalikes, swaps_left
 from reorderd.service.firewall import Change, Firewall, Landed
-from reorderd.service.memory.history import ChainHistory
 from reorderd.service.reporting.logs import journal_fields
 
 log = logging.getLogger(__name__)
+_warnings_given: WeakKeyDictionary[Firewall, set[str]] = WeakKeyDictionary()
 
 
 def repairs(firewall: Firewall, planner: TablePlanner) -> Change:
@@ -35,19 +35,31 @@ def repairs(firewall: Firewall, planner: TablePlanner) -> Change:
             if indexed or order != sorted(order):
                 trees[name] = flat(order)
     # The check treats the two kinds differently, so they do not share a commit.
-    return Change(trees, purpose="repair") if trees else _lookalikes_put_back(planner, histories)
+    return Change(trees, purpose="repair") if trees else _lookalikes_put_back(firewall, planner)
 
 
-def _lookalikes_put_back(planner: TablePlanner, histories: Mapping[str, ChainHistory]) -> Change:
-    """Undo an earlier release's swaps, in the chains whose order nobody but reorderd has changed."""
+def _lookalikes_put_back(firewall: Firewall, planner: TablePlanner) -> Change:
+    """Undo an earlier release's swaps where nobody but reorderd has changed the order, and warn of those that stay."""
     trees = {}
-    for name, history in histories.items():
-        if history.may_hold_old_swaps and planner.rules.get(name) and name not in planner.skipped:
-            order = None if history.interposed else order_putting_back(planner, name, history.original)
-            history.may_hold_old_swaps = order is not None
-            if order and Indexer(planner).state_at_stake(name, lasting=True) is None:
-                trees[name] = flat(order)
+    for name, history in firewall.memory_of(planner.table).chains.items():
+        if not history.may_hold_old_swaps or not planner.rules.get(name) or name in planner.skipped:
+            continue
+        rules, ranks = planner.rules[name], history.original
+        swaps = swapped_lookalikes(rules, ranks)
+        order = order_putting_back(planner, name, ranks, swaps) if swaps and not history.interposed else None
+        history.may_hold_old_swaps = order is not None
+        if order and Indexer(planner).state_at_stake(name, lasting=True) is None:
+            trees[name], swaps = flat(order), swaps_left(swaps, order)
+        if swaps:
+            _warn_once(firewall, f"{planner.table.label} {name}: {not_put_back(rules, ranks, swaps)}")
     return Change(trees, purpose="repair", putting_back=frozenset(trees))
+
+
+def _warn_once(firewall: Firewall, message: str) -> None:
+    """Log a warning unless it has been given. Each new reading of the state file starts the search for swaps again."""
+    if message not in (given := _warnings_given.setdefault(firewall, set())):
+        given.add(message)
+        log.warning("%s", message)
 
 
 def mended(how: str) -> str:

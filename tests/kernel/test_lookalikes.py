@@ -70,6 +70,7 @@ def test_a_swap_of_an_earlier_release_is_undone(host, repairer):
     else:
         said = host.reorderd(repairer)
         assert repairer == "restore" or "cannot tell apart" in said
+        assert "stands ahead of" not in said
     assert host.specs() == [NARROW, WIDE, *BANS[:2]]
 
 
@@ -87,6 +88,50 @@ def test_such_a_swap_is_undone_inside_an_index(host, cli):
     host.iptables(f"-D INPUT {idle}")
     host.reorderd("restore")
     assert host.specs() == original[1:]
+
+
+def test_a_swap_that_must_stay_gets_one_warning_until_the_rules_are_loaded_again(host, caplog):
+    host.family = "ipv6"
+    as_the_release_left_it(host, [WIDE, NARROW, BANS[0]], [1, 0, 2])
+    host.iptables(f"-I INPUT 2 {BANS[1]}")
+    live, pair = host.specs(), f"`{WIDE}` stands ahead of `{NARROW}`"
+    said = host.reorderd("apply")
+    assert said.count(f"warning: ipv6 filter INPUT: {pair}") == 1
+    assert "a plain `-D` for the second can remove the first" in said
+    assert "Load your rules again" in said
+    daemon = host.daemon()
+    daemon.poll()
+    state = host.state_dir / "state.json"
+    state.write_text(state.read_text() + " ")  # The daemon then reads it again.
+    daemon.poll()
+    assert [each.levelname for each in caplog.records if pair in each.message] == ["WARNING"]
+    assert host.specs() == live
+
+    host.iptables(f"-D INPUT {NARROW}")
+    assert (NARROW in host.specs()) == (host.name == "nft")  # As the warning says.
+    host.load(*(f"INPUT {spec}" for spec in [NARROW, WIDE, *BANS[:2]]))
+    host.stack.close()
+    assert "stands ahead of" not in host.reorderd("apply")
+
+
+def test_a_swap_that_is_loaded_again_with_another_rule_moved_is_warned_of(host):
+    host.family = "ipv6"
+    as_the_release_left_it(host, [WIDE, NARROW, *BANS[:3]], [1, 0, 2, 3, 4])
+    host.load(*(f"INPUT {spec}" for spec in [WIDE, NARROW, BANS[2], *BANS[:2]]))
+    assert f"`{WIDE}` stands ahead of `{NARROW}`" in host.reorderd("apply")
+    assert host.specs()[:2] == [WIDE, NARROW]
+
+
+def test_of_several_swaps_only_those_that_stay_are_warned_of(host):
+    host.family = "ipv6"
+    held = ["-s 2001:dba::/64 -j DROP", "-s 2001:dba::/32 -j DROP", "-s 2001:dba::/48 -j DROP"]
+    between = "-s 2001:dba::/40 -j ACCEPT"
+    as_the_release_left_it(host, [WIDE, NARROW, held[0], between, *held[1:]], [1, 0, 5, 4, 2, 3])
+    said = host.reorderd("apply")
+    assert host.specs()[:2] == [NARROW, WIDE]
+    assert said.count("stands ahead of") == 1
+    assert f"`{held[0]}` stands ahead of `{held[1]}`" in said
+    assert "The same goes for 1 more pair." in said
 
 
 def test_a_rule_that_somebody_inserts_ahead_of_its_lookalike_stays_there(host):
