@@ -114,10 +114,12 @@ class Trial:
         self.pair.assert_alike(HOSTS)
         with twin:  # Without a record, an index that has lost rules looks like one that is still loading.
             run(*twin.command("restore", "--force", "--config", self.drop_in.config))
-            lines = self.drop_in.in_process(["-c"], "-save").output.splitlines(keepends=True)
+            for table in ("filter", "mangle"):  # ip6tables-nft 1.8.9 cannot load counters.
+                run(twin.tool(), "-w", "-t", table, "-Z")
+            lines = self.drop_in.in_process([], "-save").output.splitlines(keepends=True)
         refill = "".join(line + "-F\n" * line.startswith("*") for line in lines if not line.startswith(":"))
         with self.pair.flat as flat:
-            run(flat.tool("-restore"), "-w", "-c", "--noflush", stdin=refill)
+            run(flat.tool("-restore"), "-w", "--noflush", stdin=refill)
         self.specs_of.cache_clear()
         self._start_the_daemon()
 
