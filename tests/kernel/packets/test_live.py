@@ -45,22 +45,31 @@ def test_trace_asks_for_routes_and_looks_into_sets_as_the_kernel_does(host, cli)
     for address, interface in (("10.77.0.201", None), ("10.77.0.200", "out0"), ("10.77.1.0/24", "eth0")):
         router.route(address, interface)
     run("ip", "route", "add", "10.77.0.200", "dev", "eth0", "table", "7")
-    sets = (
-        "create nets hash:net\nadd nets 10.77.1.0/28\nadd nets 10.77.1.2 nomatch\ncreate all list:set\nadd all nets\n"
-    )
-    ipset(
-        "restore",
-        stdin=f"{sets}create pairs hash:ip,port\nadd pairs 10.77.0.200,udp:53\ncreate ports bitmap:port range 70-90\nadd ports 80\n",
-    )
+    run("ip", "rule", "add", "fwmark", "7", "table", "7", "priority", "1")
+    run("ip", "rule", "add", "table", "local", "priority", "2")
+    run("ip", "rule", "del", "table", "local", "priority", "0")
+    sets = ["create nets hash:net", "add nets 10.77.1.0/28", "add nets 10.77.1.2 nomatch"]
+    sets += ["create all list:set", "add all nets", "create pairs hash:ip,port", "add pairs 10.77.0.200,udp:53"]
+    ipset("restore", stdin="\n".join([*sets, "create ports bitmap:port range 70-90", "add ports 80", ""]))
     lookups = ["all src -j DROP", "pairs dst,dst -o out0 -j ACCEPT", "pairs dst -j DROP", "ports dst -j REJECT"]
-    router.load(dump(*(f"FORWARD -i eth0 -m set --match-set {each}" for each in lookups), "INPUT -i eth0 -j DROP"))
+    rules = [f"FORWARD -i eth0 -m set --match-set {each}" for each in lookups]
+    marking = dump("PREROUTING -p udp --dport 7 -j MARK --set-mark 7", table="mangle")
+    router.load(marking + dump(*rules, "FORWARD -o eth0 -j DROP", "INPUT -i eth0 -j DROP"))
+    host.iptables("-t security -F")
     seen = set()
-    for source, destination, number in [(1, 200, 53), (2, 200, 53), (2, 200, 80), (17, 200, 22), (17, 201, 53)]:
+    for source, destination, number in [
+        (1, 200, 53),
+        (2, 200, 53),
+        (2, 200, 80),
+        (17, 200, 22),
+        (17, 201, 53),
+        (17, 200, 7),
+    ]:
         packet = {"src": f"10.77.1.{source}", "dst": f"10.77.0.{destination}", "proto": "udp", "dport": number}
         traced = ends(answer(cli, host, "trace", *(f"--{name}={value}" for name, value in packet.items())))
         assert traced == [router.end_of(packet | {"in": "eth0"})]
         seen.update(traced)
-    assert len(seen) == 5
+    assert len(seen) == 6
 
 
 def test_trace_follows_an_open_connection_through_its_dnat_and_back_in_on_loopback(host, cli):
