@@ -8,8 +8,7 @@ from functools import cached_property
 from reorderd.config import Config
 from reorderd.errors import InputError
 from reorderd.ordering.sidney import Progress
-from reorderd.planning.blockers import CostlyBlocker, costliest_blockers
-from reorderd.planning.call_costs import CallCost, call_costs
+from reorderd.planning.blockers import CallCost, CostlyBlocker, call_costs, costliest_blockers
 from reorderd.planning.index_plan import IndexPlan
 from reorderd.planning.indexer import Indexer
 from reorderd.planning.planner import ChainPlan, Skip, TablePlanner, context_for

@@ -1,15 +1,16 @@
 """Which chains and rules an index leaves in plain sight, and why."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 
-from reorderd.indexing.building.builder import MANY_RETURNS_OR_GOTOS
-from reorderd.indexing.building.obstacles import obstacles
+from reorderd.indexing.building.builder import MANY_RETURNS_OR_GOTOS, RULES_PER_GUARD
 from reorderd.indexing.building.problem import Problem
 from reorderd.indexing.catch_all import names_its_family
+from reorderd.indexing.guards.boxes import uid_ranges_are_true
 from reorderd.indexing.tree import Level, guards_in
 from reorderd.planning.planner import Skip, TablePlanner
 from reorderd.rules.meaning import fields
-from reorderd.rules.meaning.interpret import Meaning
+from reorderd.rules.meaning.interpret import PIN_MARKER, Meaning
 from reorderd.rules.programs.program import Harm
 from reorderd.rules.programs.recognition import program_harmed_by_index, program_looking_up, program_owning_target
 from reorderd.text import counted, matches_any
@@ -19,6 +20,11 @@ LONG_CHAIN = 200
 _EXPECTED_GAIN = 10
 _BUSY_SHARE = 0.01
 _BY_HAND = "put such rules into a chain of their own, behind a test that only their packets pass"
+_FRAGMENTS = (
+    "a guard would change which malformed TCP fragments (at offset 8) are dropped, so these rules are tested one by "
+    f"one. To allow a guard, drop such fragments first with `-I {{}} -p tcp -m tcp -m comment --comment {PIN_MARKER}`"
+)
+_SCATTERED_UIDS = "this user namespace maps uids in several pieces, so a guard on a range of uids could miss some"
 
 
 def why_program_forbids_index(planner: TablePlanner, name: str) -> str | None:
@@ -97,11 +103,18 @@ def _why_no_guard_helps(problem: Problem, position: int) -> str:
     return "too few rules that may stand next to it have a test in common with it for a guard to pay"
 
 
+def _obstacles(problem: Problem, in_the_open: Sequence[int], chain: str) -> dict[int, str]:
+    """Say why rules with one port or neighbouring uids get no guard, where they are enough to be worth one."""
+    by_uid = [] if uid_ranges_are_true() else [at for at in in_the_open if problem.space.tests_uids(problem.boxes[at])]
+    reasons = {_FRAGMENTS.format(chain): problem.fragments.held_back(in_the_open), _SCATTERED_UIDS: by_uid}
+    return {at: reason for reason, rules in reasons.items() if len(rules) >= RULES_PER_GUARD for at in rules}
+
+
 def _by_reason(problem: Problem, level: Level, chain: str, *, on_top: bool) -> dict[str, list[int]]:
     reasons = defaultdict(list)
     busy, returns_reason = _BUSY_SHARE * sum(problem.exits), why_returns_and_gotos_stay(problem, chain)
     in_a_row = sorted(item for item in level if isinstance(item, int))
-    hindered = obstacles(problem, in_a_row, chain)
+    hindered = _obstacles(problem, in_a_row, chain)
     for rule in in_a_row:
         has_test = problem.boxes[rule] != problem.space.everything
         if rule in problem.visible:
