@@ -18,6 +18,8 @@ _TOLERATED_SHARE = 0.05
 Doubt = Literal["missing", "zero", "reset", "older", "younger"]
 """A built-in chain's policy counter is `missing`, or `zero` though rules were hit, or `reset`: lower than the rules
 prove. A called chain's counters are `older` or `younger` than its callers'."""
+POLICY_DOUBTS: tuple[Doubt, ...] = ("missing", "zero", "reset")
+"""These leave packets out that pass every rule. No order helps those, so the saving shown is the most there can be."""
 
 
 class Hits(NamedTuple):

@@ -3,15 +3,29 @@
 from collections import defaultdict
 from collections.abc import Iterator
 
-from reorderd.cli.views.index_data import ASSUMPTION, index_data
 from reorderd.cli.views.words import Data, listed
-from reorderd.planning.counter_doubts import POLICY_DOUBTS, reason_for, remedy_for
 from reorderd.planning.hints import PRICE, index_hints
+from reorderd.planning.index_plan import IndexPlan, TreeFigures
 from reorderd.planning.plan import Plan, TablePlan
-from reorderd.planning.traffic import ratio
+from reorderd.planning.traffic import POLICY_DOUBTS, Doubt, ratio
+from reorderd.planning.visibility import kept_out, why_no_better
+from reorderd.rules.commands import shell_command
+from reorderd.rules.model import Table
 from reorderd.text import printable
 
 _NAMES_IN_A_NOTE = 5
+_ASSUMPTION = (
+    "A packet that matches nothing is taken to be a near miss, with addresses and ports like the rules' own. "
+    "The figures count a chain's own rules and guards, not those of the chains that it calls."
+)
+_UNKNOWN = "so the packets that fall through it are unknown"
+_DOUBTS: dict[Doubt, str] = {
+    "missing": f"it has no policy counter, {_UNKNOWN}",
+    "zero": f"its policy counter is 0 and may be missing (iptables-nft) or reset (-P), {_UNKNOWN}",
+    "reset": f"its policy counter is too low to fit the rules' counters, as after a reset (-P), {_UNKNOWN}",
+    "older": "its counters are older than those of its callers, so its share of the traffic is an estimate",
+    "younger": "its counters were reset later than those of its callers, so some of its cost is left out",
+}
 
 
 def _place(table: TablePlan, chain: str) -> Data:
@@ -28,10 +42,46 @@ def _costs(packets: float, before: float, after: float, lower_bound: float | Non
     }
 
 
+def _figures(figures: TreeFigures) -> Data:
+    packets = figures.traffic.packets
+    return {
+        "counted": ratio(figures.evaluations, packets) if packets else None,
+        "no_match": figures.per_miss,
+        "worst_case": figures.worst_case,
+        "guards": figures.guards,
+        "depth": figures.depth,
+        "indexed_rules": figures.hidden,
+    }
+
+
+def _index_data(index: IndexPlan) -> Data:
+    left_out = kept_out(index.problem, index.tree, index.name) if index.after.guards else {}
+    limit = why_no_better(index.problem, index.tree, index.name, index.after.per_miss) if index.after.guards else None
+    return {
+        "action": index.action,
+        "reason": index.reason and printable(index.reason),
+        "rules": len(index.problem.rules),
+        "packets": round(index.traffic.packets),
+        "before": _figures(index.before),
+        "after": _figures(index.after),
+        "limit": limit and printable(limit),
+        "kept_out": [
+            {"reason": printable(reason), "numbers": [position + 1 for position in positions]}
+            for reason, positions in left_out.items()
+        ],
+    }
+
+
+def _remedy_for(table: Table, doubt: Doubt) -> str:
+    """Say how to restart all the counters together. Setting the policy would restart only the policy counter."""
+    also = ", the policy counter included" if doubt in POLICY_DOUBTS else ""
+    command = shell_command(table, "-S", "-Z")  # In iptables-nft 1.8.7, -Z alone misses the rules.
+    return f"`{command}` starts all the table's counters from zero{also}; let traffic pass, then plan again"
+
+
 def _doubts(plan: Plan) -> list[Data]:
     return [
-        _place(table, chain.name)
-        | {"kind": doubt, "reason": reason_for(doubt), "remedy": remedy_for(table.table, doubt)}
+        _place(table, chain.name) | {"kind": doubt, "reason": _DOUBTS[doubt], "remedy": _remedy_for(table.table, doubt)}
         for table, chain, doubt in plan.doubts
     ]
 
@@ -84,8 +134,8 @@ def plan_data(plan: Plan, source: str, notes: list[str]) -> Data:
         | {"fall_through_unknown": any(doubt["kind"] in POLICY_DOUBTS for doubt in doubts)},
         "tables": list(plan.config.tables),
         "chains": chains,
-        "indexes": [_place(table, index.name) | index_data(index) for table, index in plan.indexes],
-        "index_assumption": ASSUMPTION,
+        "indexes": [_place(table, index.name) | _index_data(index) for table, index in plan.indexes],
+        "index_assumption": _ASSUMPTION,
         "index_price": PRICE,
         "not_indexed": [
             _place(table, name) | {"reason": printable(reason)}

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 from reorderd.cli.views.index_text import index_lines
 from reorderd.cli.views.words import Data, change, fewer, listed, names_by_reason, percent, roughly, where
-from reorderd.planning.counter_doubts import POLICY_DOUBTS
+from reorderd.planning.traffic import POLICY_DOUBTS
 from reorderd.text import counted, shorten
 
 _CHAINS_SHOWN = 5
