@@ -17,7 +17,7 @@ from reorderd.kernel.manager_detection import with_detected_managers
 from reorderd.ordering.sidney import Progress
 from reorderd.planning.hints import index_hints
 from reorderd.planning.plan import Plan, TablePlan, require_included_chains, selected, unknown_chain
-from reorderd.planning.planner import TablePlanner
+from reorderd.planning.planner import ChainPlan, TablePlanner
 from reorderd.rules.dumps.foreign_formats import why_it_stopped
 from reorderd.rules.dumps.misprints import held_back, warnings_about
 from reorderd.rules.dumps.reader import read_file
@@ -122,13 +122,14 @@ def require_counters(source: Source, config: Config) -> None:
         raise InputError(
             f"{source.name} has no hit counters, so there is nothing to order by. "
             "Save them too: sudo iptables-save -c > fw.rules (or ip6tables-save -c)",
-            *index_hints(_unplanned(source, config), has_counters=False),
+            *index_hints(Plan([_unplanned(table, config) for table in source.tables], config), has_counters=False),
         )
 
 
-def _unplanned(source: Source, config: Config) -> Plan:
-    planners = (TablePlanner(table, config) for table in source.tables)
-    return Plan([TablePlan.without_changes(planner) for planner in planners], config)
+def _unplanned(table: Table, config: Config) -> TablePlan:
+    planner = TablePlanner(table, config)
+    traffic = planner.traffic()
+    return TablePlan(planner, [ChainPlan.unchanged(each, traffic[each.name]) for each in planner.table.chains.values()])
 
 
 class ProgressLine:

@@ -151,7 +151,10 @@ class _FieldIndex:
         layers: dict[int, list[tuple[int, int, int]]] = defaultdict(list)
         self._plain: list[Values] = []
         self._by_mask: dict[int, list[Values]] = defaultdict(list)
+        self._by_pattern: dict[tuple[int, int], list[Values]] = defaultdict(list)
         for values in holders:
+            if len(values.patterns) == 1:
+                self._by_pattern[values.patterns[0]].append(values)
             if values.patterns:
                 self._by_mask[_only_mask(values)].append(values)
                 continue
@@ -159,10 +162,6 @@ class _FieldIndex:
             for depth, (low, high) in enumerate(values.ranges):
                 layers[depth].append((low, high, holders[values]))
         self._layers = [_Layer(ranges) for ranges in layers.values()]
-        self._by_pattern: dict[tuple[int, int], list[Values]] = defaultdict(list)
-        for values in holders:
-            if len(values.patterns) == 1:
-                self._by_pattern[values.patterns[0]].append(values)
 
     def overlapping(self, values: Values) -> int:
         found = self._answers.get(values)

@@ -74,8 +74,6 @@ class Indexer:
         self._planner, self._survey = planner, planner.survey
         self._space = Space(planner.table.family)
         self._present = dict(self._survey.indexes)
-        self._depths: Depths | None = None
-        self._concerned: list[str] | None = None
 
     def is_named(self, chain: str) -> bool:
         return matches_any(chain, self._planner.config.index)
@@ -87,12 +85,13 @@ class Indexer:
         return later if planner.survey is self._survey else None
 
     def concerns(self) -> list[str]:
-        """The chains that have an index or are to have one. The longest come first, and so get the depth."""
-        planner = self._planner
-        if self._concerned is None:
-            names = [name for name in planner.rules if name in self._survey.indexes or self.is_named(name)]
-            self._concerned = sorted(names, key=lambda name: -len(planner.rules[name]))
-        return [name for name in self._concerned if name not in planner.skipped]
+        """List the chains that have an index or are to have one. The longest come first, and so get the depth."""
+        return [name for name in self._longest_first if name not in self._planner.skipped]
+
+    @cached_property
+    def _longest_first(self) -> list[str]:
+        names = [name for name in self._planner.rules if name in self._survey.indexes or self.is_named(name)]
+        return sorted(names, key=lambda name: -len(self._planner.rules[name]))
 
     def reserve(self, chain: str, tree: Level) -> None:
         """Keep the depth for a tree that is yet to be committed."""
@@ -103,12 +102,10 @@ class Indexer:
             self._present[chain] = flat_index(self._planner.stored, chain)
         return self._present[chain]
 
-    @property
+    @cached_property
     def depths(self) -> Depths:
-        if self._depths is None:
-            present = {name: depth_of(index.tree) for name, index in self._survey.indexes.items()}
-            self._depths = Depths(self._planner.table, self._planner.rules, present)
-        return self._depths
+        present = {name: depth_of(index.tree) for name, index in self._survey.indexes.items()}
+        return Depths(self._planner.table, self._planner.rules, present)
 
     def refusal(self, chain: str) -> str | None:
         """Why the chain gets no index, as far as that shows without building one."""

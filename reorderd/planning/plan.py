@@ -11,7 +11,7 @@ from reorderd.ordering.sidney import Progress
 from reorderd.planning.blockers import CallCost, CostlyBlocker, call_costs, costliest_blockers
 from reorderd.planning.index_plan import IndexPlan
 from reorderd.planning.indexer import Indexer
-from reorderd.planning.planner import ChainPlan, Skip, TablePlanner, context_for
+from reorderd.planning.planner import ChainPlan, TablePlanner, context_for
 from reorderd.planning.traffic import Doubt
 from reorderd.planning.visibility import why_skipped_chain_gets_no_index
 from reorderd.rules.check.verify import check_chain, check_tables, refuse
@@ -37,14 +37,6 @@ class TablePlan:
     unindexed: dict[str, str] = field(default_factory=dict)
     """The chains that were named for an index and get none, and why."""
 
-    @classmethod
-    def without_changes(cls, planner: TablePlanner) -> "TablePlan":
-        traffic, chains = planner.traffic(), planner.table.chains.values()
-        return cls(
-            planner,
-            [ChainPlan(each.name, each.specs, traffic[each.name], [*range(len(each.rules))]) for each in chains],
-        )
-
     @property
     def table(self) -> Table:
         return self.planner.table
@@ -52,10 +44,6 @@ class TablePlan:
     @property
     def orders(self) -> dict[str, list[int]]:
         return {chain.name: chain.order for chain in self.chains if chain.moves}
-
-    @property
-    def skipped(self) -> dict[str, Skip]:
-        return self.planner.skipped
 
     @property
     def indexes(self) -> list[IndexPlan]:
@@ -234,7 +222,7 @@ def plan_table(
         else:
             indexes[name] = index
     chains = [
-        ChainPlan(name, chain.specs, traffic[name], list(range(len(chain.rules))), index=indexes[name])
+        replace(ChainPlan.unchanged(chain, traffic[name]), index=indexes[name])
         if name in indexes
         else planner.plan_chain(name, traffic[name], progress=progress(name) if progress else None)
         for name, chain in planner.table.chains.items()

@@ -28,14 +28,14 @@ from reorderd.planning.state_resets import ResetRisk, reset_risk
 from reorderd.planning.traffic import ChainTraffic, Hits, estimate_traffic, ratio
 from reorderd.rules.guard_names import PREFIX
 from reorderd.rules.meaning.interpret import Context, Interpreter, Meaning
-from reorderd.rules.model import Table
+from reorderd.rules.model import Chain, Table
 from reorderd.rules.programs.owners import context_of
 from reorderd.text import counted, matches_any, shorten
 
 MAX_CHAIN_RULES = 200_000  # The DAG's memory grows with the square of this.
-TROUBLE_KINDS = ("altered", "damaged", "incomplete", "misplaced", "failed")
-"""Somebody should look at these."""
 FAULT_KINDS = ("altered", "damaged", "incomplete", "misplaced")
+TROUBLE_KINDS = (*FAULT_KINDS, "failed")
+"""Somebody should look at these."""
 SKIP_KINDS = ("excluded", "owned", "unreadable", "too_long", "emptied", *TROUBLE_KINDS)
 
 log = logging.getLogger(__name__)
@@ -99,6 +99,10 @@ class ChainPlan:
     lower_bound: float | None = None
     index: IndexPlan | None = None
     """If the chain has an index or gets one. Then it is this that says what changes, and not `order`."""
+
+    @classmethod
+    def unchanged(cls, chain: Chain, traffic: ChainTraffic) -> Self:
+        return cls(chain.name, chain.specs, traffic, list(range(len(chain.rules))))
 
     @cached_property
     def before(self) -> float:
@@ -316,12 +320,11 @@ class TablePlanner:
         self, name: str, traffic: ChainTraffic, *, seconds: float = math.inf, progress: Progress | None = None
     ) -> ChainPlan:
         """The present order, unless the algorithm finds a cheaper one."""
-        specs = self.table.chains[name].specs
-        present = list(range(len(specs)))
+        present = ChainPlan.unchanged(self.table.chains[name], traffic)
         if not self.skip(name) and any(traffic.exits[1:]):
             with self.containing_faults(name):
-                return self._reordered(ChainPlan(name, specs, traffic, present), seconds, progress)
-        return ChainPlan(name, specs, traffic, present)
+                return self._reordered(present, seconds, progress)
+        return present
 
     def _reordered(self, present: ChainPlan, seconds: float, progress: Progress | None) -> ChainPlan:
         analysis, traffic, specs = self.analysis(present.name), present.traffic, present.specs

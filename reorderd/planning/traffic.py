@@ -7,7 +7,7 @@ from itertools import compress
 from typing import Literal, NamedTuple
 
 from reorderd.ordering.dag import access_cost
-from reorderd.planning.call_graph import STAYS, Layout, layout_of
+from reorderd.planning.call_graph import STAYS, Layout
 from reorderd.rules.meaning.extensions import Flow
 from reorderd.rules.meaning.interpret import Meaning
 from reorderd.rules.model import Chain, Table
@@ -90,9 +90,8 @@ class _Walk:
                 self._visit(at, rules[at], called.get(rules[at].target, _UNSEEN))
         if catch_all is not None:
             self._visit(catch_all, rules[catch_all], called.get(rules[catch_all].target, _UNSEEN))
-            self.exits[catch_all + 1 :] = [0.0] * (
-                len(rules) - catch_all - 1
-            )  # Any hits there are from before it was added.
+            # Any hits behind it are from before it was added.
+            self.exits[catch_all + 1 :] = [0.0] * (len(rules) - catch_all - 1)
 
     def _visit(self, at: int, rule: Meaning, called: _Outcome) -> None:
         count = self.exits[at]
@@ -186,14 +185,13 @@ def _called(walk: _Walk, sent: float) -> ChainTraffic:
 
 
 def estimate_traffic(
-    table: Table, rules: Mapping[str, Sequence[Meaning]], hits: Mapping[str, Hits], layout: Layout | None = None
+    table: Table, rules: Mapping[str, Sequence[Meaning]], hits: Mapping[str, Hits], layout: Layout
 ) -> dict[str, ChainTraffic]:
     """Work out where packets leave each chain. A called chain is taken to return the same share to every caller.
 
     Counters may have been started at different times. Whatever they say, no rule is hit by more packets than reach
     it, and a called chain has no more packets than were sent to it.
     """
-    layout = layout or layout_of(table, rules)
     sent: dict[str, float] = defaultdict(float)
     for name, chain in rules.items():
         if len(hits[name].rules) != len(chain):

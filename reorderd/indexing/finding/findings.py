@@ -31,8 +31,6 @@ class Series:
     users: list[str] = field(default_factory=list)
     """The user's chains that lead to some of them."""
     entries: int = 0
-    rules: int = 0
-    """Those of the entries that are no guards."""
     digest: str = ""
 
 

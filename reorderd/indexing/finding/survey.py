@@ -114,10 +114,9 @@ class _Reader:
     def _series(self) -> dict[int, Series]:
         found: dict[int, Series] = defaultdict(Series)
         for name in sorted(self._named):
-            series, entries = found[series_of(name)], len(self._table.chains[name].rules)
+            series = found[series_of(name)]
             series.chains.append(name)
-            series.entries += entries
-            series.rules += entries - len(self._calls[name])
+            series.entries += len(self._table.chains[name].rules)
             if name not in self._reached:
                 series.unused.add(name)
         for series in found.values():
