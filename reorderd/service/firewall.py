@@ -81,9 +81,9 @@ def backend_last_used(config: Config, state: State) -> Backend:
 
 
 class Firewall:
-    def __init__(self, backend: Backend, config: Config, directory: StateDirectory) -> None:
+    def __init__(self, backend: Backend, config: Config, directory: StateDirectory, state: State | None = None) -> None:
         self.backend, self.config, self.directory = backend, config, directory
-        self.state = State()
+        self.state = state or State()
         self._planners: dict[str, TablePlanner] = {}
 
     def reconfigure(self, config: Config) -> None:

@@ -6,7 +6,7 @@ import click
 
 from reorderd.cli.options import config_from, settings
 from reorderd.cli.sources import planner_with_chain
-from reorderd.cli.views.words import percent
+from reorderd.cli.views.words import listed, percent
 from reorderd.errors import HeldBackError, InputError, StateError
 from reorderd.indexing.finding.findings import Index
 from reorderd.indexing.guards.boxes import Space
@@ -64,8 +64,7 @@ def _with_original_order(planner: TablePlanner, chain: str, present: list[int]) 
     state = directory.state_file.load(set_aside=False)
     if table.label not in state.tables or state.backend not in (None, table.backend):
         return planner, present
-    firewall = Firewall(backend_last_used(config, state), config, directory)
-    firewall.state = state
+    firewall = Firewall(backend_last_used(config, state), config, directory, state)
     planner = firewall.look(table.family, table.name)
     if chain not in planner.rules:
         raise HeldBackError(f"{table.label} {chain} was deleted while it was read")
@@ -121,9 +120,7 @@ def _lines(planner: TablePlanner, chain: str, position: int) -> Iterator[str]:
         if block.example_packet:
             yield f"  Example packet: {block.example_packet}"
         if blockers:
-            nearest = ", ".join(str(other + 1) for other in blockers[: -_OTHERS_SHOWN - 1 : -1])
-            more = f" and {len(blockers) - _OTHERS_SHOWN:,} more" if len(blockers) > _OTHERS_SHOWN else ""
-            yield f"  It must also stay behind: {nearest}{more}."
+            yield f"  It must also stay behind: {listed([other + 1 for other in reversed(blockers)], _OTHERS_SHOWN)}."
         yield ""
     else:
         yield f"Nothing blocks it{f', but it is pinned: {rules[position].pinned}' if rules[position].pinned else ''}."

@@ -35,8 +35,7 @@ def restore(force: bool, **flags: Any) -> None:
         _keep_other_writers_off(directory, stack)
         stack.enter_context(directory.commit_lock())
         state = directory.state_file.load()
-        firewall = Firewall(backend_last_used(config, state), config, directory)
-        firewall.state = state
+        firewall = Firewall(backend_last_used(config, state), config, directory, state)
         known = set(state.tables)
         failures: list[tuple[str, ReorderdError]] = []
         told = False

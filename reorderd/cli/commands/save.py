@@ -71,8 +71,7 @@ def _require_sound_indexes(planner: TablePlanner) -> None:
 def _live(config: Config, family: Family) -> tuple[SaveFile, list[tuple[TablePlanner, Orders]]]:
     directory = StateDirectory(config.state_dir)
     state = directory.state_file.load(set_aside=False)
-    firewall = Firewall(backend_last_used(replace(config, families=(family,)), state), config, directory)
-    firewall.state = state
+    firewall = Firewall(backend_last_used(replace(config, families=(family,)), state), config, directory, state)
     attempts_left = COMMIT_ATTEMPTS
     while True:
         planners = [firewall.look(family, name) for name in TABLE_NAMES]

@@ -10,6 +10,7 @@ from typing import Any
 import click
 
 from reorderd.cli.options import config_from, json_flag, settings
+from reorderd.cli.views.words import listed
 from reorderd.dropin.switch import describe_switch, switch_report
 from reorderd.errors import HeldBackError, KernelError, LockTimeoutError, ReorderdError, StateError
 from reorderd.locations import namespace
@@ -154,5 +155,4 @@ def _table_lines(table: dict[str, Any]) -> Iterator[str]:
     for chain in table["skipped"]:
         names_by_cause["ERROR" if chain["kind"] in TROUBLE_KINDS else "skipped", chain["reason"]].append(chain["chain"])
     for (label, reason), names in names_by_cause.items():
-        more = f" and {len(names) - _NAMES_SHOWN:,} more" if len(names) > _NAMES_SHOWN else ""
-        yield f"  {label:9}{', '.join(names[:_NAMES_SHOWN])}{more}: {reason}"
+        yield f"  {label:9}{listed(names, _NAMES_SHOWN)}: {reason}"

@@ -18,11 +18,11 @@ from reorderd.kernel.detect import choose_backend
 from reorderd.service.firewall import Firewall, Hold, become_writer
 from reorderd.service.loop.debounce import glance_seconds
 from reorderd.service.loop.housekeeping import tidied_up
-from reorderd.service.loop.pace import SETTLED_SECONDS, Pace
+from reorderd.service.loop.pace import SETTLED_SECONDS, seconds_to_next_poll
 from reorderd.service.loop.supervisor import Supervisor
 from reorderd.service.loop.watcher import TableWatcher
 from reorderd.service.memory.directory import DRY_RUN, WRITER, StateDirectory
-from reorderd.service.memory.state import NewerStateError
+from reorderd.service.memory.state_json import NewerStateError
 from reorderd.service.reporting.cpu import CpuMeter
 from reorderd.service.reporting.logs import Notices
 from reorderd.service.reporting.report import Report
@@ -43,7 +43,7 @@ class Daemon:
         self._choice = choose_backend(self.config)
         self._directory = StateDirectory(self.config.state_dir)
         self._firewall = Firewall(self._choice.backend, self.config, self._directory)
-        self._notices, self._pace, self._cpu = Notices(), Pace(), CpuMeter()
+        self._notices, self._cpu, self._quiet_polls = Notices(), CpuMeter(), 0
         self._pause_stamp: object = None
         self._claims = contextlib.ExitStack()
         self._role: str | None = None
@@ -131,8 +131,8 @@ class Daemon:
             self._notices.say(logging.WARNING, self._choice.note)
         sound = [self._poll_table(watcher, started + self.config.plan_budget, intervals) for watcher in self._watchers]
         quiet = all(sound) and all(watcher.quiet for watcher in self._watchers) and last_stamp == self._pause_stamp
-        self._pace.note_poll(quiet=quiet)
-        self._report.interval = self._pace.wait(self.config)
+        self._quiet_polls = self._quiet_polls + 1 if quiet else 0
+        self._report.interval = seconds_to_next_poll(self.config, self._quiet_polls)
         if all(sound):
             self._report.last_good_poll = time.time()
             chains = {name for table in self._report.tables.values() for name in (*table.chains, *table.skipped)}
@@ -193,7 +193,7 @@ class Daemon:
 
     def reload(self) -> None:
         self._supervisor.notify("RELOADING=1", f"MONOTONIC_USEC={time.monotonic_ns() // 1000}")
-        self._pace.quicken()
+        self._quiet_polls = 0
         try:
             wanted = self._read_config()
             config = replace(wanted, **{key: getattr(self.config, key) for key in _NEED_A_RESTART})

@@ -19,19 +19,9 @@ _CLEAR_SHARE_OF_CHAIN = 0.1
 _CLEAR_SHARE_OF_TABLE = 0.01
 
 
-class Pace:
-    def __init__(self) -> None:
-        self._quiet_polls = 0
-
-    def note_poll(self, *, quiet: bool) -> None:
-        self._quiet_polls = self._quiet_polls + 1 if quiet else 0
-
-    def quicken(self) -> None:
-        self._quiet_polls = 0
-
-    def wait(self, config: Config) -> float:
-        settled = config.slows_down and self._quiet_polls >= _QUIET_POLLS
-        return max(SETTLED_SECONDS, config.interval) if settled else config.interval
+def seconds_to_next_poll(config: Config, quiet_polls: int) -> float:
+    settled = config.slows_down and quiet_polls >= _QUIET_POLLS
+    return max(SETTLED_SECONDS, config.interval) if settled else config.interval
 
 
 def has_shifted(before: Mapping[str, ChainTraffic], fresh: Mapping[str, ChainTraffic]) -> bool:

@@ -11,7 +11,6 @@ from reorderd.indexing.finding.partial_loads import Sighting
 from reorderd.service.memory.arrivals import Misplaced
 from reorderd.service.memory.history import ChainHistory
 from reorderd.service.memory.state_json import DamagedStateError, read_state, write_state
-from reorderd.service.memory.state_json import NewerStateError as NewerStateError
 
 log = logging.getLogger(__name__)
 

@@ -51,10 +51,8 @@ class CpuMeter:
             self._saved += (new["original"] - new["live"]) * price
             self._possible += (new["original"] - new["proposed"]) * price
         self._evaluations = {label: dict(totals) for label, totals in evaluations.items()}
-        total, samples = (
-            CpuTimes(self._clock() - self._started, self._saved, self._possible, own_cpu_seconds()),
-            self._samples,
-        )
+        total = CpuTimes(self._clock() - self._started, self._saved, self._possible, own_cpu_seconds())
+        samples = self._samples
         if not samples or total.seconds - samples[-1].seconds >= _SAMPLE_SECONDS:
             samples.append(total)
         while len(samples) > 1 and total.seconds - samples[1].seconds >= _RECENT_SECONDS:

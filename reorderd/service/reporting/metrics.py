@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterator
-from typing import TypeVar
+from functools import partial
 
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
 from prometheus_client.registry import Collector
@@ -24,23 +24,20 @@ from reorderd.text import printable
 
 _TABLE = ("family", "table")
 _CHAIN = (*_TABLE, "chain")
-Rows = dict[tuple[str, ...], float]
-F = TypeVar("F", CounterMetricFamily, GaugeMetricFamily)
+Labels = tuple[str, ...]
+Rows = dict[Labels, float]
 
 
-def _family(kind: type[F], name: str, description: str, labels: tuple[str, ...], rows: Rows) -> F:
+def _family(
+    kind: type[CounterMetricFamily | GaugeMetricFamily], name: str, description: str, labels: Labels, rows: Rows
+) -> Metric:
     family = kind(f"reorderd_{name}", description, labels=labels)
     for values, number in rows.items():
         family.add_metric([printable(value) for value in values], number)
     return family
 
 
-def _gauge(name: str, description: str, labels: tuple[str, ...], rows: Rows) -> Metric:
-    return _family(GaugeMetricFamily, name, description, labels, rows)
-
-
-def _counter(name: str, description: str, labels: tuple[str, ...], rows: Rows) -> Metric:
-    return _family(CounterMetricFamily, name, description, labels, rows)
+_gauge, _counter = partial(_family, GaugeMetricFamily), partial(_family, CounterMetricFamily)
 
 
 def _histogram(name: str, description: str, durations: Durations) -> Metric:
@@ -59,9 +56,7 @@ class ReportCollector(Collector):
         yield from _daemon_metrics(report)
 
 
-def _cost_metrics(
-    prefix: str, scope: str, labels: tuple[str, ...], costs: dict[tuple[str, ...], Costs]
-) -> Iterator[Metric]:
+def _cost_metrics(prefix: str, scope: str, labels: Labels, costs: dict[Labels, Costs]) -> Iterator[Metric]:
     yield _gauge(
         f"{prefix}rule_evaluations_per_packet",
         f"Rules tested per recent packet in the {scope}, for each order.",
