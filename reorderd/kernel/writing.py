@@ -16,10 +16,7 @@ def plain_orders(rewrite: Rewrite, table: Table) -> Landed | None:
     """Return each chain's new order if the rewrite only moves rules within chains without guards, or else None."""
     if rewrite.removed or not all(name in table.chains and not is_guard_name(name) for name in rewrite.chains):
         return None
-    orders = {
-        name: [entry.position for entry in entries if isinstance(entry, Kept) and entry.chain == name]
-        for name, entries in rewrite.chains.items()
-    }
+    orders = {name: rewrite.kept_positions(name) for name in rewrite.chains}
     whole = all(
         len(order) == len(rewrite.chains[name]) == len(table.chains[name].rules) for name, order in orders.items()
     )

@@ -95,6 +95,10 @@ class Rewrite:
     open_ended: frozenset[str] = frozenset()
     """Those of `chains` to which others may prepend and append until the commit. Such rules stay at their ends."""
 
+    def kept_positions(self, name: str) -> list[int]:
+        """Return the old positions of the rules that stay in the chain, in their new order."""
+        return [entry.position for entry in self.chains[name] if isinstance(entry, Kept) and entry.chain == name]
+
     def applied_to(self, table: Table) -> Table:
         """The table as it would be."""
         gone = set(self.removed)

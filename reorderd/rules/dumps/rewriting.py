@@ -10,11 +10,6 @@ from reorderd.rules.rewrite import Kept, NewGuard, Rewrite
 _COMMAND = re.compile(r'((?:\[\d+:\d+\] *)?(?:-A|--append)[ \t]+)(?:"(?:[^"\\]|\\.)*"|[^ \t]+)')
 
 
-def kept_positions(rewrite: Rewrite, name: str) -> list[int]:
-    """Return the old positions of the rules that stay in the chain, in their new order."""
-    return [entry.position for entry in rewrite.chains[name] if isinstance(entry, Kept) and entry.chain == name]
-
-
 def rewritten_lines(
     lines: Sequence[str], span: range, places: Mapping[str, Sequence[int]], rewrite: Rewrite, sources: Mapping[int, int]
 ) -> list[str]:

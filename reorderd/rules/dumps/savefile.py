@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 
 from reorderd.rules.dumps.inserts import with_inserts
 from reorderd.rules.dumps.load_order import are_interleaved, merge_lines
-from reorderd.rules.dumps.rewriting import kept_positions, rewritten_lines
+from reorderd.rules.dumps.rewriting import rewritten_lines
 from reorderd.rules.guard_names import is_guard_name
 from reorderd.rules.model import Chain, Family, Table
 from reorderd.rules.rewrite import Rewrite
@@ -53,7 +53,7 @@ class SaveFile:
             after = len(lines) - span.stop
             wanted = {name: order for (label, name), order in orders.items() if label == table.label}
             if rewrite := rewrites.get(table.label):
-                wanted |= {name: kept_positions(rewrite, name) for name in rewrite.chains}
+                wanted |= {name: rewrite.kept_positions(name) for name in rewrite.chains}
                 wanted |= dict.fromkeys(rewrite.removed, ())
                 places = {name: self.rule_lines.get((table.label, name), []) for name in table.chains}
                 moves = _line_moves(table, wanted)

@@ -58,13 +58,8 @@ def _show_owner(number: int) -> str:
     return "none" if number == NO_SOCKET else str(number)
 
 
-def _ipv4(name: str) -> Field:
-    return Field(name, 2**32 - 1, lambda number: str(IPv4Address(number)), (int(IPv4Address("192.0.2.1")),))
-
-
-def _ipv6(name: str) -> Field:
-    typical = (int(IPv6Address("2001:db8::1")),)
-    return Field(name, 2**128 - 1, lambda number: str(IPv6Address(number)), typical)
+def _address(name: str, example: IPv4Address | IPv6Address) -> Field:
+    return Field(name, 2**example.max_prefixlen - 1, lambda number: str(type(example)(number)), (int(example),))
 
 
 def _interface(name: str) -> Field:
@@ -79,8 +74,9 @@ PHYSDEV_IN = _interface("physdev-in")
 PHYSDEV_OUT = _interface("physdev-out")
 MAC = Field("mac", 2**48 - 1, lambda number: number.to_bytes(6).hex(":"), (0x020000000001,))
 PROTOCOL = Field("proto", 255, _show_protocol, (socket.IPPROTO_TCP, socket.IPPROTO_UDP))
-SOURCE = {"ipv4": _ipv4("src"), "ipv6": _ipv6("src")}
-DESTINATION = {"ipv4": _ipv4("dst"), "ipv6": _ipv6("dst")}
+_EXAMPLES: dict[str, IPv4Address | IPv6Address] = {"ipv4": IPv4Address("192.0.2.1"), "ipv6": IPv6Address("2001:db8::1")}
+SOURCE = {family: _address("src", example) for family, example in _EXAMPLES.items()}
+DESTINATION = {family: _address("dst", example) for family, example in _EXAMPLES.items()}
 FRAGMENT = Field("fragment", 1, lambda number: "yes" if number else "no")
 SOURCE_PORT = Field("sport", 65535, typical=(40000,))
 DESTINATION_PORT = Field("dport", 65535, typical=(80, 443))
