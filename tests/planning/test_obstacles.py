@@ -4,7 +4,8 @@ import re
 
 import pytest
 
-from reorderd.indexing.building import obstacles, problem
+from reorderd.indexing.building import problem
+from reorderd.planning import visibility
 from tests.indexing.test_shapes import STRING, index_of, numbered
 
 
@@ -26,7 +27,7 @@ def test_where_fragments_forbid_a_guard_the_reason_names_a_rule_that_allows_it(r
 
 
 def test_no_guard_tests_a_range_of_uids_that_a_container_may_scatter(monkeypatch):
-    for module in (problem, obstacles):
+    for module in (problem, visibility):
         monkeypatch.setattr(module, "uid_ranges_are_true", lambda: False)
     reason, guards = index_of(numbered("-m owner --uid-owner {}"))
     assert not guards

@@ -4,7 +4,8 @@ from pathlib import Path
 
 import pytest
 
-from reorderd.service.memory.state import NewerStateError, StateFile
+from reorderd.service.memory.state import StateFile
+from reorderd.service.memory.state_json import NewerStateError
 
 VERSION_1 = Path(__file__).with_name("state-v1.json")
 
