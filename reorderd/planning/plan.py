@@ -11,7 +11,7 @@ from reorderd.ordering.sidney import Progress
 from reorderd.planning.blockers import CallCost, CostlyBlocker, call_costs, costliest_blockers
 from reorderd.planning.index_plan import IndexPlan
 from reorderd.planning.indexer import Indexer
-from reorderd.planning.planner import ChainPlan, TablePlanner, context_for
+from reorderd.planning.planner import ChainPlan, Skip, TablePlanner, context_for
 from reorderd.planning.traffic import Doubt
 from reorderd.planning.visibility import why_skipped_chain_gets_no_index
 from reorderd.rules.check.verify import check_chain, check_tables, refuse
@@ -44,6 +44,10 @@ class TablePlan:
     @property
     def orders(self) -> dict[str, list[int]]:
         return {chain.name: chain.order for chain in self.chains if chain.moves}
+
+    @property
+    def skipped(self) -> dict[str, Skip]:
+        return self.planner.skipped
 
     @property
     def indexes(self) -> list[IndexPlan]:

@@ -12,7 +12,6 @@ from typing import NamedTuple, Self
 
 from reorderd.config import Config
 from reorderd.errors import ReorderdError
-from reorderd.indexing.finding.damage import damage_to
 from reorderd.indexing.finding.findings import Survey
 from reorderd.indexing.finding.partial_loads import GRACE_SECONDS, Loads, cut_off_rules
 from reorderd.indexing.finding.survey import survey_of
@@ -219,7 +218,7 @@ class TablePlanner:
         self.damage = {
             name: reason
             for name, index in self.survey.indexes.items()
-            if (reason := damage_to(index, self.rules[name], table))
+            if (reason := index.damage(self.rules[name], table))
         }
         """How each damaged index acts unlike its flat chain."""
         self._failed = {name: fault for name, fault in self._failed.items() if fault[0] == self.rules.get(name)}

@@ -154,7 +154,7 @@ def plan_data(plan: Plan, source: str, notes: list[str]) -> Data:
         "skipped": [
             _place(table, name) | {"kind": skip.kind, "reason": printable(skip.reason)}
             for table in plan.tables
-            for name, skip in table.planner.skipped.items()
+            for name, skip in table.skipped.items()
         ],
         "not_understood": [
             {"what": printable(thing), "rules": count} for thing, count in plan.not_understood().most_common()

@@ -1,8 +1,12 @@
 """A table's indexes as `survey` finds them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
-from reorderd.indexing.tree import Level
+from reorderd.indexing.guards.boxes import Space
+from reorderd.indexing.guards.fragments import Fragments
+from reorderd.indexing.tree import Level, guards_in, rules_in
+from reorderd.rules.meaning.interpret import Meaning
 from reorderd.rules.model import Table
 from reorderd.rules.rewrite import Kept, NewGuard
 
@@ -19,6 +23,19 @@ class Index:
     """The rules that count for them."""
     skipping: str | None = None
     """How packets skip a rule that somebody has put into the user's chain. The flat chain has it where it stands."""
+
+    def damage(self, rules: Sequence[Meaning], table: Table) -> str | None:
+        """Say how somebody's commands have made it act unlike the flat chain after the same commands, if they have."""
+        if self.skipping:
+            return self.skipping
+        space = Space(table.family)
+        guards = [guard for guard in guards_in(self.tree) if space.tests_protocol(guard.box)]
+        fragments = Fragments(space, rules, [space.box_of(rule) for rule in rules if guards], table.name != "raw")
+        for guard in guards:
+            if not fragments.drops_no_more(guard.box, rules_in(guard.items)):
+                test = space.test_of(guard.box).text
+                return f"somebody has deleted a rule, and now the guard `{test}` drops fragments that its rules do not"
+        return None
 
 
 @dataclass

@@ -5,8 +5,8 @@ from itertools import product
 from typing import NamedTuple
 
 from reorderd.errors import InputError
+from reorderd.rules.dumps.addresses import why_uncountable
 from reorderd.rules.dumps.inserts import LAST_INSERTED
-from reorderd.rules.dumps.numbering import why_uncountable
 from reorderd.rules.meaning.interpret import Context, Meaning, interpret
 from reorderd.rules.meaning.pairs import contested_name
 from reorderd.rules.model import BUILTIN_CHAINS, FAMILIES, Chain, Family, Rule, Table

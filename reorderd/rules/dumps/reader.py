@@ -6,11 +6,10 @@ from pathlib import Path
 
 from reorderd.errors import InputError
 from reorderd.rules.dumps import foreign_formats
-from reorderd.rules.dumps.addresses import MASK_WITH_GAP, expand_addresses, has_mask_with_gap
+from reorderd.rules.dumps.addresses import MASK_WITH_GAP, expand_addresses, has_mask_with_gap, why_uncountable
 from reorderd.rules.dumps.draft import DraftRule, TableDraft, UnclearEditError
 from reorderd.rules.dumps.foreign_formats import IF_IT_STOPPED, MAKE_A_DUMP, how_to_load_in_namespace
 from reorderd.rules.dumps.misprints import printer_named_in
-from reorderd.rules.dumps.numbering import why_uncountable
 from reorderd.rules.dumps.savefile import FileChain, SaveFile
 from reorderd.rules.meaning import arguments
 from reorderd.rules.meaning.syntax import Syntax
