@@ -5,6 +5,7 @@ import sys
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import product
 
 import click
@@ -14,9 +15,8 @@ from reorderd.errors import InputError, KernelError
 from reorderd.kernel.backend import Backend
 from reorderd.kernel.detect import choose_backend
 from reorderd.kernel.manager_detection import with_detected_managers
-from reorderd.ordering.sidney import Progress
 from reorderd.planning.hints import index_hints
-from reorderd.planning.plan import Plan, TablePlan, require_included_chains, selected, unknown_chain
+from reorderd.planning.plan import Plan, ProgressOf, TablePlan, require_included_chains, selected, unknown_chain
 from reorderd.planning.planner import ChainPlan, TablePlanner
 from reorderd.rules.dumps.foreign_formats import why_it_stopped
 from reorderd.rules.dumps.misprints import held_back, warnings_about
@@ -78,19 +78,11 @@ class Source:
 def load(path: str | None, config: Config) -> Source:
     if path is not None:
         file = read_file(path)
-        return Source(
-            source_name(path), [held_back(with_detected_managers(table, live=False)) for table in file.tables], file
-        )
+        tables = [held_back(with_detected_managers(table, live=False)) for table in file.tables]
+        return Source(source_name(path), tables, file)
     backend, note, _ = choose_backend(config)
-    return live_source(
-        backend,
-        note,
-        [
-            with_detected_managers(backend.snapshot(family, name))
-            for family in config.families
-            for name in config.tables
-        ],
-    )
+    snapshots = (backend.snapshot(family, name) for family, name in product(config.families, config.tables))
+    return live_source(backend, note, list(map(with_detected_managers, snapshots)))
 
 
 def live_source(backend: Backend, note: str | None, tables: list[Table]) -> Source:
@@ -132,24 +124,19 @@ def _unplanned(table: Table, config: Config) -> TablePlan:
     return TablePlan(planner, [ChainPlan.unchanged(each, traffic[each.name]) for each in planner.table.chains.values()])
 
 
-class ProgressLine:
-    """One line on a terminal, for work that has taken more than a moment."""
+@contextlib.contextmanager
+def progress_line() -> Iterator[ProgressOf]:
+    """Show one line on a terminal, for work that has taken more than a moment."""
+    due, shown = time.monotonic() + 0.5, False
 
-    def __init__(self) -> None:
-        self._due = time.monotonic() + 0.5
-        self._shown = False
+    def report(chain: str, share: float) -> None:
+        nonlocal due, shown
+        if time.monotonic() >= due:
+            due, shown = time.monotonic() + 0.2, True
+            click.echo(f"\r\x1b[Kordering {shorten(chain, 40)}: {share:.0%}", err=True, nl=False)
 
-    def __enter__(self) -> "ProgressLine":
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        if self._shown:
+    try:
+        yield lambda chain: partial(report, chain) if sys.stderr.isatty() else None
+    finally:
+        if shown:
             click.echo("\r\x1b[K", err=True, nl=False)
-
-    def __call__(self, chain: str) -> Progress | None:
-        def report(share: float) -> None:
-            if time.monotonic() >= self._due:
-                self._due, self._shown = time.monotonic() + 0.2, True
-                click.echo(f"\r\x1b[Kordering {shorten(chain, 40)}: {share:.0%}", err=True, nl=False)
-
-        return report if sys.stderr.isatty() else None

@@ -79,8 +79,8 @@ def original_orders(firewall: Firewall, planner: TablePlanner) -> dict[str, list
     """For each chain that is not in the administrator's order, the safe order nearest to it."""
     orders = {}
     for name, history in firewall.memory_of(planner.table).chains.items():
-        chain, wanted = planner.table.chains.get(name), history.original_order
-        if chain is None or wanted == sorted(wanted):
+        chain = planner.table.chains.get(name)
+        if chain is None or not history.is_reordered:
             continue
         if chain.unreadable:
             raise KernelError(f"cannot read {planner.table.label} {name}: {chain.unreadable}")

@@ -5,7 +5,7 @@ from typing import Any
 import click
 
 from reorderd.cli.options import PLANNING, all_flag, config_from, json_flag, settings
-from reorderd.cli.sources import ProgressLine, live_source
+from reorderd.cli.sources import live_source, progress_line
 from reorderd.cli.views.plan_data import plan_data
 from reorderd.cli.views.plan_text import plan_text
 from reorderd.errors import HeldBackError
@@ -41,7 +41,7 @@ def apply(as_json: bool, show_all: bool, **flags: Any) -> None:
                 planners[at] = firewall.look(planner.table.family, planner.table.name)
         source = live_source(backend, note, [planner.stored for planner in planners])
         source.require_chains(config)
-        with ProgressLine() as progress:
+        with progress_line() as progress:
             plan = Plan([plan_live_table(firewall, planner, progress) for planner in planners], config)
         plan.verify()
         data = plan_data(plan, source.name, source.notes_for(plan))

@@ -5,7 +5,7 @@ import click
 
 from reorderd.cli.options import PLANNING, all_flag, config_from, json_flag, settings
 from reorderd.cli.output import reordered_dumps, write
-from reorderd.cli.sources import ProgressLine, load, require_counters
+from reorderd.cli.sources import load, progress_line, require_counters
 from reorderd.cli.views.plan_data import plan_data
 from reorderd.cli.views.plan_errors import Errors, errors_in, errors_line
 from reorderd.cli.views.plan_html import plan_html
@@ -36,7 +36,7 @@ def plan(
     source = load(file, config)
     source.require_chains(config)
     require_counters(source, config)
-    with ProgressLine() as progress:
+    with progress_line() as progress:
         result = make_plan(source.tables, config, anchor_stateful=source.anchor_stateful, progress=progress)
     if output:
         texts = reordered_dumps(source, result, output)

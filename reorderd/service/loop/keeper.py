@@ -86,7 +86,7 @@ class ChainKeeper:
         """Take the chain's step for this poll, and return what its index costs."""
         if is_unreadable := poll.planner.table.chains[self.name].unreadable and self.chain.index:
             self.hold()  # As beside a flood of bans. It is no flush, so what is known of the index stays.
-        costs = IndexCosts(None, None, None) if is_unreadable else self._step(poll, first=first)
+        costs = IndexCosts() if is_unreadable else self._step(poll, first=first)
         is_due = self.proposal and self.proposal.sure_saving() == math.inf
         if not (is_unreadable or is_due or self.life.state is ChainState.CHANGING):
             self.behind_since = None
@@ -117,7 +117,7 @@ class ChainKeeper:
             self.plan_order(poll)
             return self._costs(poll, fresh_cost)
         self.hold()
-        return IndexCosts(None, None, None)
+        return IndexCosts()
 
     def hold(self) -> None:
         """Drop all plans for a chain that is gone, or could not be planned."""
@@ -251,13 +251,12 @@ class ChainKeeper:
         if recent.packets < ENOUGH_PACKETS or indexer.refusal(self.name):
             return
         shares = chain.counts.shares()
-        chain.baseline = baseline = (
-            chain.baseline._replace(shares=shares) if chain.baseline.shares == {} else chain.baseline
-        )
-        hits_shifted = self._clock() >= self._planned.may_build_at and baseline.hits_have_shifted(recent)
+        if chain.baseline.shares == {}:
+            chain.baseline = chain.baseline._replace(shares=shares)
+        hits_shifted = self._clock() >= self._planned.may_build_at and chain.baseline.hits_have_shifted(recent)
         if hits_shifted and not tree:
             self._build(poll, TRAFFIC_SHIFTED)
-        if not tree or not (hits_shifted or baseline.paths_have_shifted(recent, shares)):
+        if not tree or not (hits_shifted or chain.baseline.paths_have_shifted(recent, shares)):
             return
         started, problem, rebuilt = self._clock(), indexer.problem(self.name, recent), None
         if not indexer.may_stay(self.name, problem, tree):
@@ -265,10 +264,9 @@ class ChainKeeper:
         if hits_shifted and indexer.state_at_stake(self.name) is None:
             rebuilt = indexer.fresh_tree(self.name, problem)[0]
             self._delay_next_build(started)
-        renewed = hits_shifted or not any(baseline.exits)
-        chain.baseline = (Baseline(recent.packets, recent.exits) if renewed else baseline)._replace(
-            shares=shares or None
-        )
+        if hits_shifted or not any(chain.baseline.exits):
+            chain.baseline = Baseline(recent.packets, recent.exits)
+        chain.baseline = chain.baseline._replace(shares=shares or None)
         reordered = rearranged(problem, tree, recent, chain.counts, poll.planner.config)
         self._trial = Trial(IndexPlan(self.name, problem, recent, tree, reordered), rebuilt)
         self.life, _ = step(self.life, Facts(has_new_candidate=True))
@@ -284,7 +282,7 @@ class ChainKeeper:
             self.proposal.reweigh(recent)
             proposed = ratio(self.proposal.plan.after, recent.packets)
         if not self.chain.index:
-            return IndexCosts(None, None, proposed)
+            return IndexCosts(proposed=proposed)
         return IndexCosts(fresh_cost, self.chain.counts.per_packet or self._planned.per_packet, proposed)
 
     def note_commit(self, order: Sequence[int]) -> None:

@@ -226,11 +226,8 @@ class TableWatcher:
         answers = planner.config.min_commit_interval is None and any(
             proposal.sure_saving() == math.inf for proposal in self._proposals().values() if proposal.plan.index
         )
-        wait = (
-            0
-            if answers and self._attempts.is_well
-            else self._attempts.last_action + planner.config.commit_spacing - self._clock()
-        )
+        due = self._attempts.last_action + planner.config.commit_spacing
+        wait = 0 if answers and self._attempts.is_well else due - self._clock()
         if permit is None:
             if wait <= 0 and not all(proposal.announced for proposal in self._proposals().values()):
                 for proposal in self._decide(planner).values():

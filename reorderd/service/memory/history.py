@@ -81,6 +81,10 @@ class ChainHistory:
     def original_order(self) -> list[int]:
         return sorted(range(len(self.specs)), key=self.original.__getitem__)
 
+    @property
+    def is_reordered(self) -> bool:
+        return self.original != sorted(self.original)
+
     def follow(self, chain: Chain, rules: Sequence[Meaning] = (), shape: Shape = FLAT) -> bool:
         """Line up with the live chain. True if somebody has put it into a costlier order."""
         specs, handles = chain.specs, [rule.handle for rule in chain.rules]
@@ -130,8 +134,8 @@ class ChainHistory:
             self.own_orders = []  # They were made of an order that the administrator has given up.
         # After an outside move, the recorded order may be an older or newer version of the rules.
         self.interposed |= reordered or is_any_interposed(self.original, matches, keeping)
-        self.interposed &= self.original != sorted(self.original)
-        if outside and self.original == sorted(self.original):
+        self.interposed &= self.is_reordered
+        if outside and not self.is_reordered:
             self.misplaced, self.lost_a_copy = [], False
 
         # A rule that was added anew, or may be mistaken for its twin, has a counter that proves nothing.
@@ -154,7 +158,7 @@ class ChainHistory:
         return setback
 
     def _has_lost_an_unknown_copy(self, specs: list[str], handles: list[int], matches: list[int]) -> bool:
-        if self.original == sorted(self.original):
+        if not self.is_reordered:
             return False
         gone = {self.specs[at] for at in set(range(len(self.specs))).difference(matches)}
         return any(
@@ -217,17 +221,13 @@ class ChainHistory:
         """Follow a commit of our own."""
         joined, self.series = set(self.joined), series
         self.joined = [at for at, old in enumerate(order) if old in joined]
-        if (
-            self.own_orders
-            and (digest := _digest(self.specs)) != self.own_orders[-1]
-            and self.original != sorted(self.original)
-        ):
+        if self.own_orders and (digest := _digest(self.specs)) != self.own_orders[-1] and self.is_reordered:
             # Ours with the rules that came since, as it may have been saved.
             self.own_orders = [*self.own_orders, digest]
         self.specs = [self.specs[old] for old in order]
         self.original = [self.original[old] for old in order]
-        self.interposed &= self.original != sorted(self.original)
-        self.lost_a_copy &= self.original != sorted(self.original)
+        self.interposed &= self.is_reordered
+        self.lost_a_copy &= self.is_reordered
         self.hits = [self.hits[old] for old in order]
         self._counters = [self._counters[old] for old in order]
         self._handles = [0] * len(order)

@@ -61,11 +61,11 @@ class IndexReport(NamedTuple):
 class IndexCosts(NamedTuple):
     """What replaces a flat chain's figures. None where those hold."""
 
-    fresh: float | None
+    fresh: float | None = None
     """The evaluations of the last poll, by the counters of the rules and the guards."""
-    live: float | None
+    live: float | None = None
     """For each recent packet, as is `proposed`."""
-    proposed: float | None
+    proposed: float | None = None
 
 
 class UnusedGuards(NamedTuple):
