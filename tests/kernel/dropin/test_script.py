@@ -4,7 +4,6 @@ Most tests give it no Python. A command that would need Python then exits with 4
 """
 
 import os
-import re
 import shutil
 import signal
 import subprocess
@@ -240,9 +239,8 @@ def test_on_legacy_it_waits_for_the_xtables_lock_as_long_as_the_caller_says(lega
         ban = legacy.background(
             [script.directory / "iptables", "-A", "INPUT", "-j", "DROP"], "ban", **script.environment
         )
-        wait_until(
-            lambda: re.search(rf"-> FLOCK +\w+ +WRITE {ban.pid} ", Path("/proc/locks").read_text()) or ban.poll()
-        )
+        with pytest.raises(subprocess.TimeoutExpired):
+            ban.wait(0.3)
     assert (ban.wait(60), legacy.specs()) == (0, ["-j DROP"])
 
 
