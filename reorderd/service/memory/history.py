@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Literal
 
+from reorderd.ordering.dag import access_cost
 from reorderd.planning.traffic import Hits
 from reorderd.rules.meaning.interpret import Meaning
 from reorderd.rules.model import Chain
@@ -124,7 +125,7 @@ class ChainHistory:
         survivors = [at for at in matches if at >= 0]
         reordered = survivors != sorted(survivors)
         outside = reordered and not ours
-        setback = outside and self._cost(survivors) > _SETBACK * self._cost(sorted(survivors))
+        setback = outside and access_cost(survivors, self.hits) > _SETBACK * access_cost(sorted(survivors), self.hits)
         keeping = undisplaced(matches) if outside and _digest(specs) not in self.own_orders else set(survivors)
         if 2 * len(keeping) < len(survivors):  # Loaded anew: the few that seem to have stayed did so by chance.
             keeping = set()
@@ -168,9 +169,6 @@ class ChainHistory:
 
     def _by_rank(self, matches: list[int]) -> list[int]:
         return sorted((at for at, old in enumerate(matches) if old >= 0), key=self.original.__getitem__)
-
-    def _cost(self, order: Sequence[int]) -> float:
-        return sum(self.hits[at] * position for position, at in enumerate(order, 1))
 
     def count(self, chain: Chain, decay: float, intervals: float = 1.0) -> Hits:
         """Take in the counters of a chain that has been followed, and return their increases over `intervals`."""

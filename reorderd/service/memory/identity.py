@@ -3,7 +3,7 @@
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 
-from reorderd.ordering.moves import longest_rising
+from reorderd.ordering.moves import longest_rising, overtakers
 from reorderd.ordering.positions import positions
 from reorderd.runs import start_of_run
 
@@ -83,9 +83,5 @@ def original_ranks(old_ranks: Sequence[int], matches: Sequence[int], keeping: se
 
 def is_any_interposed(ranks: Sequence[int], matches: Sequence[int], keeping: set[int]) -> bool:
     """Whether somebody put a rule ahead of one that it follows in `ranks`, the result of `original_ranks`."""
-    earliest_behind = len(ranks)
-    for rank, at in zip(reversed(ranks), reversed(matches), strict=True):
-        if at not in keeping and rank > earliest_behind:
-            return True
-        earliest_behind = min(earliest_behind, rank)
-    return False
+    placed_by_others = {rank for rank, at in zip(ranks, matches, strict=True) if at not in keeping}
+    return not placed_by_others.isdisjoint(overtakers(ranks))

@@ -150,21 +150,15 @@ def _daemon_metrics(report: Report) -> Iterator[Metric]:
     yield _counter("cpu_seconds", "CPU time of the daemon and the commands it ran.", (), {(): report.cpu.total.used})
     yield _histogram("poll_duration_seconds", "Time for a poll, with its commits.", report.poll_durations)
     yield _histogram("commit_duration_seconds", "Time to verify, record and commit.", report.commit_durations)
-    for name, description, value in (
-        (
-            "last_successful_poll_timestamp_seconds",
-            "When every table was last read, or 0.",
-            report.last_good_poll or 0,
-        ),
-        ("poll_interval_seconds", "The time from the last poll to the next.", report.interval),
-        ("estimated_cpu_saved_seconds", "CPU time that the live order has saved the kernel.", report.cpu.total.saved),
-        (
-            "estimated_rule_evaluation_seconds",
-            "The CPU time that one rule evaluation is taken to cost.",
-            SECONDS_PER_EVALUATION.get(report.backend, 0.0),
-        ),
-        ("config_last_reload_successful", "0 if the config on disk was refused.", report.config_is_current),
-    ):
-        yield _gauge(name, description, (), {(): value})
+    last_poll: Rows = {(): report.last_good_poll or 0}
+    yield _gauge("last_successful_poll_timestamp_seconds", "When every table was last read, or 0.", (), last_poll)
+    yield _gauge("poll_interval_seconds", "The time from the last poll to the next.", (), {(): report.interval})
+    saved: Rows = {(): report.cpu.total.saved}
+    yield _gauge("estimated_cpu_saved_seconds", "CPU time that the live order has saved the kernel.", (), saved)
+    price: Rows = {(): SECONDS_PER_EVALUATION.get(report.backend, 0.0)}
+    description = "The CPU time that one rule evaluation is taken to cost."
+    yield _gauge("estimated_rule_evaluation_seconds", description, (), price)
+    is_current: Rows = {(): report.config_is_current}
+    yield _gauge("config_last_reload_successful", "0 if the config on disk was refused.", (), is_current)
     build: Rows = {(__version__, report.backend, report.mode, report.algorithm): 1}
     yield _gauge("build_info", "The version and how it runs.", ("version", "backend", "mode", "algorithm"), build)
