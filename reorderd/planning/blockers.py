@@ -11,7 +11,7 @@ from typing import NamedTuple
 from reorderd.ordering.bitsets import members
 from reorderd.ordering.dag import Dag
 from reorderd.planning.analysis import ChainAnalysis
-from reorderd.planning.call_graph import layout_of
+from reorderd.planning.call_graph import call_graph_of
 from reorderd.planning.planner import ChainPlan, TablePlanner
 from reorderd.planning.traffic import ChainTraffic, ratio
 from reorderd.rules.meaning.extensions import Flow
@@ -86,12 +86,12 @@ def call_costs(planner: TablePlanner, plans: Mapping[str, ChainPlan]) -> dict[st
     """Return the cost of each chain's jumps by their positions, once the called chains are as planned."""
     costs: dict[str, dict[int, CallCost]] = {}
     tests_to_return: dict[str, float] = {}
-    for name, layout in layout_of(planner.table, planner.rules).items():  # A called chain comes before its callers.
+    for name, chain in call_graph_of(planner.table, planner.rules).items():  # A called chain comes before its callers.
         plan, rules, counted = plans[name], planner.rules[name], planner.table.chains[name].rules
         traffic = plan.traffic
         costs[name] = {
             at: CallCost(max(0.0, counted[at].packets * traffic.scale - traffic.exits[at]), tests_to_return[target])
-            for at, target in layout.calls
+            for at, target in chain.calls
             if rules[at].flow is Flow.JUMP and target in tests_to_return
         }
         in_calls = sum(ratio(cost.returned, traffic.packets) * cost.tests for cost in costs[name].values())

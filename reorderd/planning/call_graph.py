@@ -21,7 +21,7 @@ class ChainCalls(NamedTuple):
     """The position and the target of each jump and goto."""
 
 
-Layout = dict[str, ChainCalls]
+CallGraph = dict[str, ChainCalls]
 """Each chain comes after those that it calls."""
 
 
@@ -38,15 +38,15 @@ def called_first(table: Table, rules: Mapping[str, Sequence[Meaning]]) -> list[s
         raise InputError(f"{table.label} has a jump loop: {loop}. Remove one of these jumps") from error
 
 
-def layout_of(table: Table, rules: Mapping[str, Sequence[Meaning]]) -> Layout:
-    layout: Layout = {}
+def call_graph_of(table: Table, rules: Mapping[str, Sequence[Meaning]]) -> CallGraph:
+    graph: CallGraph = {}
     for name in called_first(table, rules):
         calls = [(at, rule.target) for at, rule in enumerate(rules[name]) if rule.flow in CALLS]
-        layout[name] = ChainCalls(*_ending(rules[name], layout), calls)
-    return layout
+        graph[name] = ChainCalls(*_ending(rules[name], graph), calls)
+    return graph
 
 
-def _ending(rules: Sequence[Meaning], called: Layout) -> tuple[int | None, bool]:
+def _ending(rules: Sequence[Meaning], called: CallGraph) -> tuple[int | None, bool]:
     can_return, verdict = False, Flow.VERDICT
     for at, rule in enumerate(rules):
         if (rule.flow is verdict and not rule.unconditional) or rule.flow in STAYS:

@@ -21,7 +21,7 @@ from reorderd.ordering.moves import overtakers, positions_in
 from reorderd.ordering.replay import replay
 from reorderd.ordering.sidney import Progress, sidney
 from reorderd.planning.analysis import ChainAnalysis
-from reorderd.planning.call_graph import Layout, layout_of
+from reorderd.planning.call_graph import CallGraph, call_graph_of
 from reorderd.planning.index_plan import IndexPlan
 from reorderd.planning.state_resets import ResetRisk, reset_risk
 from reorderd.planning.traffic import ChainTraffic, Hits, estimate_traffic, ratio
@@ -208,7 +208,7 @@ class TablePlanner:
         self._interpreter.follow(replace(context_for(table, self.config), chains=called))
         self._owners = self._interpreter.context.owners
         self._risk: ResetRisk | None = None
-        self._layout: Layout | None = None
+        self._call_graph: CallGraph | None = None
         self._skipped = None
         self.rules: dict[str, list[Meaning]] = {
             name: [self._interpreter(rule.spec) for rule in chain.rules] for name, chain in table.chains.items()
@@ -304,8 +304,8 @@ class TablePlanner:
         """Without `hits`, the table's own counters are used."""
         if hits is None:
             hits = {name: Hits.counted_in(chain) for name, chain in self.table.chains.items()}
-        self._layout = self._layout or layout_of(self.table, self.rules)
-        return estimate_traffic(self.table, self.rules, hits, self._layout)
+        self._call_graph = self._call_graph or call_graph_of(self.table, self.rules)
+        return estimate_traffic(self.table, self.rules, hits, self._call_graph)
 
     def order(
         self, dag: Dag, requests: Sequence[float], seconds: float = math.inf, progress: Progress | None = None

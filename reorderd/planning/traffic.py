@@ -7,7 +7,7 @@ from itertools import compress
 from typing import Literal, NamedTuple
 
 from reorderd.ordering.dag import access_cost
-from reorderd.planning.call_graph import STAYS, Layout
+from reorderd.planning.call_graph import STAYS, CallGraph
 from reorderd.rules.meaning.extensions import Flow
 from reorderd.rules.meaning.interpret import Meaning
 from reorderd.rules.model import Chain, Table
@@ -185,7 +185,7 @@ def _called(walk: _Walk, sent: float) -> ChainTraffic:
 
 
 def estimate_traffic(
-    table: Table, rules: Mapping[str, Sequence[Meaning]], hits: Mapping[str, Hits], layout: Layout
+    table: Table, rules: Mapping[str, Sequence[Meaning]], hits: Mapping[str, Hits], graph: CallGraph
 ) -> dict[str, ChainTraffic]:
     """Work out where packets leave each chain. A called chain is taken to return the same share to every caller.
 
@@ -196,11 +196,11 @@ def estimate_traffic(
     for name, chain in rules.items():
         if len(hits[name].rules) != len(chain):
             raise ValueError(f"chain {name} has {len(chain)} rules, but {len(hits[name].rules)} hit counts")
-        for at, target in layout[name].calls:
+        for at, target in graph[name].calls:
             sent[target] += hits[name].rules[at]
     outcomes: dict[str, _Outcome] = {}
     traffic = {}
-    for name, (catch_all, _, _) in layout.items():
+    for name, (catch_all, _, _) in graph.items():
         walk = _Walk(rules[name], catch_all, hits[name].rules, outcomes)
         if table.chains[name].policy is None:
             traffic[name] = _called(walk, sent[name])
@@ -211,7 +211,7 @@ def estimate_traffic(
     for name, own in reversed(list(traffic.items())):
         if sent[name] and table.chains[name].policy is None:
             traffic[name] = own = _scaled(own, fitted[name])
-        catch_all, _, calls = layout[name]
+        catch_all, _, calls = graph[name]
         for at, target in calls:
             if catch_all is None or at <= catch_all:
                 fitted[target] += hits[name].rules[at] * own.scale

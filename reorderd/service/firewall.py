@@ -27,7 +27,7 @@ from reorderd.rules.check.verify import check_chain, check_tables, refuse
 from reorderd.rules.guard_names import is_guard_name, series_of
 from reorderd.rules.model import Family, Table
 from reorderd.rules.rewrite import Kept, Rewrite
-from reorderd.service.memory.arrivals import Shape
+from reorderd.service.memory.arrivals import Outline
 from reorderd.service.memory.directory import WRITER, StateDirectory
 from reorderd.service.memory.marks import wait_for_passers_by
 from reorderd.service.memory.state import CommitRecord, State, TableState
@@ -245,7 +245,7 @@ class Firewall:
             raise
         written = rewrite.applied_to(planner.stored)
         for name, order in (landed or {}).items():
-            memory.chains[name].reorder(order, min(Shape.of(trees[name]).series, default=None))
+            memory.chains[name].reorder(order, min(Outline.of(trees[name]).series, default=None))
             memory.sightings |= self._sightings_after(written, name, trees[name])
         record(landed or {}, committing=False)
         self._save_or_warn()

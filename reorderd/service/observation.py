@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 from reorderd.indexing.finding.partial_loads import Sighting, judge_loads
 from reorderd.planning.planner import Recalled, Skip, TablePlanner, damaged
-from reorderd.service.memory.arrivals import FLAT, Shape
+from reorderd.service.memory.arrivals import FLAT, Outline
 from reorderd.service.memory.history import ChainHistory
 from reorderd.service.memory.state import TableState
 
@@ -80,8 +80,8 @@ def _follow(planner: TablePlanner, histories: dict[str, ChainHistory], incomplet
         if history.specs and not chain.rules and not index:
             history.misplaced = []
             continue
-        shape = Shape.of(index.tree) if index and name not in incomplete else FLAT
-        if history.earlier and history.earlier.series in shape.series:  # A script has loaded the same index again.
+        outline = Outline.of(index.tree) if index and name not in incomplete else FLAT
+        if history.earlier and history.earlier.series in outline.series:  # A script has loaded the same index again.
             history = histories[name] = history.earlier
-        if history.follow(chain, planner.rules[name], shape):
+        if history.follow(chain, planner.rules[name], outline):
             yield OrderUndone(name)

@@ -19,15 +19,15 @@ from reorderd.rules.model import Table
 _COUNTS, _AGREEING_COUNTS = 5, 2
 
 
-class LiveChain(NamedTuple):
+class ListedChain(NamedTuple):
     policy: str | None
     use: int
     """The kernel's count of its rules and of all that leads to it, with what an open transaction has changed."""
 
 
-def live_chains(link: Netlink, table: Table) -> dict[str, LiveChain]:
+def live_chains(link: Netlink, table: Table) -> dict[str, ListedChain]:
     return {
-        string(found[nft.NFTA_CHAIN_NAME]): LiveChain(
+        string(found[nft.NFTA_CHAIN_NAME]): ListedChain(
             chain_from(found).policy, int.from_bytes(found[nft.NFTA_CHAIN_USE])
         )
         for found in whole_chain_list(link, nft.PROTOCOL_FAMILY[table.family])

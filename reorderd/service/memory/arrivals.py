@@ -13,7 +13,7 @@ _A_LIST = 32
 """So many rules that come at once after a flush are a part of the refill."""
 
 
-class Shape(NamedTuple):
+class Outline(NamedTuple):
     """How iptables shows an indexed chain."""
 
     series: Collection[int]
@@ -21,12 +21,12 @@ class Shape(NamedTuple):
     """For the flat position of each rule in sight, its rule number."""
 
     @classmethod
-    def of(cls, tree: Level) -> "Shape":
+    def of(cls, tree: Level) -> "Outline":
         numbers = {item: number for number, item in enumerate(tree, 1) if isinstance(item, int)}
         return cls({series_of(item.name) for item in tree if isinstance(item, Guard)}, numbers)
 
 
-FLAT = Shape((), {})
+FLAT = Outline((), {})
 
 
 class Misplaced(NamedTuple):

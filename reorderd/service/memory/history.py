@@ -12,7 +12,7 @@ from reorderd.ordering.dag import access_cost
 from reorderd.planning.traffic import Hits
 from reorderd.rules.meaning.interpret import Meaning
 from reorderd.rules.model import Chain
-from reorderd.service.memory.arrivals import FLAT, Misplaced, Refill, Shape, misplaced_among
+from reorderd.service.memory.arrivals import FLAT, Misplaced, Outline, Refill, misplaced_among
 from reorderd.service.memory.identity import is_any_interposed, match_rules, original_ranks, undisplaced
 from reorderd.text import encode
 
@@ -86,21 +86,21 @@ class ChainHistory:
     def is_reordered(self) -> bool:
         return self.original != sorted(self.original)
 
-    def follow(self, chain: Chain, rules: Sequence[Meaning] = (), shape: Shape = FLAT) -> bool:
+    def follow(self, chain: Chain, rules: Sequence[Meaning] = (), outline: Outline = FLAT) -> bool:
         """Line up with the live chain. True if somebody has put it into a costlier order."""
         specs, handles = chain.specs, [rule.handle for rule in chain.rules]
         ours, self.committing = self.committing, False
         self.polls_unseen = 0
-        same_index = self.series in shape.series if shape.series else self.series is None
-        if not same_index and not shape.series and not ours:
+        same_index = self.series in outline.series if outline.series else self.series is None
+        if not same_index and not outline.series and not ours:
             self._begin_refill()
-        self.series = self.series if same_index else min(shape.series, default=None)
+        self.series = self.series if same_index else min(outline.series, default=None)
         if specs == self.specs and handles == self._handles and same_index:
             self._refill.note_rest()
             return False
         matches = match_rules(self.specs, self._handles, specs, handles)
         setback = self._take_on(specs, handles, matches, ours)
-        self._judge_arrivals(rules, matches, shape, same_index)
+        self._judge_arrivals(rules, matches, outline, same_index)
         return setback
 
     def _begin_refill(self) -> None:
@@ -108,15 +108,15 @@ class ChainHistory:
         self._refill, self._refill_age = Refill(set(self.specs).difference(self.specs[at] for at in self.joined)), 0.0
         self.joined = []
 
-    def _judge_arrivals(self, rules: Sequence[Meaning], matches: list[int], shape: Shape, same_index: bool) -> None:
+    def _judge_arrivals(self, rules: Sequence[Meaning], matches: list[int], outline: Outline, same_index: bool) -> None:
         new, joined = [at for at, old in enumerate(matches) if old < 0], set(self.joined)
         self.joined = [at for at, old in enumerate(matches) if old in joined]
         self.misplaced = [each for each in self.misplaced if each.rule in self.specs]
         if not rules:
             return
         lone = self._refill.lone_arrivals(rules, new)
-        numbers = shape.numbers if shape.series else {at: at + 1 for at in new}
-        if shape.series:  # Of an index that we have not seen grow, any rule in sight may have come alone.
+        numbers = outline.numbers if outline.series else {at: at + 1 for at in new}
+        if outline.series:  # Of an index that we have not seen grow, any rule in sight may have come alone.
             self.joined = sorted(numbers.keys() & lone.union(self.joined) if same_index else numbers)
         if same_index:
             self.misplaced += misplaced_among(rules, self.original, set(new), numbers)
