@@ -7,52 +7,35 @@ __version__ = "0.4.0"
 
 TYPE_CHECKING = False  # Importing typing would take a drop-in command longer than its work does.
 if TYPE_CHECKING:
-    from reorderd import errors
-    from reorderd.config import Config, load_config
-    from reorderd.errors import InputError, ReorderdError, UnsafeOrderError
-    from reorderd.ordering import Delete, DetList, Insert, Optimum, RandList, StaticList, offline_optimum
-    from reorderd.packets.questions.answers import Difference, LintReport, Trace
-    from reorderd.packets.questions.diff import diff
-    from reorderd.packets.questions.lint import lint
-    from reorderd.packets.questions.trace import Probe, trace
-    from reorderd.planning.graph import dependency_graph
-    from reorderd.planning.plan import Plan, make_plan
-    from reorderd.rules.dumps.savefile import SaveFile
-    from reorderd.rules.programs.owners import context_of
-    from reorderd.rules.reader import parse, read_file
-    from reorderd.rules.verify import Violation, check_tables
-
-__all__ = [
-    "Config",
-    "Delete",
-    "DetList",
-    "Difference",
-    "InputError",
-    "Insert",
-    "LintReport",
-    "Optimum",
-    "Plan",
-    "Probe",
-    "RandList",
-    "ReorderdError",
-    "SaveFile",
-    "StaticList",
-    "Trace",
-    "UnsafeOrderError",
-    "Violation",
-    "check_tables",
-    "context_of",
-    "dependency_graph",
-    "diff",
-    "errors",
-    "lint",
-    "load_config",
-    "make_plan",
-    "offline_optimum",
-    "parse",
-    "read_file",
-    "trace",
-]
+    from reorderd import errors as errors
+    from reorderd.config import Config as Config
+    from reorderd.config import load_config as load_config
+    from reorderd.errors import InputError as InputError
+    from reorderd.errors import ReorderdError as ReorderdError
+    from reorderd.errors import UnsafeOrderError as UnsafeOrderError
+    from reorderd.ordering import Delete as Delete
+    from reorderd.ordering import DetList as DetList
+    from reorderd.ordering import Insert as Insert
+    from reorderd.ordering import Optimum as Optimum
+    from reorderd.ordering import RandList as RandList
+    from reorderd.ordering import StaticList as StaticList
+    from reorderd.ordering import offline_optimum as offline_optimum
+    from reorderd.packets.questions.answers import Difference as Difference
+    from reorderd.packets.questions.answers import LintReport as LintReport
+    from reorderd.packets.questions.answers import Trace as Trace
+    from reorderd.packets.questions.diff import diff as diff
+    from reorderd.packets.questions.lint import lint as lint
+    from reorderd.packets.questions.trace import Probe as Probe
+    from reorderd.packets.questions.trace import trace as trace
+    from reorderd.planning.graph import dependency_graph as dependency_graph
+    from reorderd.planning.plan import Plan as Plan
+    from reorderd.planning.plan import make_plan as make_plan
+    from reorderd.rules.dumps.savefile import SaveFile as SaveFile
+    from reorderd.rules.programs.owners import context_of as context_of
+    from reorderd.rules.reader import parse as parse
+    from reorderd.rules.reader import read_file as read_file
+    from reorderd.rules.verify import Violation as Violation
+    from reorderd.rules.verify import check_tables as check_tables
 
 _HOMES = {
     "config": ("Config", "load_config"),
@@ -71,6 +54,7 @@ _HOMES = {
 }
 
 if not TYPE_CHECKING:  # A type checker that saw __getattr__ would accept any misspelt name.
+    __all__ = sorted(["errors", *(name for names in _HOMES.values() for name in names)])
 
     def __getattr__(name: str) -> object:
         import importlib
