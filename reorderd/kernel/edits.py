@@ -45,11 +45,9 @@ def edits_of(planned: Table, rewrite: Rewrite, stateful: Collection[Kept] = ()) 
         fixed[rule.chain].add(rule.position)
     edits = []
     for name, entries in rewrite.chains.items():
-        own = []
+        own = rewrite.kept_positions(name)
         for entry in entries:
-            if isinstance(entry, Kept) and entry.chain == name:
-                own.append(entry.position)
-            elif isinstance(entry, Kept) and entry.position in fixed[entry.chain]:
+            if isinstance(entry, Kept) and entry.chain != name and entry.position in fixed[entry.chain]:
                 raise ValueError(f"rule {entry.position + 1} of {entry.chain} keeps state and cannot move to {name}")
         try:
             staying = frozenset(own).difference(fewest_moves(own, fixed[name].intersection(own)))

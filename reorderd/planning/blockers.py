@@ -11,7 +11,6 @@ from typing import NamedTuple
 from reorderd.ordering.bitsets import members
 from reorderd.ordering.dag import Dag
 from reorderd.planning.analysis import ChainAnalysis
-from reorderd.planning.call_graph import call_graph_of
 from reorderd.planning.planner import ChainPlan, TablePlanner
 from reorderd.planning.traffic import ChainTraffic, ratio
 from reorderd.rules.meaning.extensions import Flow
@@ -86,7 +85,7 @@ def call_costs(planner: TablePlanner, plans: Mapping[str, ChainPlan]) -> dict[st
     """Return the cost of each chain's jumps by their positions, once the called chains are as planned."""
     costs: dict[str, dict[int, CallCost]] = {}
     tests_to_return: dict[str, float] = {}
-    for name, chain in call_graph_of(planner.table, planner.rules).items():  # A called chain comes before its callers.
+    for name, chain in planner.call_graph.items():  # A called chain comes before its callers.
         plan, rules, counted = plans[name], planner.rules[name], planner.table.chains[name].rules
         traffic = plan.traffic
         costs[name] = {

@@ -105,7 +105,7 @@ class Indexer:
     @cached_property
     def depths(self) -> Depths:
         present = {name: depth_of(index.tree) for name, index in self._survey.indexes.items()}
-        return Depths(self._planner.table, self._planner.rules, present)
+        return Depths(self._planner.table, self._planner.call_graph, present)
 
     def refusal(self, chain: str) -> str | None:
         """Why the chain gets no index, as far as that shows without building one."""

@@ -1,11 +1,9 @@
 """How deep an index may go. nf_tables refuses a table in which any path of calls is too long."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 from reorderd.indexing.tree import KERNEL_LIMIT
-from reorderd.planning.call_graph import called_first
-from reorderd.rules.meaning.extensions import CALLS
-from reorderd.rules.meaning.interpret import Meaning
+from reorderd.planning.call_graph import CallGraph
 from reorderd.rules.model import Table
 
 ROOM = 3
@@ -15,21 +13,18 @@ ROOM = 3
 class Depths:
     """The depth of jumps in a flat table. Each jump is taken to stand at the very bottom of its chain's index."""
 
-    def __init__(self, table: Table, rules: Mapping[str, Sequence[Meaning]], indexes: Mapping[str, int]) -> None:
+    def __init__(self, table: Table, graph: CallGraph, indexes: Mapping[str, int]) -> None:
         self._table = table
-        self._rank = {name: rank for rank, name in enumerate(called_first(table, rules))}
-        self.of_index = dict.fromkeys(rules, 0) | dict(indexes)
+        self._rank = {name: rank for rank, name in enumerate(graph)}
+        self.of_index = dict.fromkeys(graph, 0) | dict(indexes)
         """For the caller to update as it plans."""
-        calls = {
-            name: [rule.target for rule in chain if rule.target in rules and rule.flow in CALLS]
-            for name, chain in rules.items()
-        }
+        calls = {name: [target for _, target in chain.calls if target in graph] for name, chain in graph.items()}
         self._called = {name: set(targets) for name, targets in calls.items()}
-        self._callers: dict[str, set[str]] = {name: set() for name in rules}
+        self._callers: dict[str, set[str]] = {name: set() for name in graph}
         self.sizes: dict[str, int] = {}
         """For each chain, the rules on all paths through it."""
         for name in self._rank:
-            self.sizes[name] = len(rules[name]) + sum(self.sizes[target] for target in calls[name])
+            self.sizes[name] = len(table.chains[name].rules) + sum(self.sizes[target] for target in calls[name])
             for target in self._called[name]:
                 self._callers[target].add(name)
 

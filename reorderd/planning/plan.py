@@ -12,7 +12,6 @@ from reorderd.planning.blockers import CallCost, CostlyBlocker, call_costs, cost
 from reorderd.planning.index_plan import IndexPlan
 from reorderd.planning.indexer import Indexer
 from reorderd.planning.planner import ChainPlan, Skip, TablePlanner, context_for
-from reorderd.planning.traffic import Doubt
 from reorderd.planning.visibility import why_skipped_chain_gets_no_index
 from reorderd.rules.check.verify import check_chain, check_tables, refuse
 from reorderd.rules.dumps.misprints import held_back
@@ -116,11 +115,6 @@ class Plan:
         if self.config.algorithm != "sidney" or self.indexes:  # An index can beat any order.
             return None
         return sum(chain.after if chain.lower_bound is None else chain.lower_bound for _, chain in self.chains)
-
-    @property
-    def doubts(self) -> list[tuple[TablePlan, ChainPlan, Doubt]]:
-        """The chains whose counters leave the figures in doubt."""
-        return [(table, chain, chain.traffic.doubt) for table, chain in self.chains if chain.traffic.doubt]
 
     def verify(self) -> None:
         """Raise UnsafeOrderError unless the independent check passes."""

@@ -241,6 +241,11 @@ class TablePlanner:
         return sum(map(len, self.rules.values()))
 
     @property
+    def call_graph(self) -> CallGraph:
+        self._call_graph = self._call_graph or call_graph_of(self.table, self.rules)
+        return self._call_graph
+
+    @property
     def commit_risk(self) -> ResetRisk:
         """What a commit of this snapshot would loosen. Nothing, where stateful rules stay in place."""
         if self._risk is None:
@@ -304,8 +309,7 @@ class TablePlanner:
         """Without `hits`, the table's own counters are used."""
         if hits is None:
             hits = {name: Hits.counted_in(chain) for name, chain in self.table.chains.items()}
-        self._call_graph = self._call_graph or call_graph_of(self.table, self.rules)
-        return estimate_traffic(self.table, self.rules, hits, self._call_graph)
+        return estimate_traffic(self.table, self.rules, hits, self.call_graph)
 
     def order(
         self, dag: Dag, requests: Sequence[float], seconds: float = math.inf, progress: Progress | None = None

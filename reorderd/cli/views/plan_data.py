@@ -80,9 +80,11 @@ def _remedy_for(table: Table, doubt: Doubt) -> str:
 
 
 def _doubts(plan: Plan) -> list[Data]:
+    """Describe the chains whose counters leave the figures in doubt."""
     return [
         _place(table, chain.name) | {"kind": doubt, "reason": _DOUBTS[doubt], "remedy": _remedy_for(table.table, doubt)}
-        for table, chain, doubt in plan.doubts
+        for table, chain in plan.chains
+        if (doubt := chain.traffic.doubt)
     ]
 
 
