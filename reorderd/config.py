@@ -143,7 +143,7 @@ def load_config(path: Path) -> Config:
 
 
 def parse_config(text: str, source: str = "the config") -> Config:
-    """Values are read from their text, so that YAML's guesses (a chain named `no`) do no harm."""
+    """Read the settings. Values are read from their text, so that YAML's guesses (a chain named `no`) do no harm."""
     # YAML refuses bytes that are not UTF-8, though in a comment they do no harm.
     text = re.sub(r"(?m)(?:^|(?<=\s))#.*", lambda comment: printable(comment[0]), text.replace("\r\n", "\n"))
     try:
@@ -213,7 +213,7 @@ def _value(source: str, name: str, node: yaml.Node) -> Any:
 
 
 def _hides_a_character(value: Any, node: yaml.ScalarNode) -> bool:
-    """A pattern with one would silently match no chain. One that is meant can be written as an escape."""
+    """Detect an invisible character, with which a pattern would match no chain. An escape shows that it is meant."""
     written = (node.start_mark.buffer or "")[node.start_mark.pointer : node.end_mark.pointer].strip("\"'")
     if isinstance(value, Path):  # Inside a directory's name, it may well be meant.
         written = written[:1] + written.partition("#")[0][-1:]

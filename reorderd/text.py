@@ -69,7 +69,7 @@ def encode(text: str) -> bytes:
 
 
 def printable(text: str) -> str:
-    """One harmless line: undecoded bytes are shown as Latin-1, and control characters as escapes."""
+    """Make one harmless line: undecoded bytes are shown as Latin-1, and control characters as escapes."""
     if text.isprintable():
         return text
     text = _UNDECODED_BYTE.sub(lambda byte: chr(ord(byte[0]) - 0xDC00), text)
@@ -77,7 +77,7 @@ def printable(text: str) -> str:
 
 
 def invisible_hint(line: str, where: str = "The line") -> str:
-    """A sentence to add to an error, if the line holds a character that cannot be seen."""
+    """Return a sentence to add to an error, if the line holds a character that cannot be seen."""
     found = INVISIBLE.search(line)
     if not found:
         return ""
@@ -89,7 +89,7 @@ def invisible_hint(line: str, where: str = "The line") -> str:
 
 
 def shorten(text: str, width: int) -> str:
-    """`printable`, cut in the middle so that a rule keeps its target."""
+    """Make the text `printable`, and cut it in the middle so that a rule keeps its target."""
     text = printable(text)
     if len(text) <= width:
         return text

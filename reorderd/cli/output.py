@@ -32,7 +32,7 @@ def write(path: str, text: str) -> None:
 
 
 def reordered_dumps(source: Source, plan: Plan, path: str) -> dict[str, str]:
-    """The verified text for each path. Both live families need two files, as each has its own loader."""
+    """Return the verified text for each path. Both live families need two files, as each has its own loader."""
     if source.file:
         return {path: checked_text(source.file, source.file.render(plan.orders, plan.rewrites), plan.config)}
     assert source.backend
@@ -45,7 +45,7 @@ def reordered_dumps(source: Source, plan: Plan, path: str) -> dict[str, str]:
 
 
 def checked_text(file: SaveFile, text: str, config: Config) -> str:
-    """What is checked is the text itself, read back."""
+    """Read the text back, check it against the file, and return it."""
     families = {table.family for table in file.tables} or {"ipv4"}
     written = parse(text, "the output", families.pop() if len(families) == 1 else None).tables
     if violations := check_tables(file.tables, written, lambda table: context_for(table, config)):
@@ -54,7 +54,7 @@ def checked_text(file: SaveFile, text: str, config: Config) -> str:
 
 
 def live_dump(backend: Backend, snapshots: Sequence[Table], family: Family, config: Config) -> SaveFile:
-    """What iptables-save prints, with its misprints put right, if that agrees with the snapshots."""
+    """Read what iptables-save prints, with its misprints put right. Raise unless that agrees with the snapshots."""
     text = run([save_command(backend.name, family, config.command_timeout), "-c"], config.command_timeout)
     source = f"the live firewall ({backend.name})"
     dump = parse(text, source, family)
@@ -73,7 +73,7 @@ def live_dump(backend: Backend, snapshots: Sequence[Table], family: Family, conf
 
 
 def _corrections(dump: SaveFile, backend: Backend, snapshots: Sequence[Table]) -> dict[int, str]:
-    """For each line that differs from its snapshot only by a misprint, the line that loads what the kernel runs."""
+    """Map each line that differs from its snapshot only by a misprint to the line that loads what the kernel runs."""
     printed = {(table.label, name): chain.specs for table in dump.tables for name, chain in table.chains.items()}
     corrections = {}
     for table in snapshots:

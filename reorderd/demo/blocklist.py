@@ -37,7 +37,7 @@ def specs(networks: Sequence[Network]) -> list[str]:
 
 
 def unlisted(networks: Sequence[Network], count: int) -> list[Address]:
-    """Spread over the same space as the prefixes, so that no single guard turns them all away."""
+    """Draw addresses from between the prefixes, spread so that no single guard turns them all away."""
     family: Family = "ipv4" if networks[0].version == 4 else "ipv6"
     starts = {(int(network.netmask), int(network.network_address)) for network in networks}
     masks, rng = {mask for mask, _ in starts}, random.Random(0)

@@ -4,7 +4,7 @@ from reorderd.rules.model import Table
 
 
 def tests_per_packet(table: Table, passing: int, earlier: Table | None = None) -> float:
-    """In INPUT and its guard chains, where every other rule has a verdict. `passing` packets matched none.
+    """Average the tests in INPUT and its index, whose rules all have a verdict. `passing` packets matched none.
 
     No rule may have moved since `earlier`.
     """
@@ -14,7 +14,7 @@ def tests_per_packet(table: Table, passing: int, earlier: Table | None = None) -
             hits[name] = [now - then.packets for now, then in zip(hits[name], chain.rules, strict=True)]
 
     def walk(name: str, reach: int) -> tuple[int, int]:
-        """The tests made, and the packets that got a verdict."""
+        """Count the tests made, and the packets that got a verdict."""
         tests = decided = 0
         for spec, count in zip(table.chains[name].specs, hits[name], strict=True):
             flag, target = spec.split()[-2:]

@@ -77,7 +77,7 @@ class Crowd:
             return False
 
     def send(self, count: int) -> None:
-        """The sources take turns."""
+        """Send so many packets. The sources take turns."""
         end = self.sent + count
         while self.sent < end:
             at = self.sent % self._count
@@ -88,7 +88,7 @@ class Crowd:
             self.sent += done
 
     def send_for(self, seconds: float) -> float:
-        """Returns the packets per second of the best slice, since other load can only slow one down."""
+        """Send for so long, and return the packets per second of the best slice: other load can only slow one down."""
         best, count, end = 0.0, 4, time.perf_counter() + seconds
         while (started := time.perf_counter()) < end or not best:
             self.send(count)

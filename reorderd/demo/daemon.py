@@ -17,7 +17,7 @@ _PATIENCE_SECONDS = 120.0  # In a user namespace, an index takes many small comm
 
 @contextlib.contextmanager
 def running_daemon(backend: str, scratch: Path, *flags: str) -> Iterator[Path]:
-    """With none of this machine's config. Yields its log."""
+    """Run a daemon with none of this machine's config, and yield its log."""
     log = scratch / "daemon.log"
     command = [sys.executable, "-m", "reorderd", "run", "--apply", "--config", "/dev/null", "--backend", backend]
     command += ["--interval", "0.5", "--state-dir", str(scratch / "state"), *flags]
@@ -41,6 +41,6 @@ def send_until_commit(sender: Sender | Crowd, log: Path) -> None:
 
 
 def send_until_settled(sender: Sender, log: Path) -> None:
-    """Until the daemon has committed, and for long enough after that for it to refine the order."""
+    """Send until the daemon has committed, and for long enough after that for it to refine the order."""
     send_until_commit(sender, log)
     sender.send_for(_SETTLE_SECONDS)

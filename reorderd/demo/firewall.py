@@ -33,7 +33,7 @@ def _tenant(number: int, rng: random.Random) -> list[GeneratedRule]:
 
 
 def generate(count: int, seed: int = 1) -> list[GeneratedRule]:
-    """The tenants' rules are mixed, as in a firewall that has grown over years."""
+    """Make the tenants' rules and mix them, as in a firewall that has grown over years."""
     rng = random.Random(seed)
     tenants = [_tenant(number, rng)[::-1] for number in range(count // RULES_PER_TENANT)]
     turns = list(range(len(tenants))) * RULES_PER_TENANT

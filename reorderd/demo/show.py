@@ -33,7 +33,7 @@ def _live(backend: Backend) -> Table:
 
 
 def measure(backend: Backend, sender: Sender, seconds: float) -> tuple[float, float]:
-    """Packets per second, and rule evaluations per packet by the kernel's counters. No rule may move."""
+    """Measure packets per second, and rule evaluations per packet by the kernel's counters. No rule may move."""
     before = _live(backend)
     rate = max(sender.send_for(seconds / 10) for _ in range(10))  # Other load can only slow a slice down.
     return rate, tests_per_packet(_live(backend), 0, before)

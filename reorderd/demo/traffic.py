@@ -33,7 +33,7 @@ class Sender:
         self._stream = random.Random(0).choices([rule.destination for rule in rules], weights, k=_STREAM_LENGTH)
 
     def send_for(self, seconds: float) -> float:
-        """Returns the packets per second."""
+        """Send for so long, and return the packets per second."""
         send, sent = self._socket.sendto, 0
         started = time.perf_counter()
         while (elapsed := time.perf_counter() - started) < seconds:

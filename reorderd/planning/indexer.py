@@ -69,7 +69,7 @@ class Indexer:
     """For the table as the planner now sees it."""
 
     def __init__(self, planner: TablePlanner, seconds: float = math.inf) -> None:
-        """`seconds` bounds the algorithm's time for each chain."""
+        """Start from the indexes that are there. `seconds` bounds the algorithm's time for each chain."""
         self._seconds = seconds
         self._planner, self._survey = planner, planner.survey
         self._space = Space(planner.table.family)
@@ -108,7 +108,7 @@ class Indexer:
         return Depths(self._planner.table, self._planner.call_graph, present)
 
     def refusal(self, chain: str) -> str | None:
-        """Why the chain gets no index, as far as that shows without building one."""
+        """Say why the chain gets no index, as far as that shows without building one."""
         if not self.is_named(chain):
             return NOT_NAMED
         if not self._planner.rules[chain]:
@@ -141,7 +141,7 @@ class Indexer:
         return Problem(self._space, rules, dag, algorithm, exits, visible, sizes, planner.table.name != "raw")
 
     def _newcomers(self, chain: str) -> list[int]:
-        """A failed delete of anything but a ban may leave a door open. A closing RETURN does nothing."""
+        """List the lone arrivals that a failed delete would make a risk: all but bans and a closing RETURN."""
         planner, rules = self._planner, self._planner.rules[chain]
         if matches_any(chain, planner.config.drop_in):
             return []
@@ -152,7 +152,7 @@ class Indexer:
         return [at for at in joined or () if rules[at].target not in ("DROP", "REJECT") and at not in harmless]
 
     def state_at_stake(self, chain: str, *, lasting: bool = False) -> int | None:
-        """A hidden rule whose state nft would reset if it left its guard chain, as in an index from a file.
+        """Find a hidden rule whose state nft would reset if it left its guard chain, as in an index from a file.
 
         With `lasting`, only one whose reset gives away more than a moment's tokens.
         """
@@ -166,7 +166,7 @@ class Indexer:
         return None
 
     def plan(self, chain: str, traffic: ChainTraffic, original: Sequence[int] | None = None) -> IndexPlan:
-        """The present tree stays, unless another is clearly better. A flat order starts from the `original` one."""
+        """Plan the index. Its tree stays unless another is clearly better. A flat order starts from `original`."""
         with self._planner.containing_faults(chain):
             return self._plan(chain, traffic, original)
         problem = Problem(self._space, [], Dag([]), lambda *_: [], [])
@@ -195,7 +195,7 @@ class Indexer:
     def refit(
         self, chain: str, traffic: ChainTraffic, tree: Level, new: Collection[int], worst_when_built: int
     ) -> IndexPlan | None:
-        """The tree with the rules that it lacks, and with the `new` ones hidden. None unless that is about as good."""
+        """Add the rules that the tree lacks, and hide the `new` ones. Return None unless that is about as good."""
         if len(rules_in(tree)) - len(new) < _KNOWN_WHEN_REFITTED * len(self._planner.rules[chain]):
             return None
         problem, present = self.problem(chain, traffic), self.present(chain).tree
@@ -219,7 +219,7 @@ class Indexer:
         return IndexPlan(chain, self.problem(chain, traffic), traffic, present, tree, reason)
 
     def fresh_tree(self, chain: str, problem: Problem) -> tuple[Level | None, str | None]:
-        """A tree, or the reason why none pays."""
+        """Build a tree, or give the reason why none pays."""
         tree = tree_safe_for_deletes(problem, min(self.depths.allowed(chain), _MAX_DEPTH))
         if tree is None:
             return None, "the counted packets are served better by the flat chain"
@@ -243,7 +243,7 @@ class Indexer:
         return tree if worthwhile else present
 
     def rewrite(self, trees: Iterable[tuple[str, Level]], leftovers: Iterable[str] = ()) -> Rewrite:
-        """One change that gives each chain its tree, and removes the leftovers."""
+        """Return one change that gives each chain its tree, and removes the leftovers."""
         stored, nonce = self._planner.stored, self._planner.recalled.nonce
         chains: dict[str, Sequence[Kept | NewGuard]] = {}
         removed = sorted(leftovers)
@@ -259,7 +259,7 @@ class Indexer:
         return Rewrite(chains, removed)
 
     def _digest(self, chain: str, tree: Level) -> str:
-        """The same input gives the same names, and any other input gives others."""
+        """Make the seed for a file's guard names. The same input gives the same names, and any other gives others."""
         if not count_guards(tree):
             return ""
         lines = [self._table_digest, chain, *(f"{len(guard.items)} {guard.goto:d}" for guard in guards_in(tree))]

@@ -131,7 +131,7 @@ def context_for(table: Table, config: Config) -> Context:
 
 
 def _changed_chains(old: Table, new: Table) -> list[str] | None:
-    """Those that differ in more than their counters. None if more has changed than the rules of some chains."""
+    """List the chains that differ in more than counters. Return None if more than their rules has changed."""
     if (old.signs, old.pins, list(old.chains)) != (new.signs, new.pins, list(new.chains)):
         return None
     changed = []
@@ -194,7 +194,7 @@ class TablePlanner:
         return informed
 
     def _are_apart_from_indexes(self, names: list[str], table: Table) -> bool:
-        """If only such chains change, as by a ban, the survey still holds."""
+        """Return True if the survey still holds after a change to only these chains, as by a ban."""
         specs = (spec for version in (self.stored, table) for name in names for spec in version.chains[name].specs)
         same_reading = self._interpreter.context.set_counters_tested == self._surveyed_with_counters
         return same_reading and not any(PREFIX in text for text in (*names, *specs))
@@ -225,7 +225,7 @@ class TablePlanner:
 
     @contextlib.contextmanager
     def containing_faults(self, name: str) -> Iterator[None]:
-        """A bug that one chain brings out must not stop the others. That chain is skipped until its rules change."""
+        """Skip a chain that brings out a bug until its rules change, so that it does not stop the others."""
         try:
             yield
         except ReorderdError:
@@ -260,7 +260,7 @@ class TablePlanner:
         return self._skipped
 
     def skip(self, name: str) -> Skip | None:
-        """Why the chain is left alone, if it is."""
+        """Say why the chain is left alone, if it is."""
         if name in self.cut_off:
             return _cut_off(self.cut_off[name])
         if sign := self.recalled.loads.incomplete.get(name):
@@ -285,7 +285,7 @@ class TablePlanner:
         return found + [Fault(name, *skip) for name, skip in self.recalled.held.items() if skip.kind == "misplaced"]
 
     def exclusion(self, name: str) -> Skip | None:
-        """Why the chain is not for us to write, whatever its state."""
+        """Say why the chain is not for us to write, whatever its state."""
         chain = self.table.chains[name]
         if not matches_any(name, self.config.include):
             return Skip("excluded", "not among the included chains")
@@ -306,7 +306,7 @@ class TablePlanner:
         return self._analyses[name]
 
     def traffic(self, hits: Mapping[str, Hits] | None = None) -> dict[str, ChainTraffic]:
-        """Without `hits`, the table's own counters are used."""
+        """Estimate each chain's traffic from `hits`, or else from the table's own counters."""
         if hits is None:
             hits = {name: Hits.counted_in(chain) for name, chain in self.table.chains.items()}
         return estimate_traffic(self.table, self.rules, hits, self.call_graph)
@@ -314,7 +314,7 @@ class TablePlanner:
     def order(
         self, dag: Dag, requests: Sequence[float], seconds: float = math.inf, progress: Progress | None = None
     ) -> tuple[list[int], float | None]:
-        """By the chosen algorithm, with its lower bound if it has one."""
+        """Order the nodes by the chosen algorithm, and return its lower bound too if it has one."""
         if self.config.algorithm == "sidney":
             return sidney(dag, requests, seconds=seconds, progress=progress)
         return replay(dag, requests, bits=self._bits), None
@@ -322,7 +322,7 @@ class TablePlanner:
     def plan_chain(
         self, name: str, traffic: ChainTraffic, *, seconds: float = math.inf, progress: Progress | None = None
     ) -> ChainPlan:
-        """The present order, unless the algorithm finds a cheaper one."""
+        """Plan the chain's order. The present one stays, unless the algorithm finds a cheaper one."""
         present = ChainPlan.unchanged(self.table.chains[name], traffic)
         if not self.skip(name) and any(traffic.exits[1:]):
             with self.containing_faults(name):

@@ -100,7 +100,7 @@ class Rewrite:
         return [entry.position for entry in self.chains[name] if isinstance(entry, Kept) and entry.chain == name]
 
     def applied_to(self, table: Table) -> Table:
-        """The table as it would be."""
+        """Return the table as it would be."""
         gone = set(self.removed)
         chains = {name: chain for name, chain in table.chains.items() if name not in gone}
         for name, entries in self.chains.items():

@@ -143,14 +143,14 @@ class Firewall:
         return names
 
     def original_order(self, planner: TablePlanner, name: str) -> list[int]:
-        """The safe order nearest to the administrator's, for a chain as last looked at."""
+        """Return the safe order nearest to the administrator's, for a chain as last looked at."""
         if not planner.rules[name]:
             return []
         analysis, wanted = planner.analysis(name), self.memory_of(planner.table).chains[name].original_order
         return analysis.to_positions(analysis.dag.nearest_order(analysis.to_nodes(wanted)))
 
     def only_undoes(self, planner: TablePlanner, name: str, order: Sequence[int]) -> bool:
-        """Whether `order` is the administrator's, and reaching it takes back nothing but reorderd's own moves.
+        """Return True if `order` is the administrator's, and reaching it takes back only reorderd's own moves.
 
         Release 0.1.0 swapped some pairs that must keep their order. Swapping them back gives the administrator's
         policy again, but the usual check refuses it. That release did not record what others interposed, so the order

@@ -76,7 +76,7 @@ def apply_table(firewall: Firewall, shown: TablePlan) -> None:
 
 
 def original_orders(firewall: Firewall, planner: TablePlanner) -> dict[str, list[int]]:
-    """For each chain that is not in the administrator's order, the safe order nearest to it."""
+    """Return, for each chain that is not in the administrator's order, the safe order nearest to it."""
     orders = {}
     for name, history in firewall.memory_of(planner.table).chains.items():
         chain = planner.table.chains.get(name)
@@ -90,7 +90,7 @@ def original_orders(firewall: Firewall, planner: TablePlanner) -> dict[str, list
 
 
 def obstacle_to_original(firewall: Firewall, planner: TablePlanner, name: str, order: list[int]) -> str | None:
-    """Why a chain, once it is in `order`, cannot go on to the administrator's. Rule numbers are those of `order`."""
+    """Say why a chain, once in `order`, cannot go on to the administrator's. Rule numbers are those of `order`."""
     if not order:
         return None
     rules, wanted = planner.rules[name], firewall.memory_of(planner.table).chains[name].original_order

@@ -72,7 +72,7 @@ def _commit(firewall: Firewall, planner: TablePlanner, change: Change, look: Loo
 
 
 def _with_replaced_chains(planner: TablePlanner, change: Change) -> set[str]:
-    """A refilled chain's former guard chains go in the commit that gives it a new index."""
+    """Add a refilled chain's former guard chains to the leftovers, if the change gives it a new index."""
     replaced = (
         planner.recalled.loads.replaceable.get(name, ()) for name, tree in change.trees.items() if count_guards(tree)
     )

@@ -56,7 +56,7 @@ def _costs(index: Data) -> str:
 
 
 def _affordable_depth(tree: Level, items: int) -> int:
-    """How many levels below the first fit the page."""
+    """Count the levels below the first that fit the page."""
     depth, levels = 0, [tree]
     while levels := [item.items for level in levels for item in level[:_ITEMS_IN_A_LEVEL] if isinstance(item, Guard)]:
         items -= sum(min(len(level), _ITEMS_IN_A_LEVEL) for level in levels)
@@ -67,7 +67,7 @@ def _affordable_depth(tree: Level, items: int) -> int:
 
 
 def _level(plan: IndexPlan, level: Level, depth: int, *, unfold: bool = False) -> Iterator[str]:
-    """With `unfold`, the first guard is open, to show what the others hold."""
+    """Write one level of the tree. With `unfold`, the first guard is open, to show what the others hold."""
     for item in level[:_ITEMS_IN_A_LEVEL]:
         if isinstance(item, int):
             spec = escape(printable(plan.problem.rules[item].spec))

@@ -29,7 +29,7 @@ def headline(index: Data) -> str:
 
 
 def cost_rows(index: Data) -> Iterator[tuple[str, str, str]]:
-    """A label, and the rules tested before and after."""
+    """Yield each row's label, and the rules tested before and after."""
     for label, key, form in (
         ("counted packets, on average", "counted", ",.1f"),
         ("a packet that matches nothing", "no_match", ",.1f"),

@@ -98,7 +98,7 @@ def _doubt_notes(doubts: list[Data]) -> Iterator[str]:
 
 
 def plan_data(plan: Plan, source: str, notes: list[str]) -> Data:
-    """For a plan that has been verified. Costs are rule evaluations per packet."""
+    """Describe a plan that has been verified. Costs are rule evaluations per packet."""
     chains = [
         _place(table, chain.name)
         | {"rules": len(chain.specs)}

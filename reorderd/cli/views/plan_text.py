@@ -21,7 +21,7 @@ def faults(data: Data) -> list[str]:
 
 
 def caveat(data: Data) -> str | None:
-    """What must be read together with the total."""
+    """Return the warning that must be read together with the total, if there is one."""
     if not data["doubts"]:
         return None
     if not data["total"]["fall_through_unknown"]:
@@ -51,7 +51,7 @@ def changed_indexes(data: Data) -> list[Data]:
 
 
 def changes(data: Data) -> str:
-    """What the plan does, in a few words. Empty if it does nothing."""
+    """Say what the plan does, in a few words. Empty if it does nothing."""
     parts = []
     if data["chains"]:
         moves = sum(len(chain["moves"]) for chain in data["chains"])

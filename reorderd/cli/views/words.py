@@ -12,7 +12,7 @@ def where(entry: Data) -> str:
 
 
 def change(costs: Data) -> str:
-    """With as many digits as it takes to see the difference."""
+    """Format the costs before and after, with as many digits as it takes to see the difference."""
     before, after = costs["before"], costs["after"]
     digits = next((digits for digits in range(2, 10) if round(before, digits) != round(after, digits)), 2)
     return f"{before:,.{digits}f} -> {after:,.{digits}f}"
@@ -29,7 +29,7 @@ def percent(share: float) -> str:
 
 
 def fewer(costs: Data) -> str:
-    """An index may cost more than it saves on the counted packets, and so may its removal."""
+    """Say how many fewer or more tests are made. An index may cost more than it saves, and so may its removal."""
     share = 1 - 1 / costs["gain"]
     return f"{percent(abs(share))} {'fewer' if share >= 0 else 'more'}"
 

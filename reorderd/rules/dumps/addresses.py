@@ -71,7 +71,7 @@ def _is_numeric(address: str) -> bool:
 
 
 def _may_name_host_or_family(word: str) -> bool:
-    """getopt takes any start of a long option, and short options that are run together, as in `-6soffice`."""
+    """Test a word as getopt may read it: any start of a long option, or short ones run together as in `-6soffice`."""
     if word.startswith("--"):
         return any(option.startswith(word.partition("=")[0]) for option in _LONG_OPTIONS)
     return word.startswith("-") and not _SHORT_OPTIONS.isdisjoint(word)

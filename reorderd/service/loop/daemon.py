@@ -37,7 +37,7 @@ log = logging.getLogger(__name__)
 
 class Daemon:
     def __init__(self, read_config: Callable[[], Config], supervisor: Supervisor | None = None) -> None:
-        """`read_config` is called again for each reload."""
+        """Set up the daemon. `read_config` is called again for each reload."""
         self._read_config, self._supervisor = read_config, supervisor or Supervisor()
         self.config = read_config()
         self._choice = choose_backend(self.config)
@@ -212,7 +212,7 @@ class Daemon:
         self._supervisor.notify("READY=1")
 
     def _follow_backend(self) -> None:
-        """If we started before any rule was loaded, go where the rules turn up."""
+        """Switch to the back end in which rules turn up, if we started before any rule was loaded."""
         if self._choice.guessed:
             with contextlib.suppress(ReorderdError):
                 choice = choose_backend(self.config)

@@ -23,7 +23,7 @@ _STANDARD_DEVIATIONS = 1.5
 
 
 def drift(then: NDArray[np.float64], now: NDArray[np.float64], costs: NDArray[np.float64] | None = None) -> float:
-    """How far the rules' shares have moved beyond chance, in packets of `now` times their `costs` or positions."""
+    """Measure the shift in the rules' shares beyond chance, in packets of `now` times their `costs` or positions."""
     costs = np.arange(1.0, len(now) + 1) if costs is None else costs
     scale = now.sum() / then.sum() if then.any() else 0.0
     chance = np.sqrt(now + then * scale**2)
@@ -58,7 +58,7 @@ class Proposal:
         self.plan = replace(self.plan, traffic=traffic, lower_bound=None, index=index)
 
     def is_outdated(self, traffic: ChainTraffic, config: Config) -> bool:
-        """Whether the shares have drifted, beyond chance, by enough to matter."""
+        """Return True if the shares have drifted, beyond chance, by enough to matter."""
         now, then = np.array(traffic.exits, float), self._planned_for
         if not now.any():
             return False
@@ -67,7 +67,7 @@ class Proposal:
         return bool(drift(then, now) > config.min_saving / 2 * (now @ np.arange(1, len(now) + 1)))
 
     def sure_saving(self) -> float:
-        """The saving less what chance alone would promise: sorting noise always looks like a gain."""
+        """Return the saving less what chance alone would promise: sorting noise always looks like a gain."""
         if self._known_saving is not None:
             return self._known_saving
         exits = np.array(self.plan.traffic.exits, float)
@@ -89,7 +89,7 @@ def _gist(plan: ChainPlan) -> object:
 
 
 def pays_back(proposals: Collection[Proposal], table_rules: int, config: Config) -> bool:
-    """Whether the saving, at the present rate of traffic, covers the commit within `payback_seconds`."""
+    """Return True if the saving, at the present rate of traffic, covers the commit within `payback_seconds`."""
     remembered_seconds = config.interval / (1 - config.decay)
     saved = sum(proposal.sure_saving() for proposal in proposals) / remembered_seconds * config.payback_seconds
     moves = sum(proposal.moves() for proposal in proposals)
@@ -114,7 +114,7 @@ class Backoff:
         self._committed_at, self.has_committed = poll, True
 
     def note_undo(self, poll: float) -> int:
-        """Returns the intervals to wait."""
+        """Count an undo of our order, and return the intervals to wait."""
         if self._committed_at is None:
             return 0
         self._undos = self._undos + 1 if poll - self._committed_at <= self._MEMORY else 1

@@ -122,7 +122,7 @@ class FallThrough:
 
 
 def _most_dropped(planner: TablePlanner, name: str, traffic: ChainTraffic) -> float:
-    """Nothing here tells what an uncounted policy or a later table drops."""
+    """Bound the chain's dropped packets. Nothing here tells what an uncounted policy or a later table drops."""
     if planner.table.chains[name].policy != "ACCEPT" or planner.table.name != "filter":
         return math.inf
     exits = zip(planner.rules[name], traffic.exits, strict=True)

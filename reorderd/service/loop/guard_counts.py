@@ -26,7 +26,7 @@ class GuardCounts:
         self._packets = self._evaluations = 0.0
 
     def restart(self) -> None:
-        """The tree is another one. The guards that it shares with the last still count on."""
+        """Start the averages afresh for another tree. The guards that it shares with the last still count on."""
         self._recent, self._packets, self._evaluations = {}, 0.0, 0.0
 
     def count(self, stored: Table, chain: str, tree: Level, fresh: ChainTraffic, aging: tuple[float, float]) -> float:

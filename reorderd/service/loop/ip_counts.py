@@ -30,11 +30,11 @@ class IpCounts(NamedTuple):
         return IpCounts(received, delivered, forwarded, sent, tcp, self.forwarded_lacks_drops)
 
     def fewest_through(self, chain: str) -> int:
-        """These packets got past the built-in chain, so they entered it."""
+        """Count the packets that got past the built-in chain, and so must have entered it."""
         return {"INPUT": self.delivered, "FORWARD": self.forwarded}.get(chain, 0)
 
     def most_through(self, chain: str, counted: float, dropped: float | None = None) -> float:
-        """No more can have entered it, bridged packets aside.
+        """Return the most packets that can have entered the built-in chain, bridged packets aside.
 
         The chain's own counters show `counted`. At most `dropped` were dropped in it, or later in the same hook.
         """

@@ -145,7 +145,7 @@ class ChainKeeper:
         )
 
     def _takes_bans(self, poll: Poll) -> bool:
-        """Whether it is an indexed `drop_in` chain. Its bans come and go all day, so waiting for a pause is futile."""
+        """Return True for an indexed `drop_in` chain. Its bans come and go all day, so no pause is worth awaiting."""
         return bool(self.chain.index) and matches_any(self.name, poll.planner.config.drop_in)
 
     def _withdraw(self) -> None:

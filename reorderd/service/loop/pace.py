@@ -25,7 +25,7 @@ def seconds_to_next_poll(config: Config, quiet_polls: int) -> float:
 
 
 def has_shifted(before: Mapping[str, ChainTraffic], fresh: Mapping[str, ChainTraffic]) -> bool:
-    """Whether some chain's latest packets leave it at clearly other rules than the earlier ones did."""
+    """Return True if some chain's latest packets leave it at clearly other rules than the earlier ones did."""
     costs = {}
     for name, traffic in fresh.items():
         if any(traffic.exits):

@@ -64,7 +64,7 @@ class Supervisor:
 
     @contextlib.contextmanager
     def shield(self) -> Iterator[None]:
-        """A stop waits for the end of this."""
+        """Put off any stop until the end of the block."""
         self._shielded = True
         try:
             yield
@@ -73,7 +73,7 @@ class Supervisor:
             self._stop_if_wanted()
 
     def sleep_until(self, moment: float) -> None:
-        """Ends early for a reload."""
+        """Sleep until that monotonic time, or until a reload is wanted."""
         self._shielded = False
         self._stop_if_wanted()  # In case the exception was lost in a finaliser.
         while (left := moment - time.monotonic()) > 0 and not self.reload_wanted and self._wake_up is not None:

@@ -38,7 +38,7 @@ class Baseline(NamedTuple):
     """Of the packets, for each guard. Empty if the next ones seen are to stand for them."""
 
     def renamed(self) -> "Baseline":
-        """For the same tree under new names, whose order already suits the traffic."""
+        """Return the baseline for the same tree under new names, whose order already suits the traffic."""
         return self._replace(shares=self.shares and {})
 
     def carried(self, then: Sequence[Meaning], now: Sequence[Meaning]) -> "Baseline":
@@ -57,7 +57,7 @@ class Baseline(NamedTuple):
         return drift(then, now, np.ones(len(now))) > _CLEAR_SHARE * recent.packets
 
     def paths_have_shifted(self, recent: ChainTraffic, shares: Mapping[str, float]) -> bool:
-        """Whether packets take other guards than before. That also covers packets which match no rule."""
+        """Return True if packets take other guards than before. That also covers packets which match no rule."""
         if not self.shares or recent.packets > _LARGER_SAMPLE * self.packets:
             return bool(shares)
         chance = 3 / min(self.packets, recent.packets) ** 0.5
@@ -67,7 +67,7 @@ class Baseline(NamedTuple):
 
 
 def rearranged(problem: Problem, present: Level, recent: ChainTraffic, counts: GuardCounts, config: Config) -> Level:
-    """Each level in the algorithm's order for the counters of its rules and guards."""
+    """Put each level in the algorithm's order for the counters of its rules and guards."""
     load = counts.recent_load(present, recent)
     # The order of rules that are hardly ever hit is noise, and not worth their handles.
     exits = [count * (count >= _RARE_SHARE * recent.packets) for count in recent.exits]

@@ -75,7 +75,7 @@ def misplaced_among(
 
 
 def _crossed(rules: Sequence[Meaning], rule: Meaning, ahead: set[int], ahead_instead: set[int]) -> int | None:
-    """A rule that makes a difference by standing ahead of `rule` in only one of two orders."""
+    """Find a rule that makes a difference by standing ahead of `rule` in only one of two orders."""
     bound = [at for at in sorted(ahead ^ ahead_instead) if not commute(rules[at], rule)]
     if overlapping := [at for at in bound if not effects_commute(rules[at], rule)]:
         return overlapping[0]

@@ -49,7 +49,7 @@ class StateDirectory:
             ) from error
 
     def require_private(self) -> None:
-        """Whoever could write here could pause us, or choose what `restore` does."""
+        """Refuse a directory that others can write to. They could pause us, or choose what `restore` does."""
         with self._explained():
             try:
                 status = self.path.stat()
@@ -115,12 +115,12 @@ class StateDirectory:
         return None
 
     def writer_is_elsewhere(self) -> bool:
-        """Whether the daemon that holds this directory serves another network namespace."""
+        """Return True if the daemon that holds this directory serves another network namespace."""
         report = self.published(WRITER)
         return report is not None and report.get("namespace") != namespace()
 
     def paused_until(self) -> float | None:
-        """Seconds since the epoch; infinite for a pause that has no end, or whose end cannot be read."""
+        """Return the pause's end in seconds since the epoch: infinite if it has no end, or that cannot be read."""
         try:
             until = float(json.loads((self.path / "pause.json").read_bytes())["until"] or math.inf)
         except (FileNotFoundError, NotADirectoryError):
@@ -130,7 +130,7 @@ class StateDirectory:
         return None if until <= time.time() else until
 
     def pause(self, seconds: float | None) -> None:
-        """Waits for a commit that is under way, so that none can land after this returns."""
+        """Pause commits. This waits for one that is under way, so that none can land after it returns."""
         with self.commit_lock(), self._explained():
             until = None if seconds is None else time.time() + seconds
             write_atomically(self.path / "pause.json", json.dumps({"until": until}).encode())
@@ -142,7 +142,7 @@ class StateDirectory:
                 (self.path / "resumed").touch(0o600)
 
     def pause_stamp(self) -> object:
-        """Changes when a pause begins or ends, even if both happen between two looks."""
+        """Return a value that changes when a pause begins or ends, even if both happen between two looks."""
         try:
             resumed = (self.path / "resumed").stat().st_mtime_ns
         except OSError:

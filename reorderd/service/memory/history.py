@@ -33,7 +33,7 @@ def _digest(specs: Sequence[str]) -> str:
 
 
 def aging(decay: float, intervals: float) -> tuple[float, float]:
-    """What is left of the history after so many intervals, and of the hits that were spread over them.
+    """Return what is left of the history after so many intervals, and of the hits that were spread over them.
 
     Steady traffic thus gives the same sums however the polls are spaced.
     """
@@ -210,7 +210,7 @@ class ChainHistory:
         self._policy_counter, self.policy_hits = before._policy_counter, before.policy_hits
 
     def lose_sight(self) -> None:
-        """The chain is empty, gone or unreadable. The history waits for it to come back."""
+        """Forget the counters of a chain that is empty, gone or unreadable. The history waits for it to come back."""
         self._counters = [None] * len(self.specs)
         self._policy_counter = None
         self.last_count = "blind"

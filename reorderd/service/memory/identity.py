@@ -11,7 +11,7 @@ from reorderd.runs import start_of_run
 def match_rules(
     old: Sequence[str], old_handles: Sequence[int], new: Sequence[str], new_handles: Sequence[int]
 ) -> list[int]:
-    """For each rule in `new`, its position in `old`, or -1.
+    """Return, for each rule in `new`, its position in `old`, or -1.
 
     Identical rules are told apart by their handle if there is one, or else by their neighbours.
     """
@@ -57,12 +57,12 @@ def _match_by_neighbours(old: Sequence[str], new: Sequence[str], found: list[int
 
 
 def undisplaced(matches: Sequence[int]) -> set[int]:
-    """The old positions of the rules that nobody moved."""
+    """Return the old positions of the rules that nobody moved."""
     return set(longest_rising([at for at in matches if at >= 0]))
 
 
 def original_ranks(old_ranks: Sequence[int], matches: Sequence[int], keeping: set[int]) -> list[int]:
-    """Each live rule's place in the administrator's order.
+    """Return each live rule's place in the administrator's order.
 
     The rules in `keeping` keep theirs. Any other was put where it is on purpose, so it goes behind
     everything that it now stands behind.
@@ -82,6 +82,6 @@ def original_ranks(old_ranks: Sequence[int], matches: Sequence[int], keeping: se
 
 
 def is_any_interposed(ranks: Sequence[int], matches: Sequence[int], keeping: set[int]) -> bool:
-    """Whether somebody put a rule ahead of one that it follows in `ranks`, the result of `original_ranks`."""
+    """Return True if somebody put a rule ahead of one that it follows in `ranks`, the result of `original_ranks`."""
     placed_by_others = {rank for rank, at in zip(ranks, matches, strict=True) if at not in keeping}
     return not placed_by_others.isdisjoint(overtakers(ranks))

@@ -43,7 +43,7 @@ _IGNORED_SIGNALS_FIELD = 30
 
 
 def _names(family: str, table: str, chain: str | None) -> list[str]:
-    """The marks of a chain, from the widest to the narrowest."""
+    """Name the marks of a chain, from the widest to the narrowest."""
     names = [family, f"{family}.{table}"]
     if chain and _SAFE_CHARACTERS.issuperset(chain) and len(chain) <= _LONGEST_NAME:
         names.append(f"{family}.{table}.{chain}")
@@ -108,7 +108,7 @@ def publish(directory: Directory) -> str | None:
 
 
 def published_state_dirs() -> list[str]:
-    """The state directories that have served this network namespace since the boot, as far as that is known."""
+    """List the state directories that have served this network namespace since the boot, as far as that is known."""
     try:
         places = sorted(os.listdir(PUBLISHED)) if is_first_namespace() else []
         return [os.readlink(f"{PUBLISHED}/{place}/state") for place in places]
@@ -134,7 +134,7 @@ def updating(directory: Directory, chains: Iterable[tuple[str, str, str]]) -> It
 
 
 def is_marked(directory: Directory, family: str, table: str, chain: str | None = None) -> bool:
-    """Whether reorderd may have committed to the chain, or with no chain, to the table."""
+    """Return True if reorderd may have committed to the chain, or with no chain, to the table."""
     folder = f"{directory}/changed"
     if os.path.exists(state := f"{directory}/state.json"):
         try:
@@ -158,7 +158,7 @@ def passing_by() -> Iterator[None]:
 
 
 def _is_passing_by(pid: str, namespace: int) -> bool:
-    """Whether the process is an iptables command in this network namespace that does without the commit lock.
+    """Return True if the process is an iptables command in this network namespace that does without the commit lock.
 
     Such a command ignores SIGURG. That has no effect of its own, outlasts an exec, and needs no file.
     """

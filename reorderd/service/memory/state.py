@@ -54,7 +54,7 @@ class StateFile:
         return status.st_ino, status.st_mtime_ns, status.st_size
 
     def is_newer_than_memory(self) -> bool:
-        """Whether another process has written it since our last load or save. A deleted file has not."""
+        """Return True if another process has written the file since our last load or save. Deleting does not count."""
         stamp = self._present_stamp()
         return stamp is not None and stamp != self._stamp
 

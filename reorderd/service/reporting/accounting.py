@@ -85,7 +85,7 @@ def count_not_understood(planner: TablePlanner) -> int:
 
 
 def top_rules(planner: TablePlanner, hits: Mapping[str, Hits], limit: int) -> list[tuple[str, str, float]]:
-    """Rules of one chain that share a label are added up, since a series may be exported only once."""
+    """List the busiest rules. A chain's rules with one label are added up, as a series may be exported only once."""
     totals: Counter[tuple[str, str]] = Counter()
     for name, rules in planner.rules.items() if limit else ():
         for rule, count in zip(rules, hits[name].rules, strict=True):

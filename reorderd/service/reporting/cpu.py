@@ -31,7 +31,7 @@ class CpuBalance(NamedTuple):
 
 
 def own_cpu_seconds() -> float:
-    """With the commands that have ended."""
+    """Return the CPU time of this process, with that of the commands that have ended."""
     children = resource.getrusage(resource.RUSAGE_CHILDREN)
     return time.process_time() + children.ru_utime + children.ru_stime
 
@@ -44,7 +44,7 @@ class CpuMeter:
         self._samples: deque[CpuTimes] = deque()
 
     def read(self, backend: str, evaluations: Mapping[str, Mapping[str, float]]) -> CpuBalance:
-        """`evaluations` has each table's running totals, by order. Tables may come and go."""
+        """Bring the balance up to date from each table's running totals, by order. Tables may come and go."""
         price = SECONDS_PER_EVALUATION.get(backend, 0.0)
         for label, totals in evaluations.items():
             new = {order: total - self._evaluations.get(label, {}).get(order, 0.0) for order, total in totals.items()}

@@ -17,7 +17,7 @@ T = TypeVar("T")
 
 
 def _detached(record: T) -> T:
-    """A copy with lists and dicts of its own. Several times faster than deepcopy."""
+    """Copy a record, with lists and dicts of its own. This is several times faster than deepcopy."""
     twin = object.__new__(type(record))
     vars(twin).update(
         {name: value.copy() if isinstance(value, dict | list) else value for name, value in vars(record).items()}

@@ -52,7 +52,7 @@ class _Handler(BaseHTTPRequestHandler):
         self.wfile.write(body)
 
     def log_message(self, format: str, *args: Any) -> None:
-        """Scrapes are not news."""
+        """Log nothing, since scrapes are not news."""
 
 
 class _Server(socketserver.ThreadingTCPServer):
@@ -72,7 +72,7 @@ class _Server(socketserver.ThreadingTCPServer):
         super().__init__(address, _Handler)
 
     def metrics(self, encoder: Callable[[CollectorRegistry], bytes], kind: str) -> bytes:
-        """Encoding a large report costs as much as a poll, so scrapes between two polls share one."""
+        """Encode the metrics. A large report costs as much as a poll, so scrapes between two polls share the work."""
         report, encoded = self.latest(), self._encoded
         if encoded is None or encoded[0] is not report or encoded[1] != kind:
             registry = CollectorRegistry()
@@ -81,7 +81,7 @@ class _Server(socketserver.ThreadingTCPServer):
         return encoded[2] + encoder(self._process)
 
     def serve(self) -> None:
-        """Sleeps until a client comes, where `serve_forever` would wake to see whether it should end."""
+        """Serve until `stop`. This sleeps until a client comes, where `serve_forever` would keep waking up."""
         while not self._closing:
             self.handle_request()
 
@@ -100,12 +100,12 @@ class _Server(socketserver.ThreadingTCPServer):
             self._seats.release()
 
     def handle_error(self, request: Any, client_address: Any) -> None:
-        """A client that hangs up is not worth a traceback."""
+        """Log nothing, since a client that hangs up is not worth a traceback."""
 
 
 @contextlib.contextmanager
 def serving(address: Address, latest: Callable[[], Report]) -> Iterator[Address]:
-    """Yields the address in use, which tells the port if 0 was asked for."""
+    """Serve in a thread, and yield the address in use, which tells the port if 0 was asked for."""
     try:
         server = _Server(address, latest)
     except OSError as error:
