@@ -1,15 +1,16 @@
 """The rules of one chain as they have been read. They are kept for as long as the chain does not change."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 from reorderd.packets.model.lookup import BLOCK, Lookup
 from reorderd.packets.model.reading import Body, RuleReader
 from reorderd.packets.model.targets import Next, Target
-from reorderd.packets.model.values import Values
+from reorderd.packets.model.values import Values, bits_of
 from reorderd.packets.model.variables import Point, Test, Variable
 
 _SCANS_BEFORE_A_LOOKUP = 3
+_BLOCKS_WITHOUT_A_SUMMARY = 8
 
 
 class Contents:
@@ -29,6 +30,8 @@ class Contents:
         self.may_call = {name for body in self.by_body for name in body.may_call}
         self._tests: dict[int, tuple[Test, ...]] = {}
         self._lookups: dict[int, Lookup] = {}
+        self._blocks: Lookup | None = None
+        """In a very long list, which blocks are worth asking."""
         self._scans: dict[int, int] = defaultdict(int)
         # Of a list that shares a body, only the last rule is likely to have no address.
         plain = (
@@ -65,7 +68,10 @@ class Contents:
 
     def candidates(self, now: Point, start: int = 0) -> Iterator[int]:
         """The positions, from `start` on, of the rules whose plain tests may pass."""
-        for first in range(start - start % BLOCK, len(self.specs), BLOCK):
+        firsts: Iterable[int] = range(start - start % BLOCK, len(self.specs), BLOCK)
+        if self._blocks:
+            firsts = (block * BLOCK for block in bits_of(self._blocks.at(now)) if block >= start // BLOCK)
+        for first in firsts:
             if lookup := self._lookups.get(first) or self._lookup_if_worth_it(first):
                 found = lookup.at(now) if first >= start else lookup.at(now) >> start - first << start - first
                 while found:
@@ -79,7 +85,11 @@ class Contents:
 
     def _lookup_if_worth_it(self, first: int) -> Lookup | None:
         size = min(BLOCK, len(self.specs) - first)
-        return self._lookup(first) if self._scans[first] > _SCANS_BEFORE_A_LOOKUP * size else None
+        if self._scans[first] <= _SCANS_BEFORE_A_LOOKUP * size:
+            return None
+        if first >= _BLOCKS_WITHOUT_A_SUMMARY * BLOCK:
+            self._blocks = Lookup([self._lookup(each).summary() for each in range(0, len(self.specs), BLOCK)])
+        return self._lookup(first)
 
     def _lookup(self, first: int) -> Lookup:
         if first not in self._lookups:

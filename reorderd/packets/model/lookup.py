@@ -54,6 +54,14 @@ class Lookup:
         columns = {variable: _Column(own, self._all & ~tested[variable]) for variable, own in edges.items()}
         self._columns = sorted(columns.items(), key=lambda item: -len(item[1].starts))
 
+    def summary(self) -> list[Test]:
+        """A test that every packet passes which may match one of the rules, if one field is tested by them all."""
+        for variable, column in self._columns[:1]:
+            if not column.cells[0]:
+                cells = zip(column.starts, column.starts[1:], column.cells[1:], strict=False)
+                return [(variable, Values(tuple((low, end - 1) for low, end, rules in cells if rules)))]
+        return []
+
     def at(self, point: Point) -> int:
         found = self._all
         for variable, column in self._columns:

@@ -1,7 +1,7 @@
 """Chains and tables, with what a search has to know about each rule. Sets of a chain's rules are bitsets."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from functools import cached_property
 from graphlib import CycleError, TopologicalSorter
 from typing import NamedTuple
@@ -59,25 +59,23 @@ class ChainModel:
         self.is_built_in = chain.policy is not None
         self.policy = DROP if chain.policy == "DROP" else ACCEPT
         specs, old = [_UNREADABLE] if chain.unreadable else chain.specs, earlier.contents if earlier else None
-        self.contents: Contents = old if old and old.specs == specs else Contents(specs, reader, old)
-        own = self.contents
-        self.specs, self.bodies, self.by_body = own.specs, own.bodies, own.by_body
-        self.tests, self.where, self.candidates, self.overlapping = (
-            own.tests,
-            own.where,
-            own.candidates,
-            own.overlapping,
-        )
+        self.hold(old if old and old.specs == specs else Contents(specs, reader, old))
         self.callers: list[Place] = []
         self.calls: dict[ChainModel, int] = defaultdict(int)
-        self.ends = self.where(lambda target: target.next in (Next.END, Next.MAY_END))
-        self.detours = self.where(lambda target: target.next in (Next.RETURN, Next.GOTO))
-        """The rules by which a packet can leave the chain early and go on elsewhere."""
         self.writers = 0
         """The rules behind which a packet may go on with a field changed that some rule tests."""
         self.has_writes = False
         self.sink: Place | None = None
         """If no packet ever comes back from this chain: the rule that takes all that are left."""
+
+    def hold(self, contents: Contents) -> None:
+        self.contents: Contents = contents
+        self.specs, self.bodies, self.by_body = contents.specs, contents.bodies, contents.by_body
+        self.tests, self.where = contents.tests, contents.where
+        self.candidates, self.overlapping = contents.candidates, contents.overlapping
+        self.ends = self.where(lambda target: target.next in (Next.END, Next.MAY_END))
+        self.detours = self.where(lambda target: target.next in (Next.RETURN, Next.GOTO))
+        """The rules by which a packet can leave the chain early and go on elsewhere."""
 
     @cached_property
     def approaches(self) -> Rules:
@@ -128,6 +126,31 @@ class TableModel:
         for chain in self.called_first:
             chain.callers.sort(key=lambda place: (not place.chain.is_built_in, place.chain.name, place.position))
             chain.sink = _sink_of(chain)
+
+    def following(self, table: Table, changed: Collection[str]) -> "TableModel":
+        """The model of a later version, in which only these chains have other rules. This one may be used up for it.
+
+        A ban mostly changes a plain list and nothing that the other chains go by, which costs less than a new model.
+        """
+        alike = [
+            [(each.name, each.policy, each.unreadable) for each in version.chains.values()]
+            for version in (self.source, table)
+        ]
+        if alike[0] != alike[1] or not self._reader.serves_for(table):
+            return TableModel(table, self)
+        for chain in (
+            self.chains[name] for name in changed if name in self.chains and not table.chains[name].unreadable
+        ):
+            old, new = chain.contents, Contents(table.chains[chain.name].specs, self._reader, chain.contents)
+            chain.hold(new)
+            is_plain = not (
+                chain.calls or chain.has_writes or chain.sink or new.match_writes or new.may_call or old.may_call
+            )
+            if not (is_plain and old.by_target.keys() == new.by_target.keys() and old.reads == new.reads):
+                return TableModel(table, self)
+        self.source = table
+        vars(self).pop("passes", None)
+        return self
 
     def _read(self, reader: RuleReader, earlier: "TableModel | None") -> None:
         self._reader: RuleReader = reader

@@ -39,6 +39,8 @@ class JoiningRules:
         self._seen: object = None
         self._specs: dict[str, list[str]] | None = None
         self._model: TableModel | None = None
+        self._changed: set[str] = set()
+        """The chains that have changed since the model was made."""
         self._waiting: dict[Key, None] = {}
         self._dead: dict[Key, list[str]] = {}
         """The level of each copy that never matches."""
@@ -62,20 +64,22 @@ class JoiningRules:
         self.levels = Counter(level for levels in self._dead.values() for level in levels)
 
     def _joined(self, table: Table) -> Iterator[Key]:
-        earlier = self._specs
+        is_first, earlier = self._specs is None, self._specs or {}
         self._specs = {
-            name: (earlier or {}).get(name, []) if chain.unreadable else chain.specs
-            for name, chain in table.chains.items()
+            name: earlier.get(name, []) if chain.unreadable else chain.specs for name, chain in table.chains.items()
         }
-        for name, specs in self._specs.items() if earlier is not None else ():
-            if (old := (earlier or {}).get(name, [])) != specs:
+        self._changed.update(earlier.keys() ^ self._specs.keys())
+        for name, specs in () if is_first else self._specs.items():
+            if (old := earlier.get(name, [])) != specs:
+                self._changed.add(name)
                 added = len(specs) - len(old)
                 new = specs[:added] if added > 0 and specs[added:] == old else Counter(specs) - Counter(old)
                 yield from ((name, spec) for spec in new)
 
     def _judge_waiting(self, table: Table) -> list[Key]:
         """Returns those that are newly dead."""
-        self._model = TableModel(table, self._model)
+        self._model = self._model.following(table, self._changed) if self._model else TableModel(table)
+        self._changed = set()
         judge, left, new = _Judge(self._model, len(self._waiting)), _STEPS_FOR_A_POLL, []
         for key in list(self._waiting):
             budget = Budget(_STEPS_FOR_A_RULE)
