@@ -74,7 +74,7 @@ def test_a_finding_has_its_level_and_its_causes(rules, expected):
         ["-m mark --mark 1 -j DROP", "-j a", "-m mark --mark 1 -j ACCEPT", "a -j CONNMARK --restore-mark"],
         ["-m mark --mark 1 -j DROP", "-m socket --restore-skmark", "-m mark --mark 1 -j ACCEPT"],
         ["-m connmark --mark 1 -j DROP", "-m connmark ! --mark 1 -j DROP", "-j ACCEPT"],
-        ["-m mac --mac-source 02:00:00:00:00:01 -j DROP", "-m mac ! --mac-source 02:00:00:00:00:01 -j DROP", "-j ACCEPT"],
+        ["-m mac --mac-source 2:0:0:0:0:1 -j DROP", "-m mac ! --mac-source 2:0:0:0:0:1 -j DROP", "-j ACCEPT"],
         ["-m state --state NEW,ESTABLISHED,RELATED,INVALID -j DROP", "-j ACCEPT"],
         ["FORWARD -p tcp --dport 0:1023 -j DROP", "FORWARD -p tcp --dport 1024: -j DROP", "FORWARD -p tcp -j ACCEPT"],
         ["-p udp ! --sport 53 -j DROP", "-p udp ! --sport 53 ! --dport 53 -j ACCEPT"],
@@ -144,6 +144,16 @@ def test_a_second_dnat_of_the_same_port_loses():
         "warning duplicate nat PREROUTING 3: nat PREROUTING 1",
     ]
     assert found(*rules, table="nat", policy="ACCEPT") == expected
+
+
+def test_dockers_isolation_of_a_single_network_is_no_error_unless_the_administrator_hides_it():
+    first, second = "DOCKER-ISOLATION-STAGE-1", "DOCKER-ISOLATION-STAGE-2"
+    rules = [f"FORWARD -j {first}", f"{first} -i br0 ! -o br0 -j {second}", f"{second} -o br0 -j DROP"]
+    (finding,) = lint(parse(dump(*rules, chains=(first, second))).tables).findings
+    assert (finding.level, finding.kind, finding.never_matches) == ("warning", "stock", True)
+    assert lint(
+        parse(dump("FORWARD -j ACCEPT", *rules, f"{second} -o br1 -j DROP", chains=(first, second))).tables
+    ).errors
 
 
 def test_each_chain_that_nothing_calls_gets_one_note():

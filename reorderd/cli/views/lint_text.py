@@ -17,6 +17,7 @@ _KINDS = {
     "duplicate": "repeat earlier rules",
     "callers": "never match, since no caller sends their packets",
     "impossible": "have tests that no packet passes",
+    "stock": "never match",
     "useless_ban": "are bans that change no verdict",
     "bypassed": "are denies that a DNAT leads around",
 }

@@ -15,6 +15,7 @@ from reorderd.packets.model.variables import Box, Point, narrowed
 from reorderd.packets.model.walking import Stack, Walker
 from reorderd.packets.questions.answers import Finding, Level
 from reorderd.packets.questions.reaching import Approach, Proof, Reach, all_of, below, ending_in
+from reorderd.packets.questions.stock_rules import StockRules
 from reorderd.packets.questions.wording import listed, outcome_at, packet_at, rule_at
 from reorderd.rules.meaning import fields
 from reorderd.rules.model import BUILTIN_CHAINS
@@ -85,6 +86,7 @@ def matching(places: Stack) -> Attempt:
 class DeadRules:
     def __init__(self, reach: Reach) -> None:
         self._reach, self._table = reach, reach.table
+        self._stock = StockRules(self._table)
         self._ordinary = the.ordinary(self._table.family)[0]
         self._giving = cache(lambda verdict: self._ends(lambda other: other == verdict))
         self._opposing = cache(lambda verdict: self._ends(lambda other: other not in (verdict, None)))
@@ -98,6 +100,12 @@ class DeadRules:
         if budget:
             causes, example, loses = self._weigh(place, causes, budget)
         kind, message, mend = _diagnosis(place, causes, loses=loses)
+        if writer := self._stock.writer_of(place, causes, loses=loses):
+            kind, mend, loses = (
+                "stock",
+                f"Leave it. {writer} writes this rule itself, whether it is needed or not.",
+                False,
+            )
         if proof.but_for_fragments:
             message = message.replace("never matches", "matches no whole packet", 1)
             message += " Only a later fragment can match it, on nft, by data that looks like a header."
@@ -156,7 +164,8 @@ class DeadRules:
         """Rules that do as this one does, and that would hide it without any help."""
 
         def agrees(other: Place) -> bool:
-            return other.target.text == place.target.text or self._verdicts(other) == verdicts[:1] == verdicts
+            is_alike = other.target.text == place.target.text or self._verdicts(other) == verdicts[:1] == verdicts
+            return is_alike and not place.chain.approaches.get(other.chain, 0) >> other.position & 1
 
         if all(map(agrees, causes)) or not any(map(agrees, causes)):
             return [cause for cause in causes if agrees(cause)]

@@ -21,6 +21,7 @@ from reorderd.packets.model.walking import Hit, Visit, Walker
 from reorderd.packets.questions.answers import Finding
 from reorderd.packets.questions.dead_rules import finding_at, names
 from reorderd.packets.questions.reaching import Approach, Reach, Witness, all_of, ending_in, only
+from reorderd.packets.questions.stock_rules import StockRules
 from reorderd.packets.questions.wording import ICMP_PROTOCOL, outcome_at, packet_at, values_text
 
 _WALKER = Walker()
@@ -36,6 +37,7 @@ class Denials:
     def __init__(self, firewall: Firewall, reach: Reach, router: Router | None = None) -> None:
         self._firewall, self._reach, self._router = firewall, reach, router
         self._table, self._family = reach.table, firewall.family
+        self._stock = StockRules(self._table)
         self._source = the.SOURCE[self._family]
         self._ordinary = the.ordinary(self._family)[0]
         self._accepts = with_approaches(self._table.ending(lambda target: target.passes))
@@ -211,7 +213,7 @@ class Denials:
         return self._accepts
 
     def bypassed_deny(self, place: Place, budget: Budget) -> Finding | None:
-        if not self._forwarded or not self.denies(place):
+        if not self._forwarded or not self.denies(place) or self._stock.writer_of(place, (), loses=True):
             return None
         for way in islice(self._reach.approaches(place, budget), _MOST_APPROACHES):
             box = self._ordinary_in(way, to_this_host=True) if way.entrance.name == "INPUT" else None

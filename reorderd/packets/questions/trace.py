@@ -71,6 +71,11 @@ def trace(tables: Iterable[Table], probe: Probe, *, live: bool = False) -> Trace
     return _Tracer(firewall, probe, box, Host(probe.family) if live else None, notes).run()
 
 
+def _one_address(family: Family, text: str) -> arguments.Test:
+    """Unlike iptables, it does not take 10.1 for 10.1.0.0."""
+    return arguments.networks(the.SOURCE)(family, str(ip_address(text)))
+
+
 def _given(probe: Probe) -> Box:
     family, box = probe.family, Box()
 
@@ -84,8 +89,8 @@ def _given(probe: Probe) -> Box:
         box[field] = one_of(low)
 
     address = f"one {'IPv4' if family == 'ipv4' else 'IPv6'} address"
-    take("src", probe.src, the.SOURCE[family], arguments.networks(the.SOURCE), "one IP address")
-    take("dst", probe.dst, the.DESTINATION[family], arguments.networks(the.DESTINATION), f"{address}, like --src")
+    take("src", probe.src, the.SOURCE[family], _one_address, "one IP address")
+    take("dst", probe.dst, the.DESTINATION[family], _one_address, f"{address}, like --src")
     wanted = "ipv6-icmp" if (family, str(probe.proto).lower()) == ("ipv6", "icmp") else probe.proto
     take("proto", wanted, the.PROTOCOL, arguments.protocol, "one protocol, such as tcp, udp or 47")
     protocol = box[the.PROTOCOL].only

@@ -126,14 +126,15 @@ class _Judge:
         self._positions: dict[str, dict[str, list[int]]] = {}
 
     def findings(self, key: Key, budget: Budget) -> Iterator[Finding]:
-        """For each copy of the rule that never matches."""
+        """For each copy of the rule that never matches, unless that is its program's own business."""
         name, spec = key
         chain = self._model.chains.get(name)
         with contextlib.suppress(GaveUpError):
             for place in (Place(chain, at) for at in self._copies(name, chain.specs, spec)) if chain else ():
                 proof = None if place.body.is_ignored else self._reach.judge(place, budget)
                 if isinstance(proof, Proof) and not proof.but_for_fragments:
-                    yield self._dead.finding(place, proof, budget)
+                    finding = self._dead.finding(place, proof, budget)
+                    yield from [finding] * (finding.kind != "stock")
 
     def _copies(self, name: str, specs: list[str], spec: str) -> list[int]:
         if not self._is_many and (count := specs.count(spec)) < 2:

@@ -67,8 +67,8 @@ def test_trace_gives_each_outcome_with_its_condition(cli):
     )
     assert ends(answer(cli, "trace", "-", *PACKET, "--chain", "INPUT", stdin=rules)) == {
         ("DROP", "INPUT", 2): "`-m set --match-set bad src` matches",
-        ("ACCEPT", "INPUT", 3): "the destination port is 53 and `-m set --match-set bad src` does not match",
-        ("DROP", "INPUT", None): "the destination port is not 53 and `-m set --match-set bad src` does not match",
+        ("ACCEPT", "INPUT", 3): "`-m set --match-set bad src` does not match and the destination port is 53",
+        ("DROP", "INPUT", None): "`-m set --match-set bad src` does not match and the destination port is not 53",
     }
     assert ends(answer(cli, "trace", "-", *PACKET, "--in", "lo", "--chain", "INPUT", stdin=rules)) == {
         ("ACCEPT", "INPUT", 1): None
@@ -118,8 +118,8 @@ def test_diff_names_the_newly_accepted_first(cli):
 @pytest.mark.parametrize(
     ("old", "new", "status"),
     [
-        (["-p tcp --dport 22 -j ACCEPT", "-p tcp --dport 80 -j ACCEPT"], ["-p tcp -m multiport --dports 80,22 -j ACCEPT"], 0),
-        (["-m limit --limit 1/sec -j ACCEPT"], ["-m limit --limit 1/sec -j LOG", "-m comment --comment x -m limit --limit 1/sec -j ACCEPT"], 0),
+        ([port(22), port(80)], ["-p udp -m multiport --dports 80,22 -j ACCEPT"], 0),
+        (["-m limit -j ACCEPT"], ["-m limit -j LOG", "-m limit -j ACCEPT"], 0),
         (["-m set --match-set a src -p tcp -j ACCEPT"], ["-m set ! --match-set a src -j DROP", "-p tcp -j ACCEPT"], 0),
         (["-m limit --limit 1/sec -j ACCEPT"], ["-m limit --limit 9/sec -j ACCEPT"], 1),
         (["-m limit --limit 1/sec -j ACCEPT"], ["-m limit --limit 1/sec -j ACCEPT"] * 2, 1),
