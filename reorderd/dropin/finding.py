@@ -1,7 +1,7 @@
 """`-C`, and finding the chain that holds a rule.
 
 Only iptables can tell whether two rules are the same. So the answer is "no such rule" only once it has said so for each
-chain that could hold the rule, and no commit has moved a rule meanwhile. None of this needs reorderd's lock or state.
+chain that could hold the rule, and no commit has moved a rule meanwhile.
 """
 
 import os

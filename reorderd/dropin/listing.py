@@ -36,12 +36,14 @@ def list_or_zero(session: Session, command: Command) -> Outcome:
         session.require_lock()
     resolves_names = action is Action.LIST and not command.option("n")
     zeroed = _zero_one(session, view, table, root, number) if zeroes_one and not lister else Outcome()
-    if resolves_names or not zero:
+    if resolves_names:
         session.release()
     own = [[root], *([name] for name in view.orders[root].tree.guards)] if root else [[]]
     # Legacy walks all chains for each one that it lists, so there the whole table is far quicker.
     listed = [[]] if real.backend == "legacy" and is_whole_table and not resolves_names else own
     outcome = _in_one_batch(session, command, action, view, listed, own if zero and not zeroes_one else [])
+    if not resolves_names:
+        session.require_no_commit_since_the_start()
     if zeroes_one and lister and not outcome.status:
         zeroed = _zero_one(session, view, table, root, number)
     return Outcome(outcome.status or zeroed.status, outcome.stdout, outcome.stderr + zeroed.stderr)

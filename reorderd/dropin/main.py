@@ -9,7 +9,7 @@ from reorderd.dropin.arguments import BEYOND_ANY_CHAIN, LIST_OR_ZERO, Action, Co
 from reorderd.dropin.finding import check
 from reorderd.dropin.guard_tree import is_guard_chain, may_hold_guards
 from reorderd.dropin.printout import ChangedMeanwhileError, UnprintableError
-from reorderd.dropin.real import RESOURCE_PROBLEM, Outcome, Real, RealError, managed_real, to_bytes
+from reorderd.dropin.real import OTHER_PROBLEM, RESOURCE_PROBLEM, Outcome, Real, RealError, managed_real, to_bytes
 from reorderd.dropin.rule_prefilter import AddressesInDoubtError
 from reorderd.dropin.settings import Settings, read_settings
 from reorderd.errors import ReorderdError
@@ -143,7 +143,10 @@ def _iptables(real_command: Callable[[str | None], Real], settings: Settings, wo
     is_a_listing = command.action in LIST_OR_ZERO
     try:
         if command.action is Action.CHECK and not command.is_in_doubt:
-            return _until_undisturbed(lambda: check(real, command, root))
+            outcome = _until_undisturbed(lambda: check(real, command, root))
+            if outcome.status != OTHER_PROBLEM or real.backend == "legacy":
+                return outcome
+            return _in_a_session(real, settings, lambda session: _check_again(session, command, root), True)
         return _in_a_session(real, settings, lambda session: _helped(session, command), is_a_listing)
     except AddressesInDoubtError:
         from reorderd.dropin.editing import on_the_flat_chain
@@ -155,6 +158,14 @@ def _iptables(real_command: Callable[[str | None], Real], settings: Settings, wo
         if by_specification and not command.is_in_doubt and not may_hold_guards(real, command.table, root):
             return real.run(words)
         raise
+
+
+def _check_again(session: Session, command: Command, root: str) -> Outcome:
+    """Confirm a "no such rule" from nft, whose answers an open transaction can tear."""
+    outcome = check(session.real, command, root)
+    if outcome.status and session.is_marked(command.table, root):
+        session.require_no_commit_since_the_start()
+    return outcome
 
 
 def _helped(session: Session, command: Command) -> Outcome:

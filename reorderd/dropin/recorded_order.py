@@ -70,6 +70,12 @@ class RecordedOrders:
         chains: dict[str, dict[str, Any]] = self._state["tables"].get(f"{self._family} {table}", {}).get("chains", {})
         return chains
 
+    @property
+    def is_committing(self) -> bool:
+        return any(
+            known["committing"] for table in self._state["tables"].values() for known in table["chains"].values()
+        )
+
     def has_moved(self, table: str, chain: str | None) -> bool:
         """Tell whether reorderd has ever committed to the chain, or with None to any chain of the table."""
         chains = self._chains(table)

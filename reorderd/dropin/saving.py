@@ -32,6 +32,8 @@ def save(session: Session, words: list[str]) -> Outcome:
         shown.append(line := lines[at])
         at += 1
         if line.startswith("*"):
+            if session.may_have_moved(line[1:], None):
+                session.require_no_commit_since_the_start()
             printout = Printout(session.real, line[1:], lines, at)
             if lines[(at := printout.end) : at + 1] != ["COMMIT"]:
                 raise KernelError(f"cannot follow line {at + 1} of what {session.real.stem}-save prints")

@@ -45,6 +45,7 @@ class Session:
             self._directory, self._trouble = published[0], None
         self._held = contextlib.ExitStack()
         self._is_locked = False
+        self._stamp_at_start: object = None
         self._recorded: RecordedOrders | None = None
         self._slow_path: SlowPath | None = None
         self.warnings: list[str] = []
@@ -52,6 +53,7 @@ class Session:
     def run(self, command: Callable[[], Outcome], *, is_a_listing: bool) -> Outcome:
         """Run `command`, and then save what it has recorded. A listing may be slow, and takes no lock unasked."""
         try:
+            self._stamp_at_start = self._stamp()
             if is_a_listing or not self._lock_if_free():
                 self._held.enter_context(marks.passing_by())
             return self._run_and_save(command)
@@ -76,6 +78,24 @@ class Session:
         """Make sure that no commit can land from the start of the command on. Call it before changing anything."""
         if not self._is_locked:
             raise _LockNeeded
+
+    def require_no_commit_since_the_start(self) -> None:
+        """Start again under the lock if a commit may have torn what was read.
+
+        nf_tables can skip or repeat rules in an answer while a transaction is open. reorderd writes state.json before
+        and after each commit, and the file says `committing` in between.
+        """
+        if self.real.backend == "nft" and not self._is_locked:
+            may_be_under_way = not self._lock_if_free() and self.recorded.is_committing
+            if may_be_under_way or self._stamp() != self._stamp_at_start:
+                raise _LockNeeded
+
+    def _stamp(self) -> object:
+        try:
+            status = os.stat(f"{self._directory}/state.json")
+        except OSError:
+            return None
+        return status.st_ino, status.st_mtime_ns
 
     def release(self) -> None:
         """Let commits go on, while the command does something slow that needs the state no more."""
@@ -123,11 +143,13 @@ class Session:
             self._slow_path = SlowPath(self.real, self._directory, self.recorded)
         return self._slow_path
 
+    def is_marked(self, table: str, chain: str | None) -> bool:
+        """Tell, without reading state.json, whether reorderd may have committed to the chain."""
+        return bool(self._why_unusable()) or marks.is_marked(self._directory, self.real.family, table, chain)
+
     def may_have_moved(self, table: str, chain: str | None) -> bool:
         """Tell whether the chain, or with None any chain of the table, may be out of the administrator's order."""
-        if not self._why_unusable() and not marks.is_marked(self._directory, self.real.family, table, chain):
-            return False
-        return bool(self.recorded.trouble) or self.recorded.has_moved(table, chain)
+        return self.is_marked(table, chain) and (bool(self.recorded.trouble) or self.recorded.has_moved(table, chain))
 
     def is_untouched(self, table: str, tree: Tree) -> bool:
         """Tell whether the chain is the administrator's flat one, so that the real command is right."""

@@ -97,11 +97,11 @@ def test_without_an_address_iptables_answers_for_every_chain(host, drop_in, inde
     specs = [f"-p udp -m udp --dport {number} -j {target}" for number in range(1, 100)]
     indexed(specs, chains=["SUB"])
     before, runs, run_real = host.iptables("-S"), [], Real.run
-    monkeypatch.setattr(Real, "run", lambda real, *arguments: runs.append(1) or run_real(real, *arguments))
+    monkeypatch.setattr(Real, "run", lambda real, words, *more: runs.append(words) or run_real(real, words, *more))
     for number in (1, 50, 99):
         drop_in(f"-C INPUT -p udp --dport 00{number} -j {target}")
     drop_in(f"-C INPUT -p udp --dport 100 -j {target}", 1)
-    assert len(runs) < 4 * 10
+    assert sum("-C" in words for words in runs) <= 4 * 2 < before.count("-N RD-")
     assert host.iptables("-S") == before
     drop_in(f"-D INPUT -p udp --dport 50 -j {target}")
     assert flat(drop_in) == specs[:49] + specs[50:]

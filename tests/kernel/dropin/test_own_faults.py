@@ -68,6 +68,18 @@ def test_the_lock_holds_up_no_untouched_chain_and_no_reader(host, drop_in, index
         assert drop_in.in_process([], "-save").output.count("-A INPUT") == 64
 
 
+@pytest.mark.parametrize("host", ["nft"], indirect=True)
+def test_nothing_that_was_read_during_a_commit_is_believed(host, drop_in, indexed):
+    indexed(more=["OUTPUT -j ACCEPT"])
+    state = json.loads((path := host.state_dir / "state.json").read_text())
+    state["tables"]["ipv4 filter"]["chains"]["OUTPUT"]["committing"] = True
+    path.write_text(json.dumps(state))
+    with StateDirectory(host.state_dir).commit_lock():
+        for line in ("-S INPUT", "-C INPUT -s 192.0.2.1"):
+            assert "commit.lock" in drop_in(f"-w 0 {line}", 4)
+    drop_in("-C INPUT -s 192.0.2.1", 1)
+
+
 @pytest.mark.parametrize("line", ["-L", "-L INPUT", "-L INPUT -Z", "-L INPUT 3"])
 def test_no_listing_resolves_names_under_the_lock(host, drop_in, indexed, monkeypatch, line):
     indexed()
