@@ -19,7 +19,7 @@ from benchmarks.namespace import Namespace
 from reorderd.rules.dumps.reader import read_file
 
 _PACKETS_PER_SECOND = 200
-_BASE_MEGABYTES, _KILOBYTES_PER_RULE = 60, 3
+_BASE_MEGABYTES, _KILOBYTES_PER_RULE = 60, 3.5
 _SAVES_A_MINUTE = {"nft": 3, "legacy": 10}  # iptables-legacy-save takes a seventh of the time of nft's.
 _DESTINATION = ("127.0.0.1", 5000)
 
