@@ -78,7 +78,7 @@ class ChainKeeper:
     @property
     def note(self) -> str | None:
         refusal, index = self._planned.refusal, self.chain.index
-        if refusal and index and not self.proposal:
+        if refusal and index and not self.proposal and self.life.state is ChainState.SETTLED:
             return f"its index should go, as {refusal}, but that would refill a quota ({OVERRIDE})"
         return None if index or refusal in (None, NOT_NAMED) else f"no index, because {refusal}"
 

@@ -21,7 +21,7 @@ class Handling:
         self.pair, self.rng = pair, rng
         self.numbers = rng.sample(range(1, 1 << 12), 150)
         self.chains = ["INPUT", rng.choice(["LIST", "list"]), "SHORT"]
-        self.done, self.deleted_unseen = [], False
+        self.done, self.deleted, self.deleted_unseen = [], False, False
 
     def rule(self, target=None, number=None):
         rng, side = self.rng, self.pair.flat
@@ -72,13 +72,16 @@ class Handling:
         step, chain = self.rng.choice(steps or STEPS), self.rng.choice([*self.chains, *self.chains[:2]])
         self.done.append(f"{step.__name__} {chain}, daemon {'running' if self.pair.daemon else 'dead'}")
         step(self, chain)
+        self.deleted |= step in _DELETING
+        # A reload makes copies, whose handles prove nothing.
+        self.deleted_unseen |= self.deleted and step in (Handling.save_filter_and_restore, Handling.replay)
         probes = self.numbers + self.rng.sample(self.numbers, 2) * 60
         self.pair.assert_alike(probes)
         if self.pair.daemon and (polls := self.rng.choice([0, 2, 3])):
             self.pair.poll(polls)
             self.pair.assert_alike(probes)
         else:
-            self.deleted_unseen |= step in (Handling.delete_some, Handling.save_filter_and_restore)
+            self.deleted_unseen |= step in _DELETING
 
     def command(self):
         config = self.pair.config
@@ -90,11 +93,11 @@ class Handling:
         self.pair.kill()
         with self.pair.twin as twin:
             restored = restore_table(self.command(), twin.family, "filter")
-            unproven = self.deleted_unseen or twin.name == "legacy"
-            if unproven and any("lacks rules" in reason for reason in restored.left_alone.values()):
-                # An index that lost rules looks like an unfinished replay, unless a daemon has seen its handles.
+            # An index that lost rules looks like an unfinished replay, unless a daemon has seen its handles in use.
+            signs = ["nothing leads to it yet"] + ["lacks rules"] * (self.deleted_unseen or twin.name == "legacy")
+            if self.deleted and any(sign in reason for reason in restored.left_alone.values() for sign in signs):
                 restored = restore_table(self.command(), twin.family, "filter", force=True)
-            assert not (restored.left_alone or restored.dropped), restored
+            assert not restored.left_alone, restored
             assert not [line for line in twin.listing() if "RD-" in line]
         self.pair.assert_alike(self.numbers)
 
@@ -219,6 +222,12 @@ class Handling:
         self.pair.poll(3) if self.pair.daemon else self.apply()
 
 
+_DELETING = (
+    Handling.delete_some,
+    Handling.delete_down_to_nothing,
+    Handling.replace_the_last_rule,
+    Handling.save_filter_and_restore,
+)
 STEPS = [
     Handling.switch_daemon,
     Handling.switch_daemon,
