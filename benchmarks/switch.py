@@ -20,9 +20,15 @@ from reorderd.dropin.directory import make_drop_ins
 
 _ROUNDS = {20: 21, 10_000: 3}
 """By the number of rules in the table."""
-_LOADS, _NEAR = 15, 2
+_LOADS, _NEAR = 41, 2
 _RUN, _READ, _LIST_FIRST = 'exec "$0" "$@"', 'x=$(exec "$0" "$@")', 'x=$(exec "$0" iptables -S LIST); exec "$0" "$@"'
-_WHAT_IT_DOES = {_RUN: "starts the command", _READ: "reads its output", _LIST_FIRST: "lists the chain first"}
+_PASS_ON = 'i=$(cat batch); x=$(exec "$0" iptables -S LIST); echo "$i" | "$0" "$1" "$2"'
+_WHAT_IT_DOES = {
+    _RUN: "starts the command",
+    _READ: "reads its output",
+    _LIST_FIRST: "lists the chain first",
+    _PASS_ON: "reads the batch and lists the chain first",
+}
 _BAN = "-s 192.0.2.1 -j DROP"
 _COMMANDS = {
     f"iptables -I LIST {_BAN}": _RUN,
@@ -31,7 +37,7 @@ _COMMANDS = {
     "iptables -C LIST -j ACCEPT": _LIST_FIRST,
     "iptables -S LIST": _READ,
     "iptables-save -t filter": _READ,
-    "iptables-restore --noflush batch": _LIST_FIRST,
+    "iptables-restore --noflush batch": _PASS_ON,
     "iptables -F LIST": _LIST_FIRST,
 }
 

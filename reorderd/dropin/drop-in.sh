@@ -9,7 +9,8 @@ tool=@TOOL@ stem=@STEM@ family=@FAMILY@ python=@PYTHON@ package=@HOME@
 # - Any other is right on a chain that has no mark and no guard. A mark is a file that says that reorderd has committed
 #   to the chain (see service/memory/marks.py). Guards are looked up in the kernel, since a saved file can bring them.
 #
-# It creates no file and takes no lock of reorderd's. Where it starts no other program, that is for speed.
+# It creates no file and takes no lock of reorderd's. For speed it starts few other programs, and its parts stand in the
+# order in which they can end it, since the shell reads no further than it must.
 
 set -f
 unset input output
@@ -68,6 +69,57 @@ find_the_real_one() {
     done
     give_up "the real $name is not on PATH. Install iptables (apt install iptables)"
 }
+
+# Runs the real command, on the input if that has been read.
+run_the_real_one() {
+    [ -n "${input+yes}" ] || exec "$real" ${verb:+"$verb"} ${patience:+"$patience"} "$@"
+    printf %s "$input" | "$real" ${verb:+"$verb"} ${patience:+"$patience"} "$@"
+    exit
+}
+
+backend= action= patience=
+find_the_real_one
+# Without -w, most versions of iptables-legacy fail at once if the xtables lock is held, which may be the daemon's doing.
+# A -w of the caller's comes later, and so overrides this.
+case $real:$tool in *-save) ;; */xtables-legacy-multi:*) patience=--wait=600 ;; esac
+waiting=$patience
+
+## Loading whole tables
+
+# Sets $keeps_rules for --noflush, and $file with its place among the words, $file_at.
+read_restore_options() {
+    keeps_rules= file_at= next= at=0
+    for word; do
+        at=$((at + 1)) expected=$next next=
+        case $expected:$word in
+            value:* | interval:[0-9]*) ;;
+            seconds:[0-9]*) waiting=-w$word ;;
+            *:-[Vh] | *:--vers* | *:--h*) run_the_real_one "$@" ;;
+            *:-w | *:--wait) waiting=-w next=seconds ;;
+            *:--n*) keeps_rules=yes ;;
+            *:--wait=*) waiting=$word ;;
+            *:--*=*) ;;
+            *:--m* | *:--ta*) next=value ;;
+            *:-W | *:--wait-*) next=interval ;;
+            *:--*) ;;
+            *:-?*)
+                case ${word%%[MT]*} in *n*) keeps_rules=yes ;; esac
+                case ${word#*[MT]} in '') next=value ;; -*w) waiting=-w next=seconds ;; esac
+                ;;
+            *) [ -z "$file_at" ] || run_the_real_one "$@"; file=$word file_at=$at ;; # It refuses a second file.
+        esac
+    done
+}
+
+if [ "$tool" = "$stem-restore" ]; then
+    read_restore_options "$@"
+    if [ -z "$keeps_rules" ]; then
+        action=A
+        [ "$backend" = '?' ] || run_the_real_one "$@"
+    fi
+fi
+
+## What a command concerns, and whether reorderd has changed that
 
 # A first commit to a chain makes its mark, and then waits for each process that has this name and ignores SIGURG.
 # So once this has run, a chain without a mark stays unchanged until we exit. Both outlast an exec of iptables.
@@ -201,13 +253,6 @@ is_a_table() {
     case $1 in filter | nat | mangle | raw | security) return 0 ;; *) return 1 ;; esac
 }
 
-# Runs the real command, on the input if that has been read.
-run_the_real_one() {
-    [ -n "${input+yes}" ] || exec "$real" ${verb:+"$verb"} ${patience:+"$patience"} "$@"
-    printf %s "$input" | "$real" ${verb:+"$verb"} ${patience:+"$patience"} "$@"
-    exit
-}
-
 # Returns, with nothing printed, if the printout has guards.
 print_unless_it_shows_guards() {
     output=$(exec "$real" ${verb:+"$verb"} ${patience:+"$patience"} "$@")
@@ -217,15 +262,6 @@ print_unless_it_shows_guards() {
     [ -z "$output" ] || printf '%s\n' "$output" || exit 4
     exit "$status"
 }
-
-backend= action= patience=
-find_the_real_one
-# Without -w, most versions of iptables-legacy fail at once if the xtables lock is held, which may be the daemon's doing.
-# A -w of the caller's comes later, and so overrides this.
-case $real:$tool in *-save) ;; */xtables-legacy-multi:*) patience=--wait=600 ;; esac
-waiting=$patience
-
-# Each of the next three parts ends the script, unless the command needs Python. The shell reads no further than it must.
 
 ## iptables
 
@@ -292,31 +328,7 @@ try_save() {
 
 [ "$tool" != "$stem-save" ] || try_save "$@"
 
-## iptables-restore
-
-# Sets $keeps_rules for --noflush, and $file with its place among the words, $file_at.
-read_restore_options() {
-    keeps_rules= file_at= next= at=0
-    for word; do
-        at=$((at + 1)) expected=$next next=
-        case $expected:$word in
-            value:*) ;;
-            seconds:[0-9]*) waiting=-w$word ;;
-            *:-[Vh] | *:--vers* | *:--h*) run_the_real_one "$@" ;;
-            *:-w | *:--wait) waiting=-w next=seconds ;;
-            *:--n*) keeps_rules=yes ;;
-            *:--wait=*) waiting=$word ;;
-            *:--*=*) ;;
-            *:--m* | *:--ta* | *:--wait-*) next=value ;;
-            *:--*) ;;
-            *:-?*)
-                case ${word%%[MT]*} in *n*) keeps_rules=yes ;; esac
-                case ${word#*[MTW]} in '') next=value ;; -*w) waiting=-w next=seconds ;; esac
-                ;;
-            *) [ -z "$file_at" ] || run_the_real_one "$@"; file=$word file_at=$at ;; # It refuses a second file.
-        esac
-    done
-}
+## iptables-restore --noflush
 
 # Runs the batch in $input, unless a line of it concerns a changed chain.
 try_batch() {
@@ -364,11 +376,6 @@ try_batch() {
 }
 
 if [ "$tool" = "$stem-restore" ]; then
-    read_restore_options "$@"
-    if [ -z "$keeps_rules" ]; then
-        action=A
-        [ "$backend" = '?' ] || run_the_real_one "$@"
-    fi
     if [ -n "$file_at" ]; then # It may be a pipe, which can be read only once. So it becomes the input.
         [ -r "$file" ] && [ ! -d "$file" ] || run_the_real_one "$@"
         exec <"$file"

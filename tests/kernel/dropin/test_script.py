@@ -164,7 +164,7 @@ def test_a_changed_chain_never_gets_the_real_command(host, script, cli, change):
     quoted = ['-D "INPUT" 1', '-I INPUT "2" -j DROP', '-m comment --comment "x -A y" -R INPUT 1', '"-F"']
     for line in ("-F", "[0:0] -D INPUT 1", "\t-F INPUT", *quoted):
         assert (line, script("-n", "-restore", batch("-A OTHER", line))[0]) == (line, 4)
-    for flags in ("-cn", "--no", "-w 5 --noflush", "-T filter -n /dev/stdin"):
+    for flags in ("-cn", "--no", "-w 5 --noflush", "-w -W -n", "-T filter -n /dev/stdin"):
         assert (flags, script(flags, "-restore", batch("-D INPUT 1"))[0]) == (flags, 4)
     assert (host.specs(), host.specs("OTHER").count("")) == (before, 0)
 
