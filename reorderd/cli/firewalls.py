@@ -8,18 +8,24 @@ from typing import Any
 
 import click
 
+from reorderd.cli.options import config_from
 from reorderd.cli.sources import Source, load
 from reorderd.config import Config
 from reorderd.errors import InputError, StateError
 from reorderd.kernel.backend import Backend
 from reorderd.rules.dumps.misprints import warnings_about
-from reorderd.rules.model import TABLE_NAMES, Family, Table
+from reorderd.rules.model import FAMILIES, TABLE_NAMES, Family, Table
 
 _SIGN_OF_IPV4 = re.compile(r"\d\.\d+\.\d|icmp")
 
 
+def config_for_all_tables(flags: dict[str, Any]) -> Config:
+    """The config's tables and families say what to reorder. Here only --family leaves something out."""
+    return replace(config_from(flags), tables=TABLE_NAMES, families=flags.get("families") or FAMILIES)
+
+
 def load_all_tables(path: str | None, config: Config) -> Source:
-    source = load(path, replace(config, tables=TABLE_NAMES))
+    source = load(path, config)
     source.tables = [table for table in source.tables if table.family in config.families]
     if source.backend:
         _restore_own_order(source, source.backend, config)

@@ -162,7 +162,7 @@ def test_each_chain_that_nothing_calls_gets_one_note():
 
 
 def test_a_search_that_gives_up_claims_nothing(monkeypatch):
-    monkeypatch.setattr(linting, "STEPS_FOR_A_RULE", 100)
+    monkeypatch.setattr(linting, "_STEPS_FOR_A_RULE", 100)
     rules = [f"INPUT -s 10.0.0.{host} -j DROP" for host in range(64)]
     report = lint(parse(dump(*rules, "INPUT -s 10.0.0.0/26 -j ACCEPT")).tables)
     assert (report.findings, report.undecided) == ([], 1)

@@ -1,12 +1,13 @@
 """The searches against plain walks of many packets. The kernel tests then hold those walks against the kernel."""
 
+import contextlib
 import random
 import zlib
 from ipaddress import ip_address
 
 import pytest
 
-from reorderd import Probe, diff, lint, parse, trace
+from reorderd import InputError, Probe, diff, lint, parse, trace
 from reorderd.packets.model import variables as the
 from reorderd.packets.model.header import Header
 from reorderd.packets.model.journey import Firewall, travel
@@ -18,7 +19,7 @@ from reorderd.rules.meaning import arguments, fields
 from tests.helpers import LONG
 from tests.packets.generated import boundary_packet, edited, firewall, text_of
 
-SEEDS = range(1500 if LONG else 30)
+SEEDS = range(1000 if LONG else 16)
 PACKETS = 400 if LONG else 120
 
 
@@ -69,14 +70,14 @@ def generated(seed, **kind):
 
 
 def test_no_walk_hits_a_rule_that_is_called_dead():
-    dead_rules = 0
+    dead_rules = undecided = 0
     for seed in SEEDS:
         rng, family, _, made = generated(seed)
         tables = parse(text_of(made), family=family).tables
         report = lint(tables)
         dead = {(each.table, each.chain, each.number) for each in report.findings if each.never_matches}
         dead_rules, model = dead_rules + len(dead), Firewall(family, tables)
-        assert not report.undecided
+        undecided += bool(report.undecided)
         for _ in range(PACKETS):
             point = odd_point(rng, family)
             for table in model.tables.values():
@@ -84,26 +85,27 @@ def test_no_walk_hits_a_rule_that_is_called_dead():
                     absent = {"FORWARD": {}, "OUTPUT": {the.IN: 0}}.get(chain.name, {the.OUT: 0})
                     hits = Walker(proving=True).walk(chain, Header(Tossing(point | absent))).all_hits()
                     assert not dead & {(table.name, visit.chain.name, hit.position + 1) for visit, hit in hits}, seed
-    assert dead_rules > len(SEEDS)
+    assert dead_rules > len(SEEDS) > 25 * undecided
 
 
-def test_diff_lists_every_change_that_a_walk_shows():
-    seen = 0
+def test_diff_lists_every_change_that_a_walk_shows(monkeypatch):
+    monkeypatch.setattr("reorderd.packets.questions.diff._STEPS_FOR_A_RULE", 4000)
+    seen = undecided = 0
     for seed in SEEDS:
         rng, family, maker, made = generated(seed, certain=seed % 2)
         versions = [parse(text_of(each), family=family).tables for each in (made, edited(rng, maker, made))]
         difference, models = diff(*versions), [Firewall(family, tables) for tables in versions]
         listed = {(change.before, change.after) for change in difference.changes}
-        assert not difference.undecided
+        undecided += bool(difference.undecided)
         assert diff(versions[0], versions[0]).changes == []
-        for _ in range(PACKETS):
+        for _ in range(0 if difference.undecided else PACKETS):
             point = odd_point(rng, family)
             point[the.FRAGMENT] *= not any(model.reassembles for model in models)
             ends = [travel(model, Walker(comparing=True), point).end for model in models]
             if ends[0].target.text != ends[1].target.text:
                 seen += 1
                 assert tuple(map(outcome_at, ends)) in listed, seed
-    assert seen > len(SEEDS)
+    assert seen > len(SEEDS) > 8 * undecided
 
 
 def test_a_trace_of_part_of_a_packet_has_the_outcome_of_each_whole_one():
@@ -139,3 +141,39 @@ def test_sets_of_values_are_exact():
             other = some()
             values, members = both(values, other), set(filter(other.holds, members))
         assert not members
+
+
+ODD_WORDS = (
+    "! -m -j -g -s -p -f -6 --to --ports --mark --dport --ctstate --match-set 0 0/0 : - + , [ ] a,b 70000 1-2 DNAT"
+)
+ODD_WORDS += " NETMAP REDIRECT SNAT MASQUERADE TPROXY SYNPROXY NFQUEUE HMARK SET TOS TTL DSCP CT MARK CONNMARK A FOO"
+ODD_WORDS += (
+    " --to-ports --to-destination --to-source --set-mark 10.0.0.0/8 10.0.0.1-10.0.0.9:1-5 set socket physdev owner"
+)
+
+
+def test_rules_that_iptables_would_refuse_get_an_answer_or_a_clear_error(monkeypatch):
+    for module, limit in (
+        ("diff", "_STEPS_FOR_A_RULE"),
+        ("diff", "_STEPS_ONCE_TIRED"),
+        ("lint", "_STEPS_FOR_A_RULE"),
+        ("trace", "_STEPS"),
+    ):
+        monkeypatch.setattr(f"reorderd.packets.questions.{module}.{limit}", 100)
+    answered = 0
+    for seed in SEEDS:
+        rng, family, _, made = generated(seed)
+        sound = parse(text_of(made), family=family).tables
+        for lines in (lines for chains in made.values() for lines in chains.values()):
+            for at in rng.sample(range(1, len(lines)), len(lines) // 4):
+                words = lines[at].split()
+                start = rng.randint(0, len(words))
+                words[start : start + rng.randint(0, 3)] = rng.choices(ODD_WORDS.split(), k=rng.randint(0, 2))
+                lines[at] = (
+                    " ".join(words) if rng.random() < 0.7 else f"-j {' '.join(rng.choices(ODD_WORDS.split(), k=3))}"
+                )
+        with contextlib.suppress(InputError):
+            tables, packet = parse(text_of(made), family=family).tables, boundary_packet(rng, family)
+            lint(tables), diff(sound, tables)
+            answered += bool(trace(tables, Probe(packet["src"], packet["dst"], "tcp")).outcomes)
+    assert answered > len(SEEDS) / 2

@@ -3,8 +3,8 @@ from typing import Any
 
 import click
 
-from reorderd.cli.firewalls import as_family, load_all_tables, print_answer
-from reorderd.cli.options import config_from, json_flag, settings
+from reorderd.cli.firewalls import as_family, config_for_all_tables, load_all_tables, print_answer
+from reorderd.cli.options import json_flag, settings
 from reorderd.cli.sources import Source
 from reorderd.cli.views.diff_text import diff_text
 from reorderd.errors import InputError
@@ -29,7 +29,7 @@ def diff(before: str, after: str, as_json: bool, show_all: bool, **flags: Any) -
     """
     if before == after and before in ("-", _LIVE):
         raise InputError(f"only one of the two can be {'standard input' if before == '-' else 'the live firewall'}")
-    config = config_from(flags)
+    config = config_for_all_tables(flags)
     sources = {path: load_all_tables(path, config) for path in (before, after) if path != _LIVE}
     if _LIVE in (before, after):
         (file,) = sources.values()
@@ -38,6 +38,9 @@ def diff(before: str, after: str, as_json: bool, show_all: bool, **flags: Any) -
         _fill_up(file, sources[_LIVE])
     else:
         _agree_on_family(sources[before], sources[after])
+        for own, other in (sources[before], sources[after]), (sources[after], sources[before]):
+            lacking = {table.label for table in other.tables if table.has_rules} - {table.label for table in own.tables}
+            own.notes += [f"{own.name} has no {label} table, so that counts as empty." for label in sorted(lacking)]
     answer = comparing.diff(sources[before].tables, sources[after].tables)
     answer.notes[:0] = [note for source in sources.values() for note in source.notes]
     print_answer(answer, lambda: diff_text(answer, show_all=show_all), as_json=as_json)

@@ -3,8 +3,8 @@ from typing import Any
 
 import click
 
-from reorderd.cli.firewalls import as_family, load_all_tables, print_answer
-from reorderd.cli.options import config_from, json_flag, settings
+from reorderd.cli.firewalls import as_family, config_for_all_tables, load_all_tables, print_answer
+from reorderd.cli.options import json_flag, settings
 from reorderd.cli.views.trace_text import trace_text
 from reorderd.errors import InputError
 from reorderd.packets.questions import trace as tracing
@@ -35,7 +35,9 @@ def trace(file: str | None, as_json: bool, **flags: Any) -> None:
     shown with its condition.
     """
     probe = tracing.Probe(**{field.name: flags.pop(field.name) for field in fields(tracing.Probe)})
-    source = load_all_tables(file, replace(config_from(flags), families=FAMILIES if file else (probe.family,)))
+    source = load_all_tables(
+        file, replace(config_for_all_tables(flags), families=FAMILIES if file else (probe.family,))
+    )
     tables = as_family(source.tables, probe.family)
     if file and not any(table.family == probe.family for table in tables):
         raise InputError(f"{source.name} holds no {probe.family} rules, and --src is an {probe.family} address")

@@ -5,6 +5,7 @@ from html import escape
 from typing import NamedTuple
 
 from reorderd.cli.views.lint_text import entries_of, entry_lines
+from reorderd.errors import InputError
 from reorderd.packets.questions.answers import Finding
 from reorderd.packets.questions.lint import lint_some
 from reorderd.rules.model import Table
@@ -31,7 +32,10 @@ def errors_in(tables: Sequence[Table], *, are_all: bool) -> Errors:
     if size > _UNHIT_RULES_UP_TO:
         return Errors()
     is_small = size <= _ALL_RULES_UP_TO
-    report = lint_some(tables, None if is_small else lambda rule: not rule.packets)
+    try:
+        report = lint_some(tables, None if is_small else lambda rule: not rule.packets, is_hasty=True)
+    except InputError:  # A jump loop in a table that is not planned must not stop the plan.
+        return Errors()
     # Whether a source gets in also depends on the other tables.
     findings = [finding for finding in report.errors if are_all or finding.never_matches]
     return Errors(findings, is_small and are_all and not report.undecided)

@@ -30,8 +30,9 @@ from reorderd.rules.model import FAMILIES, Table
 _STEPS_FOR_A_RULE = 60_000
 _STEPS_ONCE_TIRED = 1000
 _HARD_RULES = 20
-_MOST_EDITS = 30
-"""With more, all packets are searched at once."""
+_MOST_PARTS = 30
+_FEW_SEARCHES = 300
+_TEXTS_FOR_A_SEARCH = 5000
 _WALKER = Walker(comparing=True)
 
 
@@ -131,14 +132,8 @@ class _Comparison:
         fragments = the.LATER if not any(version.firewall.reassembles for version in versions) else the.WHOLE
         edits = [(version, place) for version in versions for place in places_of(version.edited)]
         for packets in self._everything(fragments):
-            if len(edits) > _MOST_EDITS:
-                self._compare(packets, self._before)
-                continue
-            for version, edit in edits:
-                # Where the edited rule decides, the variety lies in the other version.
-                leading = versions[version is self._before] if edit.target.next is Next.END else version
-                for part in self._parts(edit, packets):
-                    self._compare(part, leading)
+            for part, leading in self._around(edits, packets):
+                self._compare(part, leading)
         if not self._reassemble_alike:
             now = "now reassembled" if self._after.firewall.reassembles else "no longer reassembled"
             self._difference.notes.append(
@@ -147,6 +142,26 @@ class _Comparison:
             if not self._found:
                 self._compare(self._everything(the.LATER)[0], self._before)
         self._difference.changes += [self._change(*pair) for pair in sorted(self._found, key=_order)]
+
+    def _around(self, edits: list[tuple[_Version, Place]], packets: _Packets) -> list[tuple[_Packets, _Version]]:
+        """The packets to search, each with the version whose rules to go through: all at once, if that is less work."""
+        searches, left = [], _FEW_SEARCHES + sum(map(int.bit_count, self._before.ends.values()))
+        for version, edit in edits:
+            other = self._after if version is self._before else self._before
+            # Where the edited rule decides, the variety lies in the other version.
+            leading = other if edit.target.next is Next.END else version
+            for part in self._parts(edit, packets):
+                searches.append((part, leading))
+                left -= 1 + sum(bits.bit_count() for _, bits in self._touched(leading, part))
+            if left < 0:
+                return [(packets, self._before)]
+        return searches
+
+    def _touched(self, version: _Version, packets: _Packets) -> Iterator[tuple[ChainModel, int]]:
+        """The rules and policies that may decide some of these packets."""
+        box = {variable: values for variable, values in packets.box.items() if variable in self._headers}
+        for chain, bits in version.ends.items():
+            yield chain, chain.overlapping(bits, box.get) | bits >> len(chain.specs) << len(chain.specs)
 
     def _parts(self, place: Place, packets: _Packets) -> list[_Packets]:
         """Boxes that hold all of the packets which can match the rule."""
@@ -172,7 +187,7 @@ class _Comparison:
                         parts.append(box)
         except GaveUpError:
             return [packets]
-        return [_Packets(packets.is_outgoing, box) for box in parts] if len(parts) <= _MOST_EDITS else [packets]
+        return [_Packets(packets.is_outgoing, box) for box in parts] if len(parts) <= _MOST_PARTS else [packets]
 
     def _compare(self, packets: _Packets, leading: _Version) -> None:
         other = self._after if leading is self._before else self._before
@@ -189,13 +204,14 @@ class _Comparison:
 
     def _ends(self, version: _Version, other: _Version, packets: _Packets) -> Iterator[tuple[Place, Rules]]:
         """Each with the rules of the other version whose like a packet has passed if it ends there."""
-        box = {variable: values for variable, values in packets.box.items() if variable in self._headers}
-        for chain, bits in version.ends.items():
+        for chain, bits in self._touched(version, packets):
             twin = counterpart(chain, other.firewall)
             is_steady = self._only_filter_differs and self._reassemble_alike and chain.table.name == "filter"
             is_steady = is_steady and not (chain.table.written_on_the_way or (twin and twin.table.written_on_the_way))
-            twins, passed, done = self._twins(twin) if twin and is_steady else {}, 0, 0
-            for position in bits_of(chain.overlapping(bits, box.get) | bits >> len(chain.specs) << len(chain.specs)):
+            # Going through a long chain's texts pays only if many of its rules are asked about.
+            is_worth_it = bits.bit_count() * _TEXTS_FOR_A_SEARCH >= len(chain.specs)
+            twins, passed, done = self._twins(twin) if twin and is_steady and is_worth_it else {}, 0, 0
+            for position in bits_of(bits):
                 for spec in chain.specs[done:position] if twins else ():
                     passed |= twins.get(spec, 0)
                 done = position

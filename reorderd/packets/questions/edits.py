@@ -1,13 +1,11 @@
 """Which rules differ between two versions of a firewall, and which verdicts those cannot touch."""
 
-from difflib import SequenceMatcher
-
+from reorderd.ordering.bitsets import bitset
+from reorderd.ordering.moves import longest_rising
 from reorderd.packets.model.journey import Firewall
 from reorderd.packets.model.tables import ChainModel, Place, TableModel
 from reorderd.packets.model.targets import Next
 from reorderd.packets.model.values import bits_of
-
-_MOST_TO_ALIGN = 400
 
 
 def counterpart(chain: ChainModel, other: Firewall) -> ChainModel | None:
@@ -31,23 +29,20 @@ def edited_rules(before: Firewall, after: Firewall) -> tuple[dict[ChainModel, in
 
 
 def _unpaired(first: ChainModel | None, second: ChainModel | None) -> tuple[int, int]:
-    old, new = (
-        [*zip(chain.specs, (body.target.next for body in chain.bodies), strict=True)] if chain else []
-        for chain in (first, second)
-    )
-    shorter = min(len(old), len(new))
-    start = next((at for at in range(shorter) if old[at] != new[at]), shorter)
-    tail = next((at for at in range(shorter - start) if old[-1 - at] != new[-1 - at]), shorter - start)
-    old, new = old[start : len(old) - tail], new[start : len(new) - tail]
-    bits = [(1 << len(old)) - 1, (1 << len(new)) - 1]
-    # Aligning takes quadratic time where rules repeat. Without it, more rules count as edited, which is safe.
-    if (
-        len(old) - len(set(old)) + len(new) - len(set(new)) < _MOST_TO_ALIGN
-        and len(set(old) ^ set(new)) < _MOST_TO_ALIGN > min(len(old), len(new)) // 30
-    ):
-        for *starts, size in SequenceMatcher(None, old, new, autojunk=False).get_matching_blocks():
-            bits = [own & ~((1 << size) - 1 << at) for own, at in zip(bits, starts, strict=True)]
-    return bits[0] << start, bits[1] << start
+    """Pairs equal rules, as many as it can without changing the order of either chain."""
+    old, new = _keys(first), _keys(second)
+    pairs = {new[key]: position for key, position in old.items() if key in new}
+    kept = longest_rising(list(pairs))
+    return (1 << len(old)) - 1 ^ bitset(map(pairs.__getitem__, kept)), (1 << len(new)) - 1 ^ bitset(kept)
+
+
+def _keys(chain: ChainModel | None) -> dict[tuple[str, Next, int], int]:
+    """The same text is a jump or an unknown target, as the chain exists or not. Copies of a rule are counted."""
+    keys, copies = {}, dict[str, int]()
+    for position, (spec, body) in enumerate(zip(chain.specs, chain.bodies, strict=True) if chain else ()):
+        copies[spec] = copies.get(spec, 0) + 1
+        keys[spec, body.target.next, copies[spec]] = position
+    return keys
 
 
 def ahead_of_edits(table: TableModel, edited: dict[ChainModel, int], other: Firewall) -> dict[ChainModel, int]:

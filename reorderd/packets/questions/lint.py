@@ -17,7 +17,7 @@ from reorderd.packets.questions.wording import rule_at
 from reorderd.rules.model import FAMILIES, Family, Rule, Table
 from reorderd.text import counted
 
-STEPS_FOR_A_RULE = 30_000
+_STEPS_FOR_A_RULE = 30_000
 _STEPS_ONCE_TIRED = 600
 _HARD_RULES = 40
 """After giving up on so many rules of a table, the search gives up sooner, so that no file takes hours."""
@@ -29,16 +29,20 @@ def lint(tables: Iterable[Table]) -> LintReport:
 
 
 def lint_some(
-    tables: Iterable[Table], chosen: Callable[[Rule], bool] | None, router_of: Callable[[Family], Router] | None = None
+    tables: Iterable[Table],
+    chosen: Callable[[Rule], bool] | None,
+    router_of: Callable[[Family], Router] | None = None,
+    *,
+    is_hasty: bool = False,
 ) -> LintReport:
-    """Judge only the `chosen` rules. A router tells whether a DNAT leads to another host."""
+    """Judge only the `chosen` rules. A router tells whether a DNAT leads to another host. Haste gives up sooner."""
     tables, report = list(tables), LintReport()
     for family in FAMILIES:
         if own := [table for table in tables if table.family == family and table.chains]:
             firewall = firewall_of(family, own, report.notes)
             for table in own:
                 router = router_of(family) if router_of else None
-                _TableLint(firewall, firewall.tables[table.name], report, router).run(chosen)
+                _TableLint(firewall, firewall.tables[table.name], report, router).run(chosen, is_hasty=is_hasty)
     return report
 
 
@@ -50,7 +54,8 @@ class _TableLint:
         self._denials = Denials(firewall, self._reach, router) if table.name == "filter" else None
         self._given_up = 0
 
-    def run(self, chosen: Callable[[Rule], bool] | None) -> None:
+    def run(self, chosen: Callable[[Rule], bool] | None, *, is_hasty: bool) -> None:
+        self._given_up = _HARD_RULES * is_hasty
         for chain in self._table.chains.values():
             if self._table.source.chains[chain.name].unreadable:
                 continue
@@ -75,7 +80,7 @@ class _TableLint:
                         copies[spec] = finding
 
     def _judge(self, place: Place) -> Finding | None:
-        budget = Budget(STEPS_FOR_A_RULE if self._given_up < _HARD_RULES else _STEPS_ONCE_TIRED)
+        budget = Budget(_STEPS_FOR_A_RULE if self._given_up < _HARD_RULES else _STEPS_ONCE_TIRED)
         finding, result = None, None
         try:
             result = self._reach.judge(place, budget)

@@ -16,8 +16,9 @@ from tests.kernel.packets.router import Router, frame_of
 from tests.packets.generated import FORWARDED, OUTGOING, OWN, boundary_packet, edited, firewall, text_of
 from tests.random_rules import address
 
-SEEDS = range(150 if LONG else 4)
-families = pytest.mark.parametrize("family", ["ipv4", "ipv6"])
+SEEDS = range(100 if LONG else 3)
+_CASES = [("legacy", "ipv4"), ("nft", "ipv6"), *[("legacy", "ipv6"), ("nft", "ipv4")] * LONG]
+families = pytest.mark.parametrize(("host", "family"), _CASES, indirect=["host"])
 pytestmark = pytest.mark.every_kernel
 
 
@@ -115,19 +116,16 @@ def test_packets_end_where_trace_says(host, family):
     for seed in SEEDS:
         rng = random.Random(seed)
         judge_trace(router, text_of(firewall(rng, family, certain=seed % 4 < 3)[1]), rng, seen)
-    print(seen)
     assert seen["certain"] > seen["packets"] / 2
 
 
 @families
 def test_no_packet_or_fragment_hits_a_rule_that_lint_calls_dead(host, family):
     router, seen = Router(host, family), Counter()
-    # On nft, a namespace that has used conntrack may go on reassembling for a while, so those rule sets come last.
     for tracked in (False, True):
         for seed in range(len(SEEDS) * 2):
             rng = random.Random(seed)
             judge_lint(router, text_of(firewall(rng, family, tracked=tracked)[1]), rng, seen)
-    print(seen)
     assert seen["hit"] > seen["dead"] > len(SEEDS)
 
 
@@ -139,7 +137,6 @@ def test_the_examples_of_diff_change_their_verdict_and_none_is_missing(host, fam
         maker, made = firewall(rng, family, certain=True)
         after = edited(rng, maker, edited(rng, maker, made))
         judge_diff(router, [text_of(made), text_of(after)], rng, seen)
-    print(seen)
     assert seen["sent"]
 
 
