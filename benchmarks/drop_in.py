@@ -12,7 +12,7 @@ from ipaddress import ip_address, ip_network
 from pathlib import Path
 from statistics import median
 
-from benchmarks.measuring import Targets, report, usage_of
+from benchmarks.measuring import Targets, Usage, report, usage_of
 from benchmarks.namespace import Namespace
 from reorderd.demo import blocklist
 from reorderd.demo.crowd import Crowd
@@ -90,16 +90,28 @@ def _scale(targets: Targets, scratch: Path, backend: str, drop_in: Path, bans: l
         lists = bans, _addresses(random.Random(1), _MANY_BANS)
         firewalls = [_Indexed(stack, scratch, backend, each) for each in lists]
         for action in ("-S", "-nL", "-C", "-D", "save"):
-            times: tuple[list[float], ...] = ([], [])
+            times: tuple[list[Usage], ...] = ([], [])
             for turn in range(_SCALE_ROUNDS):
-                for firewall, own, seconds in zip(firewalls, lists, times, strict=True):
+                for firewall, own, usages in zip(firewalls, lists, times, strict=True):
                     firewall.enter()
                     rule = ["-s", own[turn], *_REJECT.split()] if action in ("-C", "-D") else []
                     command = [f"{drop_in}-save"] if action == "save" else [drop_in, "-w", action, _CHAIN, *rule]
-                    seconds.append(usage_of(*command).seconds)
-            few, many = map(median, times)
+                    usages.append(usage_of(*command))
+            few, many = (median(usage.seconds for usage in usages) for usages in times)
+            cpu = [median(usage.cpu_seconds for usage in usages) for usages in times]
             what = f"{backend}: {action} at {_MANY_BANS:,} rules, {many:.2f} s over {few:.2f} s at {_BANS:,}"
-            targets.at_most(what, many / few, 15)
+            cause = _growth_of_the_real_save(firewalls) if (backend, action) == ("nft", "save") else ""
+            targets.at_most(f"{what} ({cpu[1] / cpu[0]:.1f} times the CPU)", many / few, 15, open_because=cause)
+
+
+def _growth_of_the_real_save(firewalls: list[_Indexed]) -> str:
+    """Name the real command as the cause of a miss, but only if it grows nearly as fast by itself."""
+    seconds = []
+    for firewall in firewalls:
+        firewall.enter()
+        seconds.append(median(usage_of("iptables-nft-save").seconds for _ in range(_SCALE_ROUNDS)))
+    growth = seconds[1] / seconds[0]
+    return f"iptables-nft-save itself takes {growth:.1f} times as long on these chains" if growth > 14 else ""
 
 
 def _unbans(

@@ -6,7 +6,15 @@ then the LOG. A rule's *location* is the chain that really holds it, with its po
 
 from __future__ import annotations
 
-from reorderd.dropin.printout import Chains, ChangedMeanwhileError, UnprintableError, chains_in, read_chains
+from reorderd.dropin.printout import (
+    Chains,
+    ChangedMeanwhileError,
+    UnprintableError,
+    chains_in,
+    part_of,
+    print_chains,
+    read_chains,
+)
 from reorderd.dropin.real import Real
 
 TYPE_CHECKING = False  # Without importing typing.
@@ -15,6 +23,7 @@ if TYPE_CHECKING:
 
 RuleLocation = tuple[str, int]
 """The position counts from 0."""
+_FEW_CHAINS = 12
 
 
 def is_guard_chain(name: str) -> bool:
@@ -88,15 +97,13 @@ def unused_guards(chains: Chains) -> list[str]:
 
 def read_tree(real: Real, table: str, root: str, enters: Callable[[str], bool] | None = None) -> Tree:
     """Print a chain and its guard chains. Other chains of the table need not be printable."""
-    # Legacy fetches the whole table for each question. nft fetches only the chains that are named.
-    try:
-        chains = read_chains(real, table, root if real.backend == "nft" else None)
-    except UnprintableError:
-        if real.backend == "nft":
-            raise
-        chains = read_chains(real, table, root)
-    tree = Tree(chains, root, enters)
-    tree.is_one_printout = True
+    # nft fetches only the chains that are named. Legacy fetches the whole table for each question, so it is asked once.
+    if real.backend == "legacy":
+        try:
+            return _tree_in(real, table, print_chains(real, table), root, enters)
+        except UnprintableError:
+            pass
+    tree = Tree(chains := read_chains(real, table, root), root, enters)
     while missing := [name for name in tree.guards if name not in chains]:
         outcome = real.batch(table, [["-S", name] for name in missing])
         if outcome.status:
@@ -108,6 +115,19 @@ def read_tree(real: Real, table: str, root: str, enters: Callable[[str], bool] |
         if not all(name in chains for name in missing):
             raise UnprintableError(table, root, outcome)
         tree = Tree(chains, root, enters)
+    return tree
+
+
+def _tree_in(real: Real, table: str, text: str, root: str, enters: Callable[[str], bool] | None) -> Tree:
+    """Read a tree from the table's printout. A search for one address reads only the few chains on its way."""
+    chains: Chains = {}
+    missing = [root]
+    while missing:
+        is_few = '"' not in text and len(chains) + len(missing) <= _FEW_CHAINS
+        chains |= chains_in(real, table, part_of(text, missing) if is_few else text)
+        tree = Tree(chains, root, enters)
+        missing = [name for name in tree.guards if name not in chains and name not in missing and is_few]
+    tree.is_one_printout = True
     return tree
 
 

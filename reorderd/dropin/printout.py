@@ -132,15 +132,30 @@ def chains_in(real: Real, table: str, text: str) -> Chains:
     return printout.chains
 
 
+def part_of(text: str, chains: list[str]) -> str:
+    """Cut the lines of a few chains out of a table's printout, in which no quote may hide a line break."""
+    pieces = []
+    for name in chains:
+        first = min((at for end in " \n" if (at := text.find(f"\n-A {name}{end}")) >= 0), default=-1)
+        last = max(text.rfind(f"\n-A {name}{end}") for end in " \n")
+        if first >= 0 or f"\n-N {name}\n" in text or f"-P {name} " in text:
+            pieces += [f"-N {name}\n", text[first + 1 : text.index("\n", last + 1) + 1] if first >= 0 else ""]
+    return "".join(pieces)
+
+
 def read_chains(real: Real, table: str, chain: str | None = None) -> Chains:
-    """Print one chain, or the table. The result is empty only if iptables says that there is no such chain."""
+    """Read one chain, or the table. The result is empty only if iptables says that there is no such chain."""
+    return chains_in(real, table, print_chains(real, table, chain))
+
+
+def print_chains(real: Real, table: str, chain: str | None = None) -> str:
     outcome = real.in_table(table, f"-S{chain or ''}")
     if not outcome.status:
-        return chains_in(real, table, outcome.stdout)
+        return outcome.stdout
     # The message of a failed -S does not tell why: iptables-nft 1.8.9 calls a missing chain "incompatible".
     probe = real.in_table(table, "-D", chain or "OUTPUT", str(BEYOND_ANY_CHAIN))
     if outcome.status == RESOURCE_PROBLEM or min(probe.status, outcome.status) > PARAMETER_PROBLEM:
         raise RealError(outcome)  # Not root, no such table, or the wait for iptables' own lock is over.
     if chain and (probe.status == PARAMETER_PROBLEM or _NOT_THERE in probe.stderr):
-        return {}
+        return ""
     raise UnprintableError(table, chain, outcome)
