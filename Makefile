@@ -16,7 +16,7 @@ test: ## All tests, the kernel's included, at a quick size.
 
 test-long: ## The kernel and index tests at full size.
 	@scripts/setup.sh dev
-	$(ISOLATED) env REORDERD_LONG=1 $(PYTHON) -m pytest -n 2 -rP tests/kernel tests/indexing $(ARGS)
+	$(ISOLATED) env REORDERD_LONG=1 $(PYTHON) -m pytest -n 2 -rP tests/kernel tests/indexing tests/packets $(ARGS)
 
 test-matrix: ## Both of the next two, even if the first fails.
 	@$(MAKE) --no-print-directory --keep-going test-versions test-service

@@ -67,11 +67,11 @@ groups:
             Packets may get wrong verdicts in {{ $labels.family }} {{ $labels.table }} {{ $labels.chain }} on
             {{ $labels.instance }}: {{ $labels.reason }}. `reorderd status` says which, and gives the command that mends it.
 
-      # A program that rebuilds its chains may hide a rule for a moment.
+      # A program that rebuilds its chains may hide a rule for a moment. A duplicate or covered rule is only info.
       - alert: ReorderdNewRuleNeverMatches
         expr: reorderd_dead_rules > 0
         for: 2m
-        labels: {severity: warning}
+        labels: {severity: '{{ if eq $labels.level "error" }}warning{{ else }}info{{ end }}'}
         annotations:
           summary: >-
             A rule that was added to {{ $labels.family }} {{ $labels.table }} on {{ $labels.instance }} can never match.

@@ -175,5 +175,6 @@ def test_a_list_of_many_blocks_gets_the_same_findings(monkeypatch):
     ]
     expected = found(*rules, policy="ACCEPT")
     monkeypatch.setattr(contents, "BLOCK", 8)
+    monkeypatch.setattr(contents, "_QUESTIONS_BEFORE_A_SUMMARY", 50)
     assert len(expected) > 100
     assert found(*rules, policy="ACCEPT") == expected

@@ -11,6 +11,7 @@ from reorderd.packets.model.variables import Point, Test, Variable
 
 _SCANS_BEFORE_A_LOOKUP = 3
 _BLOCKS_WITHOUT_A_SUMMARY = 8
+_QUESTIONS_BEFORE_A_SUMMARY = 5000
 
 
 class Contents:
@@ -30,6 +31,7 @@ class Contents:
         self.may_call = {name for body in self.by_body for name in body.may_call}
         self._tests: dict[int, tuple[Test, ...]] = {}
         self._lookups: dict[int, Lookup] = {}
+        self._asked = 0
         self._blocks: Lookup | None = None
         """In a very long list, which blocks are worth asking."""
         self._scans: dict[int, int] = defaultdict(int)
@@ -60,8 +62,11 @@ class Contents:
     def tests(self, position: int) -> tuple[Test, ...]:
         tests = self._tests.get(position)
         if tests is None:
-            tests = self._tests[position] = self._reader.addresses(self.specs[position]) + self.bodies[position].tests
+            tests = self._tests[position] = self._read_tests(position)
         return tests
+
+    def _read_tests(self, position: int) -> tuple[Test, ...]:
+        return self._reader.addresses(self.specs[position]) + self.bodies[position].tests
 
     def where(self, test: Callable[[Target], bool]) -> int:
         return sum(bits for target, bits in self.by_target.items() if test(target))
@@ -69,6 +74,9 @@ class Contents:
     def candidates(self, now: Point, start: int = 0) -> Iterator[int]:
         """The positions, from `start` on, of the rules whose plain tests may pass."""
         firsts: Iterable[int] = range(start - start % BLOCK, len(self.specs), BLOCK)
+        self._asked += 1
+        if self._asked == _QUESTIONS_BEFORE_A_SUMMARY and len(self.specs) > _BLOCKS_WITHOUT_A_SUMMARY * BLOCK:
+            self._blocks = Lookup([self._lookup(each).summary() for each in range(0, len(self.specs), BLOCK)])
         if self._blocks:
             firsts = (block * BLOCK for block in bits_of(self._blocks.at(now)) if block >= start // BLOCK)
         for first in firsts:
@@ -84,16 +92,18 @@ class Contents:
                     yield position
 
     def _lookup_if_worth_it(self, first: int) -> Lookup | None:
-        size = min(BLOCK, len(self.specs) - first)
-        if self._scans[first] <= _SCANS_BEFORE_A_LOOKUP * size:
+        is_very_long = len(self.specs) > _BLOCKS_WITHOUT_A_SUMMARY * BLOCK
+        if not (is_very_long and first) and self._scans[first] <= _SCANS_BEFORE_A_LOOKUP * min(
+            BLOCK, len(self.specs) - first
+        ):
             return None
-        if first >= _BLOCKS_WITHOUT_A_SUMMARY * BLOCK:
-            self._blocks = Lookup([self._lookup(each).summary() for each in range(0, len(self.specs), BLOCK)])
         return self._lookup(first)
 
     def _lookup(self, first: int) -> Lookup:
+        """It does not keep the tests that it reads, which would take more memory than it does itself."""
         if first not in self._lookups:
-            self._lookups[first] = Lookup([self.tests(at) for at in range(first, min(first + BLOCK, len(self.specs)))])
+            positions = range(first, min(first + BLOCK, len(self.specs)))
+            self._lookups[first] = Lookup([self._tests.get(at) or self._read_tests(at) for at in positions])
         return self._lookups[first]
 
     def overlapping(self, among: int, values_of: Callable[[Variable], Values | None]) -> int:
