@@ -20,7 +20,7 @@ _SIGN_OF_IPV4 = re.compile(r"\d\.\d+\.\d|icmp")
 
 
 def config_for_all_tables(flags: dict[str, Any]) -> Config:
-    """The config's tables and families say what to reorder. Here only --family leaves something out."""
+    """Read the config, but not its choice of tables and families, which says only what to reorder."""
     return replace(config_from(flags), tables=TABLE_NAMES, families=flags.get("families") or FAMILIES)
 
 
@@ -36,7 +36,7 @@ def load_all_tables(path: str | None, config: Config) -> Source:
 
 
 def _restore_own_order(source: Source, backend: Backend, config: Config) -> None:
-    """An index groups the rules, so only the state directory knows their numbers."""
+    """Put indexed chains into the administrator's order, which only the state directory knows."""
     from reorderd.service.firewall import Firewall  # A file needs none of the service.
     from reorderd.service.memory.directory import StateDirectory
     from reorderd.service.own_order import in_own_order
@@ -53,7 +53,7 @@ def _restore_own_order(source: Source, backend: Backend, config: Config) -> None
 
 
 def as_family(tables: list[Table], family: Family) -> list[Table]:
-    """A file without a header or any sign of its family is read as IPv4, but serves for IPv6 as well."""
+    """Relabel a file that has no header and no sign of its family. It is read as IPv4, but serves for both."""
     specs = (rule.spec for table in tables for chain in table.chains.values() for rule in chain.rules)
     if (
         family == "ipv4"

@@ -9,7 +9,7 @@ from reorderd.cli.sources import Source
 from reorderd.cli.views.diff_text import diff_text
 from reorderd.errors import InputError
 from reorderd.packets.questions import diff as comparing
-from reorderd.rules.model import FAMILIES
+from reorderd.rules.model import FAMILIES, Chain
 
 _LIVE = "live"
 
@@ -49,7 +49,10 @@ def diff(before: str, after: str, as_json: bool, show_all: bool, **flags: Any) -
 
 
 def _fill_up(file: Source, live: Source) -> None:
-    """iptables-restore leaves alone what a file does not name: a whole table, or a built-in chain's policy."""
+    """Give the file what iptables-restore would leave alone: each table that it lacks.
+
+    Legacy also keeps a policy that the file does not set. nft makes that ACCEPT.
+    """
     own = {table.label: table for table in file.tables}
     for table in live.tables:
         if table.label not in own:
@@ -57,10 +60,10 @@ def _fill_up(file: Source, live: Source) -> None:
             if table.has_rules:
                 file.notes.append(f"{file.name} has no {table.name} table, so the live one stands on both sides.")
             continue
-        for name, chain in table.chains.items():
-            unset = own[table.label].chains.get(name)
-            if chain.policy and unset and unset.policy == "-":
-                unset.policy = chain.policy
+        chains = own[table.label].chains
+        for name, chain in table.chains.items() if table.backend == "legacy" else ():
+            if chain.policy and chains.setdefault(name, Chain(name, "-")).policy == "-":
+                chains[name].policy = chain.policy
 
 
 def _agree_on_family(before: Source, after: Source) -> None:

@@ -45,7 +45,7 @@ def _grouped(findings: Iterable[Finding], key: Callable[[Finding], Hashable]) ->
 
 
 def entries_of(findings: list[Finding], *, show_all: bool = False) -> list[tuple[list[Finding], list[Finding]]]:
-    """Each has the findings with one cause, and perhaps more of their kind in the same chain that get no entry."""
+    """Group findings: each entry has those with one cause, and perhaps others of their kind that get no entry."""
     if show_all:
         return [([finding], []) for finding in findings]
     entries = []

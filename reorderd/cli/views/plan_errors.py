@@ -27,7 +27,7 @@ class Errors(NamedTuple):
 
 
 def errors_in(tables: Sequence[Table], *, are_all: bool) -> Errors:
-    """So that a plan stays quick, a large firewall is judged only where no packet was counted, and a huge one not."""
+    """Find lint's errors quickly: in a large firewall only among rules without hits, and in a huge one none."""
     size = sum(len(chain.rules) for table in tables for chain in table.chains.values())
     if size > _UNHIT_RULES_UP_TO:
         return Errors()

@@ -44,7 +44,7 @@ class Contents:
         self.catch_alls = [position for position in plain if not self.tests(position)]
 
     def _read(self, earlier: "Contents | None") -> tuple[list[Body], dict[Body, int]]:
-        """Bans come and go at one end of a list, so the rest need not be read again."""
+        """Read the rules, but not those of `earlier` again if others were only added at one end, as bans are."""
         specs, kept, first, by_body = self.specs, list[Body](), 0, defaultdict[Body, int](int)
         if earlier and earlier.specs:
             start = 0 if specs[: len(earlier.specs)] == earlier.specs else len(specs) - len(earlier.specs)
@@ -100,7 +100,7 @@ class Contents:
         return self._lookup(first)
 
     def _lookup(self, first: int) -> Lookup:
-        """It does not keep the tests that it reads, which would take more memory than it does itself."""
+        """Return a block's lookup. The tests that it reads are not kept, since they would outweigh it."""
         if first not in self._lookups:
             positions = range(first, min(first + BLOCK, len(self.specs)))
             self._lookups[first] = Lookup([self._tests.get(at) or self._read_tests(at) for at in positions])

@@ -73,7 +73,7 @@ class Header:
         return ((variable, values),)
 
     def _why_in_mixture(self, formula: Mixture, values: Values, now: int) -> tuple[Test, ...]:
-        """A rule's test of a mark is one pattern, or the negation of one."""
+        """Explain a test of a rewritten mark. Such a test is one pattern, or the negation of one."""
         bits, mask = values.unlike[0] if values.unlike else (values.bits, values.mask)
         wrong, varying, shared = (now ^ bits) & mask, 0, 0
         for _, own in formula.parts:

@@ -61,7 +61,7 @@ class Firewall:
         return found
 
     def minding_all_writes(self) -> "Firewall":
-        """For a trace, which shows each write and routes by the mark."""
+        """Make searches mind every write, since a trace shows each and routes by the mark."""
         for model in self.tables.values():
             model.note_writers(model.tested | self.written - {the.CONTENTS, the.SETS})
         return self
@@ -95,12 +95,12 @@ class Journey:
         return self.decisive.end
 
     def arrive(self) -> "Journey":
-        """From the network, to this host or through it."""
+        """Follow a packet from the network, to this host or through it."""
         self._begin({the.OUT: 0, fields.UID: fields.NO_SOCKET, fields.GID: fields.NO_SOCKET})
         return self._come_in()
 
     def leave(self, *, follow_loopback: bool = False) -> "Journey":
-        """From a socket of this host."""
+        """Follow a packet from a socket of this host."""
         self.chain = "OUTPUT"
         self._begin({the.IN: 0, the.MAC: the.NO_MAC, the.FRAGMENT: the.WHOLE, the.SOURCE_TYPE: the.LOCAL})
         self._route()
@@ -145,7 +145,7 @@ class Journey:
             self._note_address_type()
 
     def _pass(self, hook: str) -> bool:
-        """Returns whether the packet came through."""
+        """Walk the tables of one hook, and return whether the packet came through."""
         for name in _TABLES[hook]:
             table = self.firewall.tables.get(name)
             chain = table.chains.get(hook) if table else None
@@ -167,11 +167,14 @@ class Journey:
         return True
 
     def _is_seen_again(self, hook: str) -> bool:
-        """A packet that comes in on lo has been tracked and translated on its way out."""
+        """Tell whether the packet comes in on lo, and so was tracked and translated on its way out."""
         return hook == "PREROUTING" and self._ask((the.IN, one_of(the.LOOPBACK)))
 
     def _enters_nat(self, hook: str) -> bool:
-        """nat sees only a connection's first packet. Later ones that go the same way are translated as it was."""
+        """Tell whether to walk nat, and if so make the packet look like its connection's first.
+
+        nat sees only a connection's first packet. Later ones that go the same way are translated as it was.
+        """
         if (
             not self.translates
             or self._is_seen_again(hook)

@@ -37,7 +37,7 @@ class _Column:
 
 
 class Lookup:
-    """Answers with a bitset of candidates, which may hold more than the rules that match, but never fewer."""
+    """Find the rules that may match such values. `values_of` gives None for a variable that is free."""
 
     def __init__(self, rules: Sequence[Sequence[Test]]) -> None:
         self._all = (1 << len(rules)) - 1

@@ -148,7 +148,10 @@ def _read_tests(match: Match, part: Part, options: dict[str, Clause], family: Fa
 
 
 def _fragments_passing(part: Part, tests: dict[str, Test | None]) -> Values:
-    """iptables-nft turns `tcp` and `udp` into plain comparisons, unless they test nothing, or a TCP option."""
+    """Return the values of FRAGMENT with which a match that reads the transport header can pass.
+
+    iptables-nft turns `tcp` and `udp` into plain comparisons, unless they test nothing, or a TCP option.
+    """
     if part.name in ("tcp", "udp") and tests.keys() <= _NFT_READS.keys():
         if None in tests.values():
             return between(the.WHOLE, the.READ_TO_FLAGS)  # Its question stands for this too.
@@ -159,7 +162,10 @@ def _fragments_passing(part: Part, tests: dict[str, Test | None]) -> Values:
 
 
 def _read_conntrack(match: Match, part: Part, family: Family) -> None:
-    """Without a connection, only the state is tested, and a match that does not test it fails."""
+    """Add the tests of a `state` or `conntrack` match.
+
+    Without a connection, only the state is tested, and a match that does not test it fails.
+    """
     state = next((clause for clause in part.clauses if clause.option.name in ("state", "ctstate")), None)
     others = [clause for clause in part.clauses if clause is not state]
     tests = [_original(clause, family) for clause in others]
@@ -195,7 +201,7 @@ def _original(clause: Clause, family: Family) -> Test | None:
 
 
 def _address_types(part: Part, family: Family) -> list[Test]:
-    """None of them, unless each address has just one type. In IPv6 a LOCAL address is UNICAST too."""
+    """Return addrtype's tests, or none if they are not exact: in IPv6 a LOCAL address is UNICAST too."""
     tests: list[Test] = []
     known = set(the.ADDRESS_TYPES if family == "ipv4" else ("LOCAL", "MULTICAST"))
     for clause in part.clauses:
@@ -222,7 +228,10 @@ def _test_of(clause: Clause, family: Family) -> Test | None:
 
 @lru_cache(4096)
 def _read(reader: Reader, family: Family, argument: str, negated: bool) -> Test | None:
-    """None also for a test that nothing passes, and for its negation, since the back ends differ on those."""
+    """Read one option's test, or return None if it is not sure.
+
+    None also for a test that nothing passes, and for its negation, since the back ends differ on those.
+    """
     try:
         tested, read = reader(family, argument)
     except (KeyError, ValueError):

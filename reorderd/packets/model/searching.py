@@ -74,7 +74,10 @@ class Reasons:
         self._keep(wanted, walker, visit, bool(wanted(visit.chain) >> len(visit.chain.specs)), same_writes)
 
     def _keep(self, wanted: Wanted, walker: Walker, visit: Visit, must_end: bool, exact: bool) -> None:
-        """With `must_end`, a packet that came back from this chain might still get to a wanted place."""
+        """Give the reasons for one chain's part of the walk.
+
+        With `must_end`, a packet that came back from this chain might still get to a wanted place.
+        """
         chain, hits = visit.chain, visit.hits
         sought = wanted(chain) & ~(1 << len(chain.specs))
         if not (sought or must_end or exact):

@@ -178,7 +178,7 @@ class TableModel:
         return order
 
     def note_writers(self, tested: frozenset[Variable]) -> None:
-        """A write counts only if its field is `tested`, in this table or a later one."""
+        """Work out which rules write a field that is `tested`, in this table or a later one."""
         self.tested = tested
         for chain in self.called_first:
             ending = chain.where(lambda target: target.next is Next.END and not tested.isdisjoint(target.writes))
@@ -213,7 +213,7 @@ class TableModel:
 
     @cached_property
     def tracks_connections(self) -> bool:
-        """If so, the kernel reassembles fragments before any table sees them."""
+        """Whether a rule needs conntrack, so that the kernel reassembles fragments before any table sees them."""
         return the.STATE in self.reads or the.DNATED in self.written
 
 

@@ -133,7 +133,7 @@ def _anything(changed: Collection[Field], text: str, header: Header, _: Ask) -> 
 
 
 def _exactly(part: Part, family: Family, text: str) -> Rewrite | None:
-    """Raises KeyError or ValueError for an argument that it is not sure of."""
+    """Return the target's exact rewrite, if it is modelled. Raises KeyError or ValueError for an unsure argument."""
     options = {clause.option.name: clause.argument for clause in part.clauses}
     if part.name == "MARK":
         return partial(_set_mark, the.MARK, *_mark_operation(options))
@@ -197,12 +197,15 @@ def _connmark(options: dict[str, str]) -> Rewrite | None:
 
 
 def _track(untracked: bool, _: Header, ask: Ask) -> Writes:
-    """Only the first CT target counts. Until conntrack has run, the template that it attaches passes for NEW."""
+    """Apply CT or NOTRACK.
+
+    Only the first CT target counts. Until conntrack has run, the template that it attaches passes for NEW.
+    """
     return {the.STATE: the.UNTRACKED if untracked else the.NEW} if ask((the.STATE, one_of(the.INVALID))) else {}
 
 
 def _netmap(network: str, family: Family, text: str, header: Header, _: Ask) -> Writes:
-    """Which address it rewrites depends on the hook, which `Journey` notes. The new one is not worked out."""
+    """Make the address unknown that NETMAP rewrites at this hook."""
     inward = header.now[the.TRANSLATES_INWARD]
     side = (the.DESTINATION if inward else the.SOURCE)[family]
     writes: Writes = {

@@ -26,7 +26,7 @@ class Values(NamedTuple):
 
     @property
     def size(self) -> int:
-        """Of the ranges alone."""
+        """How many numbers the ranges hold, whatever the patterns."""
         return sum(high - low + 1 for low, high in self.ranges)
 
     @property

@@ -48,7 +48,7 @@ class Visit:
     """What ended the table, in this chain or below. None if the packet went back."""
 
     def all_hits(self) -> Iterator[tuple["Visit", Hit]]:
-        """Also those in called chains, in the packet's order."""
+        """Yield the rules that matched, also in called chains, in the packet's order."""
         for hit in self.hits:
             yield self, hit
             yield from hit.inner.all_hits() if hit.inner else ()
@@ -130,7 +130,7 @@ class Walker:
         return all(any(values.holds(now[variable]) for variable, values in choice) for choice in choices)
 
     def choices(self, place: Place, stack: Stack, header: Header) -> list[tuple[Test, ...]]:
-        """The rule's own, and one for each question that is open. An empty one fails."""
+        """Return the rule's choices, and one more for each question that is open. An empty choice fails."""
         choices = list(place.body.choices)
         for count, question in enumerate(place.body.questions):
             answering, answer = question.answering, self.oracle(question, header) if self.oracle else None

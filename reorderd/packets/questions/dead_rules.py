@@ -34,7 +34,7 @@ class Example(NamedTuple):
 
 
 def verdict_of(target: Target) -> str | None:
-    """DROP and REJECT count as one, since either keeps the packet out, as the author meant."""
+    """Name a target's verdict. DROP and REJECT count as one, since either keeps the packet out."""
     return DENY if target.denies else target.text if target.next is Next.END else None
 
 
@@ -60,7 +60,7 @@ def finding_at(
 
 
 def names(places: Iterable[Place]) -> str:
-    """Such as `INPUT 3, 4 and 7`."""
+    """List rules, as in `INPUT 3, 4 and 7`."""
     labels = [(place.chain, rule_at(place).label, str(place.position + 1), place.is_policy) for place in places]
     short = (
         number if count and chain is labels[count - 1][0] and not is_policy else label
@@ -70,7 +70,7 @@ def names(places: Iterable[Place]) -> str:
 
 
 def matching(places: Stack) -> Attempt:
-    """The packet, as it comes into the table, passes each of these rules' tests."""
+    """Look for a packet that, as it comes into the table, passes the tests of each of these rules."""
 
     def attempt(point: Point, reasons: Reasons) -> bool:
         header = Header(point)
@@ -95,7 +95,7 @@ class DeadRules:
         return with_approaches(self._table.ending(lambda target: test(verdict_of(target))))
 
     def finding(self, place: Place, proof: Proof, budget: Budget | None) -> Finding:
-        """Without a budget it looks for no example, and so makes no error."""
+        """Turn a proof into a finding. Without a budget it looks for no example, and so finds no error."""
         causes, example, loses = _in_order(proof.causes), None, False
         if budget:
             causes, example, loses = self._weigh(place, causes, budget)
@@ -145,7 +145,7 @@ class DeadRules:
         return agreeing or causes, self._example(place, ways, [(None, True), (None, False)], budget), False
 
     def _ways(self, place: Place, budget: Budget) -> list[Approach]:
-        """Where no call fits the rule, its packets still come into the table."""
+        """Return some ways to the rule's chain. Where no call fits the rule, its packets still come into the table."""
         if ways := list(islice(self._reach.approaches(place, budget), _MOST_APPROACHES)):
             return ways
         entrances = self._reach.entrances_to(place.chain) or [place.chain]

@@ -51,11 +51,11 @@ class Denials:
         return (
             bool(chain.sink)
             and not lets_some_pass
-            and all(self._always_denies(each) or not each.ends for each in chain.calls)
+            and all(self._always_denies(each) or not (each.ends or each.calls) for each in chain.calls)
         )
 
     def denies(self, place: Place) -> bool:
-        """By itself, or by a chain that logs and drops. A rule whose tests are open is not judged."""
+        """Tell whether a rule without open tests denies, by itself or through a chain that logs and drops."""
         body = place.body
         if body.questions or body.choices:
             return False
@@ -71,7 +71,10 @@ class Denials:
         return self.denies(place) and self._sources(place) is not None
 
     def useless_ban(self, place: Place, witness: Witness | None, budget: Budget) -> Finding | None:
-        """`witness` matches the ban, if any packet does. The cheap ways to clear a ban come first."""
+        """Report the ban if it changes no verdict while its source gets in.
+
+        `witness` matches the ban, if any packet does. The cheap ways to clear a ban come first.
+        """
         if self._follows_its_exception(place) or (witness and self._is_seen_to_matter(place, witness)):
             return None
         ways = (way for way in self._reach.approaches(place, budget) if way.entrance.name != "OUTPUT")
@@ -100,14 +103,14 @@ class Denials:
         )
 
     def _follows_its_exception(self, place: Place) -> bool:
-        """As in `-s A -m mac --mac-source M -j RETURN` and then `-s A -j DROP`, which is not meant to keep A out."""
+        """Recognise `-s A -j DROP` behind `-s A -m mac ... -j RETURN`, which is not meant to keep A out."""
         earlier = Place(place.chain, place.position - 1)
         return (
             place.position > 0 and earlier.target.next is Next.RETURN and self._sources(earlier) == self._sources(place)
         )
 
     def _is_seen_to_matter(self, place: Place, witness: Witness) -> bool:
-        """Tries the witness, and then packets that are aimed at the accepts behind the ban."""
+        """Look briefly for a packet that only the ban keeps out: the witness, or one aimed at a later accept."""
         entrance, chain = witness.entrance, place.chain
 
         def gets_through(point: Point) -> bool:
@@ -126,7 +129,10 @@ class Denials:
         return False
 
     def _changes_a_verdict(self, place: Place, budget: Budget) -> bool:
-        """Other bans are left out, or two that overlap would each seem needless."""
+        """Search for a packet that the ban stops and that would otherwise get in.
+
+        Other bans are left out, or two that overlap would each seem needless.
+        """
         reaching, chain, wanted = Walker(proving=True, goal=place), place.chain, dict(self._not_denying)
         if not chain.callers and chain in wanted:  # A packet that comes to the ban has passed what stands before it.
             wanted[chain] = wanted[chain] >> place.position << place.position
@@ -154,7 +160,7 @@ class Denials:
         return found
 
     def _as_for_the_last_ban(self, place: Place, box: Box) -> list[tuple[Point, Place]]:
-        """The bans of a list mostly have the same ways in."""
+        """Try the ways in that the chain's last ban had, which mostly hold for a whole list."""
         found = []
         for earlier, end in self._ways_in.get(place.chain, ()):
             point = Point(earlier | {self._source: pick(self._source, box[self._source])})
@@ -199,7 +205,7 @@ class Denials:
         return None
 
     def _ordinary_in(self, way: Approach, *, to_this_host: bool) -> Box | None:
-        """A journey knows by itself that a packet for this host has no outgoing interface."""
+        """Narrow a way to ordinary packets. A journey itself knows the outgoing interface and the address type."""
         box = {variable: values for variable, values in way.box.items() if not (to_this_host and variable is the.OUT)}
         box.pop(the.DESTINATION_TYPE, None)
         return narrowed(box, (self._ordinary | {the.FOR_THIS_HOST: the.YES if to_this_host else the.NO}).items())
@@ -228,7 +234,7 @@ class Denials:
         return Journey(self._firewall, _WALKER, Header(point), self._router).arrive()
 
     def _led_around(self, ends: Rules) -> Attempt:
-        """The packet was addressed to this host, and ends at one of these places by way of FORWARD."""
+        """Look for a packet to this host that ends at one of these places by way of FORWARD."""
         forward = self._table.chains["FORWARD"]
 
         def wanted(chain: ChainModel) -> int:

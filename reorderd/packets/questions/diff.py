@@ -37,7 +37,7 @@ _WALKER = Walker(comparing=True)
 
 
 def diff(before: Iterable[Table], after: Iterable[Table]) -> Difference:
-    """A table that one side lacks counts as empty there."""
+    """Find the packets that get another verdict. A table that one side lacks counts as empty there."""
     before, after, difference = list(before), list(after), Difference()
     for family in FAMILIES:
         if any(table.family == family for table in before + after):
@@ -117,7 +117,7 @@ class _Comparison:
         return _Version(firewall, edited, {chain: bits for chain, bits in ends.items() if bits})
 
     def _everything(self, fragments: int) -> list[_Packets]:
-        """What nft makes of a fragment's data is left out: nobody writes rules for that."""
+        """Return all packets that arrive, and all that leave. What nft makes of a fragment's data is left out."""
         real = between(1, the.IN.largest)
         box: Box = {
             the.IN: real,
@@ -203,7 +203,7 @@ class _Comparison:
                 self._difference.undecided += 1
 
     def _ends(self, version: _Version, other: _Version, packets: _Packets) -> Iterator[tuple[Place, Rules]]:
-        """Each with the rules of the other version whose like a packet has passed if it ends there."""
+        """Yield each place that may decide these packets, with the other version's rules that they have then passed."""
         for chain, bits in self._touched(version, packets):
             twin = counterpart(chain, other.firewall)
             is_steady = self._only_filter_differs and self._reassemble_alike and chain.table.name == "filter"
@@ -286,7 +286,7 @@ class _Comparison:
         return point
 
     def _description(self, old: Journey, new: Journey, point: Point) -> str:
-        """By the tests of the rules that led to each end, as far as they test the packet as it arrived."""
+        """Describe a change by the tests of the rules that led to each end."""
         reasons = Reasons({}, Budget(0))
         for journey in (old, new):
             for _, visit in journey.legs:

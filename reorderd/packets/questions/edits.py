@@ -37,7 +37,7 @@ def _unpaired(first: ChainModel | None, second: ChainModel | None) -> tuple[int,
 
 
 def _keys(chain: ChainModel | None) -> dict[tuple[str, Next, int], int]:
-    """The same text is a jump or an unknown target, as the chain exists or not. Copies of a rule are counted."""
+    """Give each rule a key: its text, whether that is a jump in this version, and which copy it is."""
     keys, copies = {}, dict[str, int]()
     for position, (spec, body) in enumerate(zip(chain.specs, chain.bodies, strict=True) if chain else ()):
         copies[spec] = copies.get(spec, 0) + 1

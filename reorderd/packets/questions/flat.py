@@ -12,7 +12,7 @@ from reorderd.rules.model import Family, Table
 
 
 def flat(table: Table, notes: list[str]) -> Table:
-    """Without its indexes. One that does not act as its flat chain would stays as the kernel runs it."""
+    """Take a table's indexes out, unless one does not act as its flat chain would."""
     survey = survey_of(table, Interpreter(Context(table.family, table.name, table.user_chains)))
     if skipping := [name for name, index in survey.indexes.items() if index.skipping]:
         notes.append(
@@ -30,7 +30,7 @@ def flat(table: Table, notes: list[str]) -> Table:
 
 
 def firewall_of(family: Family, tables: Iterable[Table], notes: list[str]) -> Firewall:
-    """Adds to `notes` what had to be assumed."""
+    """Make the model of one family's tables, and add to `notes` what had to be assumed."""
     own = [flat(held_back(table), notes) for table in tables if table.family == family]
     for table in own:
         if unset := [name for name, chain in table.chains.items() if chain.policy == "-" and table.name == "filter"]:

@@ -41,7 +41,7 @@ class Host:
         self._ipset = cache(_ipset)
 
     def _route(self, destination: int, source: int | None = None, incoming: str = "", mark: int = 0) -> Route | None:
-        """Policy routing may go by the source, the interface and the mark. None if there is no route."""
+        """Ask the kernel for a route, which may go by the source, the interface and the mark. None if it has none."""
         from pyroute2 import IPRoute, NetlinkError  # It takes longer to import than most files take to trace.
 
         show = the.DESTINATION[self._family].show

@@ -45,7 +45,10 @@ class Proof:
 def approaches(
     place: Place, box: Box, kept: Callable[[Variable], bool], budget: Budget, misfits: dict[Place, None] | None = None
 ) -> Iterator[Approach]:
-    """Only the tests of `kept` variables are used. `misfits` gets the calls that no packet of the rule passes."""
+    """Yield each way of calling the rule's chain that some packet of the box and the rule can take.
+
+    Only the tests of `kept` variables are used. `misfits` gets the calls that no packet of the rule passes.
+    """
     entrances = place.chain.table.entrances
     pending: list[tuple[Stack, Box]] = [((place,), box)]
     while pending:
@@ -92,7 +95,7 @@ class Reach:
         return [each for each in self.table.entrances if each is chain or each in chain.approaches]
 
     def _meets_fragments(self, chain: ChainModel) -> bool:
-        """IPv4 reassembles them before INPUT."""
+        """Tell whether a later fragment can come into the chain. IPv4 reassembles them before INPUT."""
         only_input = [each.name for each in self.entrances_to(chain)] == ["INPUT"]
         return not (self._reassembled or (only_input and self.table.family == "ipv4"))
 
@@ -119,7 +122,7 @@ class Reach:
                 misfits[stack[0]] = None
 
     def judge(self, place: Place, budget: Budget) -> Witness | Proof:
-        """May raise GaveUpError."""
+        """Find a packet that matches the rule, or prove that none does. May raise GaveUpError."""
         walker = Walker(proving=True, goal=place)
         result = self._by_hint(place, walker) or self.search(place, walker, budget)
         if isinstance(result, Witness):
@@ -136,7 +139,7 @@ class Reach:
             hints[:] = [witness, *hints[: _HINTS - 1]]
 
     def _by_hint(self, place: Place, walker: Walker) -> Witness | None:
-        """What matched an earlier rule of the chain mostly matches this one, once its tested fields are put right."""
+        """Try what matched earlier rules of the chain, with the fields that this one tests put right."""
         hints = self._hints.get(place.chain, [])
         for count, (entrance, earlier) in enumerate(hints):
             point, possible = Point(earlier), self.start(entrance)
@@ -149,7 +152,7 @@ class Reach:
         return None
 
     def search(self, place: Place, walker: Walker, budget: Budget, facts: Box | None = None) -> Witness | Proof:
-        """Its own chain comes first, since a proof there is short and names the nearest causes."""
+        """Search for a witness, first in the rule's own chain, where a proof is short and names the nearest causes."""
         chain, proof, wanted = place.chain, Proof(), only(place)
 
         def within(entrance: ChainModel, box: Box) -> Point | None:

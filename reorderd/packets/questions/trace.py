@@ -64,7 +64,7 @@ class Probe:
 
 
 def trace(tables: Iterable[Table], probe: Probe, *, live: bool = False) -> Trace:
-    """With `live`, routes and ipsets are looked up in the running kernel. Nothing is sent."""
+    """Follow one packet. With `live`, routes and ipsets are looked up in the running kernel. Nothing is sent."""
     box, notes = _given(probe), list[str]()
     tables = [table for table in tables if table.family == probe.family]
     firewall = firewall_of(probe.family, tables, notes).minding_all_writes()
@@ -72,7 +72,7 @@ def trace(tables: Iterable[Table], probe: Probe, *, live: bool = False) -> Trace
 
 
 def _one_address(family: Family, text: str) -> arguments.Test:
-    """Unlike iptables, it does not take 10.1 for 10.1.0.0."""
+    """Read a whole address. Unlike iptables, it does not take 10.1 for 10.1.0.0."""
     return arguments.networks(the.SOURCE)(family, str(ip_address(text)))
 
 
@@ -123,7 +123,7 @@ def _given(probe: Probe) -> Box:
 
 
 def router(host: Host, family: Family, given: Box) -> Router:
-    """Goes only by what is the same for all packets of the box `given`."""
+    """Route by the kernel's tables, going only by what is the same for all packets of the box `given`."""
 
     def route(header: Header) -> dict[Field, Formula]:
         destination, incoming = (_known(header, each, given) for each in (the.DESTINATION[family], the.IN))
@@ -232,7 +232,7 @@ class _Tracer:
             )
 
     def _targets_are_elsewhere(self) -> None:
-        """A packet that a DNAT leads to this host would not be forwarded."""
+        """Take every DNAT to lead to another host, since the packet is said to be forwarded."""
         targets = (target for table in self._firewall.tables.values() for target in table.targets)
         self._box |= {target.leads_here: the.NO for target in targets if target.leads_here}
 

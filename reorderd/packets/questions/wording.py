@@ -60,7 +60,7 @@ def listed(words: Sequence[str], last: str = "and", most: int = _MOST_VALUES) ->
 
 
 def packet_at(point: Point, family: Family, hook: str) -> Packet:
-    """`hook` is the built-in chain that the packet goes by, or empty if that does not matter."""
+    """Describe a point as a packet. `hook` is the built-in chain that it goes by, or empty."""
     protocol, is_whole = point[the.PROTOCOL], point[the.FRAGMENT] == the.WHOLE
     packet: Packet = {"chain": hook} if hook else {}
     shown = [the.PROTOCOL, the.SOURCE[family], the.DESTINATION[family]]
@@ -83,7 +83,7 @@ def packet_at(point: Point, family: Family, hook: str) -> Packet:
 
 
 def packet_text(packet: Packet) -> str:
-    """Such as `TCP from 192.0.2.66 to 192.0.2.1 port 22, in eth0`. What is usual goes unsaid."""
+    """Word a packet, as in `TCP from 192.0.2.66 to 192.0.2.1 port 22, in eth0`. What is usual goes unsaid."""
     rest = {name: value for name, value in packet.items() if name != "chain"}
     words = [_protocol_name(str(rest.pop("proto")))]
     for way, address, port in (("from", "src", "sport"), ("to", "dst", "dport")):
@@ -98,7 +98,7 @@ def _protocol_name(name: str) -> str:
 
 
 def packets_text(box: Box, family: Family) -> str:
-    """Such as `TCP from anywhere to port 8443`."""
+    """Word a set of packets, as in `TCP from anywhere to port 8443`."""
     rest = {
         variable: values
         for variable, values in box.items()
@@ -139,7 +139,7 @@ def _denied(statement: str) -> str:
 
 
 def _flags_text(values: Values) -> str | None:
-    """Such as `SYN of FIN,SYN,RST,ACK`, if one --tcp-flags would do."""
+    """Word flags as in `SYN of FIN,SYN,RST,ACK`, if one --tcp-flags would do."""
     members = list(filter(values.holds, range(64)))
     mask = sum(1 << bit for bit in range(6) if len({member >> bit & 1 for member in members}) == 1)
     is_pattern = mask and len(members) == 64 >> mask.bit_count()
@@ -190,6 +190,6 @@ def _range_text(field: Field, low: int, high: int) -> list[str]:
 
 
 def fate_text(outcome: Outcome) -> str:
-    """Such as `dropped by INPUT 7`."""
+    """Word an outcome, as in `dropped by INPUT 7`."""
     done = _FATES.get(outcome.verdict)
     return f"{done or f'given to {outcome.verdict}'} by {outcome.label}"

@@ -77,7 +77,7 @@ class JoiningRules:
                 yield from ((name, spec) for spec in new)
 
     def _judge_waiting(self, table: Table) -> list[Key]:
-        """Returns those that are newly dead."""
+        """Judge as many waiting rules as one poll may, and return those that are newly dead."""
         self._model = self._model.following(table, self._changed) if self._model else TableModel(table)
         self._changed = set()
         judge, left, new = _Judge(self._model, len(self._waiting)), _STEPS_FOR_A_POLL, []
@@ -92,7 +92,7 @@ class JoiningRules:
         return new
 
     def _announce(self, keys: list[Key], table: Table) -> None:
-        """The worst first, with the numbers that the administrator knows."""
+        """Log the newly dead rules, the worst first, with the numbers that the administrator knows."""
         judge = _Judge(TableModel(table, self._model), 1)
         for key in sorted(keys, key=lambda key: "error" not in self._dead[key])[:_LOGGED_FOR_A_POLL]:
             for found in list(judge.findings(key, Budget(_STEPS_FOR_A_RULE)))[-1:]:
@@ -126,7 +126,7 @@ class _Judge:
         self._positions: dict[str, dict[str, list[int]]] = {}
 
     def findings(self, key: Key, budget: Budget) -> Iterator[Finding]:
-        """For each copy of the rule that never matches, unless that is its program's own business."""
+        """Yield a finding for each copy of the rule that never matches, unless it is a program's stock rule."""
         name, spec = key
         chain = self._model.chains.get(name)
         with contextlib.suppress(GaveUpError):

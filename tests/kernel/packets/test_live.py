@@ -88,6 +88,17 @@ def test_trace_follows_an_open_connection_through_its_dnat_and_back_in_on_loopba
             assert ends(answer(cli, host, "trace", *packet)) == [("ACCEPT", "filter", "INPUT", number)]
 
 
+def test_diff_knows_what_loading_a_file_without_policies_or_nat_would_do(host, cli, tmp_path):
+    host.restore(dump("PREROUTING -p udp -j DNAT --to 10.77.0.1", table="nat") + dump(policy="DROP [0:0]"))
+    (tmp_path / "before").write_text(host.save())
+    (tmp_path / "new").write_text(text := "*filter\n-A FORWARD -d 10.77.0.1 -j DROP\nCOMMIT\n")
+    foreseen = answer(cli, host, "diff", "live", "new", status=1)["changes"]
+    host.restore(text)
+    real = answer(cli, host, "diff", "before", "live", status=1)["changes"]
+    assert [change["example"] for change in foreseen] == [change["example"] for change in real]
+    assert (foreseen[0]["after"]["verdict"] == "ACCEPT") == (host.name == "nft")
+
+
 def test_a_rule_that_only_nft_can_write_hides_nothing(nft, cli):
     nft.family = "ipv6"
     nft.load("INPUT -p udp -j DROP")
