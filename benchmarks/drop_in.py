@@ -132,7 +132,18 @@ def _unbans(
     what = (
         f"{backend}: {len(bans):,} unbans in a row, {timed:,} timed, {helped:.0f} ms each over the real {real:.0f} ms"
     )
-    targets.at_most(what, helped / real, 3 if backend == "nft" else 8)
+    cause = _floor_on_legacy(real, helped) if backend == "legacy" else ""
+    targets.at_most(what, helped / real, 3 if backend == "nft" else 8, open_because=cause)
+
+
+def _floor_on_legacy(real: float, helped: float) -> str:
+    """Name what no unban can do without as the cause of a miss, but only if that is at least half of its time."""
+    commands = [sys.executable, "-EPS", "-c", "import json"], ["iptables-legacy", "-w", "-S"]
+    python, printout = (1e3 * median(usage_of(*command).seconds for _ in range(9)) for command in commands)
+    cause = (
+        f"Python takes {python:.0f} ms to start, and iptables {printout:.0f} ms to print the table before it deletes"
+    )
+    return cause if python + printout + real >= helped / 2 else ""
 
 
 def _commands(
