@@ -21,6 +21,8 @@ def list_or_zero(session: Session, command: Command) -> Outcome:
     if zero and lister and zeroes_one and lister.start < zero.start:
         lister = None  # iptables forgets it.
     if root is None and not lister:
+        if session.is_marked(table, None):  # nft zeroes by replacing each rule, which fails if a commit moves one.
+            session.require_lock()
         return without_guard_lines(real.run(command.words))
     action = Action(lister.letter if lister else "")
     try:

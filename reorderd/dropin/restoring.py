@@ -85,7 +85,7 @@ class _Batch:
         """The chains whose old rules go, None for all, each with the first line that flushes it."""
         self.deleted: list[str | None] = []
         self.renamed: list[list[str]] = []
-        self.names_guards = self.goes_by_number = False
+        self.names_guards = self.goes_by_number = self.zeroes = False
 
     def take(self, number: int, line: str) -> None:
         self.names_guards |= "RD-" in line and any(
@@ -101,6 +101,7 @@ class _Batch:
         other_family = command.option("6" if self._session.real.family == "ipv4" else "4")
         if command.ignores_order or (other_family and not command.is_in_doubt):
             return
+        self.zeroes |= command.action is Action.ZERO and command.chain is None
         self.goes_by_number |= command.number is not None or command.is_in_doubt
         if command.is_in_doubt:
             self._need_flat([name for _, name in chains_named_in(self._session, self.table, command.words)])
@@ -119,7 +120,10 @@ class _Batch:
                 name for name in names if name and name not in self.flushed and not is_guard_chain(name)
             ]
 
-    def concerns_the_record(self) -> bool:
+    def needs_the_lock(self) -> bool:
+        """Tell whether it changes the recorded orders, or zeroes rules that a commit could move meanwhile."""
+        if self.zeroes and self._session.is_marked(self.table, None):
+            return True
         flushes = any(self._session.may_have_moved(self.table, root) for root in self.flushed)
         return flushes or any(self._session.recorded.mentions(self.table, names) for names in self.renamed)
 
@@ -184,7 +188,7 @@ def restore(session: Session, load: Load) -> Outcome:
 
     def run() -> Outcome:
         additions = {number: commands for batch in batches for number, commands in batch.removals()}
-        if additions or any(batch.concerns_the_record() for batch in batches):
+        if additions or any(batch.needs_the_lock() for batch in batches):
             session.require_lock()
         for batch in (batch for batch in batches if batch.deleted and not batch.names_guards and not load.only_tests):
             doomed = None if None in batch.deleted else list(filter(None, batch.deleted))

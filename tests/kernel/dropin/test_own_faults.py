@@ -63,6 +63,7 @@ def test_the_lock_holds_up_no_untouched_chain_and_no_reader(host, drop_in, index
     with StateDirectory(host.state_dir).commit_lock():
         for line in (f"-D knock {port(1)}", "-D knock 1", "-Z knock", "-nL knock", "-F knock", "-E knock k", "-X k"):
             drop_in(f"-w 1 {line}")
+        assert "commit.lock" in drop_in("-w 0 -Z", 4)
         drop_in("-w 1 -C INPUT -s 10.0.0.1 -j DROP", 1)
         assert drop_in("-w 1 -S INPUT").count("\n") == 65
         assert drop_in.in_process([], "-save").output.count("-A INPUT") == 64
