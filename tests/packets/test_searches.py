@@ -51,7 +51,7 @@ def point_of(packet, rng, family):
     if "tcp-flags" in packet:
         point[fields.TCP_FLAGS] = arguments.tcp_flags(family, f"ALL {packet['tcp-flags']}")[1].ranges[0][0]
     if "icmp-type" in packet:
-        point[fields.ICMP] = read(arguments.icmp_type, "icmp-type")
+        point[the.ICMP[family]] = read(arguments.icmp_type, "icmp-type")
     return point
 
 

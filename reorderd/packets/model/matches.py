@@ -247,7 +247,8 @@ def _read(reader: Reader, family: Family, argument: str, negated: bool) -> Test 
         return the.PROTOCOL, between(0, the.HIDDEN_PROTOCOL)
     if negated and not outside(values, tested.largest):
         return None
-    return _OWN_FIELDS.get(tested, tested), outside(values, tested.largest)[0] if negated else values
+    own = the.ICMP[family] if tested is fields.ICMP else _OWN_FIELDS.get(tested, tested)
+    return own, outside(values, tested.largest)[0] if negated else values
 
 
 def _clause_text(clause: Clause) -> str:

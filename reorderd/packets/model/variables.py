@@ -32,6 +32,10 @@ HIDDEN_PROTOCOL = 256
 PROTOCOL = Field(
     "proto", 256, lambda number: "hidden" if number == HIDDEN_PROTOCOL else fields.PROTOCOL.show(number), (6, 17)
 )
+ICMP = {
+    family: Field("icmp-type", fields.ICMP.largest, fields.ICMP.show, (echo_request << 8,))
+    for family, echo_request in (("ipv4", 8), ("ipv6", 128))
+}
 NO_MAC = 1 << 48
 """Of a packet that did not come over Ethernet. It fails `--mac-source`, negated or not."""
 MAC = Field("mac", NO_MAC, lambda number: "none" if number == NO_MAC else fields.MAC.show(number), fields.MAC.typical)
@@ -116,9 +120,9 @@ _TYPICAL: dict[Field, tuple[int, ...]] = {
     SOURCE["ipv4"]: _addresses("192.0.2.66", "198.51.100.66", "10.0.0.66"),
     SOURCE["ipv6"]: _addresses("2001:db8::66", "fd00::66"),
     DESTINATION["ipv4"]: _addresses("192.0.2.1", "203.0.113.2", "10.0.0.1"),
+    DESTINATION["ipv6"]: _addresses("2001:db8::1", "fd00::1", "ff02::1"),
     OUT: (interface_number(b"eth1"), interface_number(b"eth0")),
     FOR_THIS_HOST: (1,),
-    fields.ICMP: (8 << 8, 128 << 8),
 }
 _INTERFACES = (IN, OUT, fields.PHYSDEV_IN, fields.PHYSDEV_OUT)
 ADDRESSES: dict[Field, Family] = {

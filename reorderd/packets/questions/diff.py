@@ -22,14 +22,17 @@ from reorderd.packets.model.walking import GaveUpError, Walker
 from reorderd.packets.questions.answers import Change, Difference
 from reorderd.packets.questions.edits import ahead_of_edits, counterpart, edited_rules, places_of
 from reorderd.packets.questions.flat import firewall_of
-from reorderd.packets.questions.reaching import all_of, approaches, only
+from reorderd.packets.questions.reaching import all_of, approaches, below, only
 from reorderd.packets.questions.wording import condition_text, listed, outcome_at, packet_at, packets_text
 from reorderd.rules.meaning import fields
 from reorderd.rules.model import FAMILIES, Table
 
 _STEPS_FOR_A_RULE = 60_000
+_STEPS_FOR_A_CHANGE = 300
 _STEPS_ONCE_TIRED = 1000
 _HARD_RULES = 20
+_MOST_CHANGES = 400
+"""Beyond these, a rule gets only one change for each other verdict, since pairs of rules can run to millions."""
 _MOST_PARTS = 30
 _FEW_SEARCHES = 300
 _TEXTS_FOR_A_SEARCH = 5000
@@ -61,6 +64,8 @@ def _verdict(target: Target) -> str:
 class _Packets(NamedTuple):
     is_outgoing: bool
     box: Box
+    chains: frozenset[ChainModel] | None = None
+    """If so, only those packets that these chains decide."""
 
 
 @dataclass(eq=False)
@@ -91,7 +96,7 @@ class _Comparison:
         self._before, self._after = self._version(before, edited[0], after), self._version(after, edited[1], before)
         self._found: dict[tuple[Place, Place], tuple[Point, _Packets]] = {}
         self._partners: dict[Place, dict[ChainModel, int]] = defaultdict(lambda: defaultdict(int))
-        self._given_up = 0
+        self._given_up, self._is_abridged = 0, False
         # SNAT comes after every verdict.
         targets = (target for side in (before, after) for table in side.tables.values() for target in table.targets)
         rewritten = {
@@ -104,7 +109,7 @@ class _Comparison:
             the.SOURCE_PORT,
             the.DESTINATION_PORT,
         )
-        self._headers = set[Variable]((*headers, fields.ICMP)) - rewritten
+        self._headers = set[Variable]((*headers, the.ICMP[self._family])) - rewritten
         self._rewritten = rewritten
         self._twins = cache(_twins)
 
@@ -141,6 +146,8 @@ class _Comparison:
             )
             if not self._found:
                 self._compare(self._everything(the.LATER)[0], self._before)
+        if self._is_abridged:
+            self._difference.notes.append("So many packets change that some pairs of deciding rules may not be listed.")
         self._difference.changes += [self._change(*pair) for pair in sorted(self._found, key=_order)]
 
     def _around(self, edits: list[tuple[_Version, Place]], packets: _Packets) -> list[tuple[_Packets, _Version]]:
@@ -151,6 +158,9 @@ class _Comparison:
             # Where the edited rule decides, the variety lies in the other version.
             leading = other if edit.target.next is Next.END else version
             for part in self._parts(edit, packets):
+                # A jump changes nothing for a packet that comes back as it was.
+                if edit.target.next is Next.JUMP and not edit.chain.table.chains[edit.target.name].has_writes:
+                    part = part._replace(chains=frozenset(below([edit])))
                 searches.append((part, leading))
                 left -= 1 + sum(bits.bit_count() for _, bits in self._touched(leading, part))
             if left < 0:
@@ -161,14 +171,16 @@ class _Comparison:
         """The rules and policies that may decide some of these packets."""
         box = {variable: values for variable, values in packets.box.items() if variable in self._headers}
         for chain, bits in version.ends.items():
-            yield chain, chain.overlapping(bits, box.get) | bits >> len(chain.specs) << len(chain.specs)
+            if packets.chains is None or chain in packets.chains:
+                yield chain, chain.overlapping(bits, box.get) | bits >> len(chain.specs) << len(chain.specs)
 
     def _parts(self, place: Place, packets: _Packets) -> list[_Packets]:
         """Boxes that hold all of the packets which can match the rule."""
         table, parts = place.chain.table.name, []
 
         def is_kept(variable: Variable) -> bool:
-            return variable in self._headers or (variable in (the.IN, the.OUT) and variable not in self._rewritten)
+            is_as_it_came = variable in (the.IN, the.OUT) or (table == "filter" and variable in _UNCHANGED_IN_FILTER)
+            return variable in self._headers or (is_as_it_came and variable not in self._rewritten)
 
         start = {variable: values for variable, values in packets.box.items() if variable in self._headers}
         try:
@@ -196,7 +208,7 @@ class _Comparison:
             try:
                 if other.other_than(_verdict(end.target)):
                     for part in self._parts(end, packets):
-                        listing = self._listing(end, leading, other, passed, part)
+                        listing = self._listing(end, leading, other, passed, part, budget)
                         search(part.box, all_of(self._ending_at(end, leading, part), listing), budget)
             except GaveUpError:
                 self._given_up += 1
@@ -228,7 +240,9 @@ class _Comparison:
 
         return attempt
 
-    def _listing(self, end: Place, leading: _Version, other: _Version, passed: Rules, packets: _Packets) -> Attempt:
+    def _listing(
+        self, end: Place, leading: _Version, other: _Version, passed: Rules, packets: _Packets, budget: Budget
+    ) -> Attempt:
         """Notes each new partner of `end`, and never succeeds, so that the search goes through all packets."""
         differing, known = other.other_than(_verdict(end.target)), self._partners[end]
 
@@ -240,8 +254,13 @@ class _Comparison:
             partner = journey.end
             if _verdict(partner.target) != _verdict(end.target):
                 self._found.setdefault((end, partner) if leading is self._before else (partner, end), (point, packets))
+                budget.left += _STEPS_FOR_A_CHANGE * (not known[partner.chain] >> partner.position & 1)
                 known[partner.chain] |= 1 << partner.position
                 self._partners[partner][end.chain] |= 1 << end.position
+                if len(self._found) > _MOST_CHANGES:
+                    self._is_abridged, verdict = True, _verdict(partner.target)
+                    for chain, bits in other.ends.items():
+                        known[chain] |= bits & ~other.other_than(verdict).get(chain, 0)
             journey.keep_from(wanted, reasons, only_in_filter=other.decides_only_in_filter)
             return False
 
@@ -306,6 +325,8 @@ class _Comparison:
         return packets_text(box, self._family)
 
 
+_UNCHANGED_IN_FILTER = (the.STATE, fields.TCP_FLAGS, the.MARK)
+"""Unless a target writes them. raw and nat see another state."""
 _ABSENT = {"PREROUTING": (the.OUT,), "INPUT": (the.OUT,), "FORWARD": (), "OUTPUT": (the.IN,)}
 """The interfaces that a rule sees otherwise than the packet's variables say. Elsewhere, either may be absent."""
 

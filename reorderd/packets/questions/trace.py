@@ -82,7 +82,7 @@ def _given(probe: Probe) -> Box:
     def take(flag: str, text: object, field: Field, reader: arguments.Reader, kind: str) -> None:
         try:
             low, high = reader(family, str(text))[1].ranges[0]
-            if ("," in str(text) and field is not fields.TCP_FLAGS) or (low != high and field is not fields.ICMP):
+            if ("," in str(text) and field is not fields.TCP_FLAGS) or (low != high and field is not the.ICMP[family]):
                 raise ValueError(text)
         except (KeyError, ValueError, IndexError):
             raise InputError(f"--{flag} is `{shorten(str(text), 60)}`, but must be {kind}") from None
@@ -116,7 +116,7 @@ def _given(probe: Probe) -> Box:
         )
     if probe.icmp_type is not None or (state == the.NEW and protocol == ICMP_PROTOCOL[family]):
         icmp_type = "echo-request" if probe.icmp_type is None else probe.icmp_type
-        take("icmp-type", icmp_type, fields.ICMP, arguments.icmp_type, "a type such as echo-request, 8 or 3/4")
+        take("icmp-type", icmp_type, the.ICMP[family], arguments.icmp_type, "a type such as echo-request, 8 or 3/4")
     take("mark", probe.mark, the.MARK, arguments.mark(the.MARK), "one number")
     box |= {the.STATE: one_of(state), the.FRAGMENT: one_of(the.WHOLE), the.IS_REPLY: the.NO}
     return box | ({the.CONNMARK: the.NO} if state == the.NEW else {})

@@ -67,7 +67,7 @@ def packet_at(point: Point, family: Family, hook: str) -> Packet:
     if protocol in PROTOCOLS_WITH_PORTS and point[the.FRAGMENT] != the.LATER:
         shown += [the.SOURCE_PORT, the.DESTINATION_PORT, *[fields.TCP_FLAGS] * (protocol == 6)]
     elif protocol == ICMP_PROTOCOL[family] and is_whole:
-        shown.append(fields.ICMP)
+        shown.append(the.ICMP[family])
     shown += [the.IN] * (hook not in ("OUTPUT", "POSTROUTING") or bool(point.get(the.IN)))
     shown += [the.OUT] * (hook in ("FORWARD", "OUTPUT", "POSTROUTING") or (not hook and the.OUT in point))
     for field in (*shown, the.STATE, *(field for field in _EXTRAS if point[field] != Point()[field])):
@@ -182,7 +182,7 @@ def _range_text(field: Field, low: int, high: int) -> list[str]:
         return [str(networks[0])] if len(networks) == 1 else [f"{kind(low)}-{kind(high)}"]
     if field.largest == the.IN.largest:
         return [f"{field.show(low).rstrip(chr(1)).rstrip(chr(0))}+"]
-    if field is fields.ICMP and (low & 255, high - low) == (0, 255):
+    if field in the.ICMP.values() and (low & 255, high - low) == (0, 255):
         return [str(low >> 8)]
     if field.show is not str and field.largest < 64:
         return list(map(field.show, range(low, high + 1)))

@@ -10,6 +10,7 @@ import re
 import socket
 import struct
 from collections import Counter
+from ipaddress import ip_network
 from pathlib import Path
 
 from reorderd.rules.meaning.fields import PROTOCOLS, TCP_FLAG_NAMES
@@ -80,7 +81,7 @@ class Router:
 
     def route(self, address, interface):
         """Without an interface, the address is the router's own."""
-        if self._routes.get(address, "") != interface:
+        if self._routes.get(address, "") != interface and not ip_network(address).is_multicast:
             if interface:
                 self._peer_of(interface)
             where = [address, "dev", interface] if interface else ["local", address, "dev", "lo"]
@@ -118,5 +119,6 @@ class Router:
         """(verdict, table, chain, number)"""
         self.send(packet["in"], frame or frame_of(packet))
         ends = [(self._verdicts[place], *place) for place in self.hits() if place[0] != "security"]
-        (end,) = (end for end in ends if end[0] and (end[1] == "filter" or end[0] != "ACCEPT"))
-        return end
+        ends = [end for end in ends if end[0] and (end[1] == "filter" or end[0] != "ACCEPT")]
+        assert len(ends) == 1, packet
+        return ends[0]
