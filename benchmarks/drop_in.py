@@ -20,6 +20,7 @@ from reorderd.dropin.directory import make_drop_ins
 
 _BANS, _ROUNDS, _CHURN_SECONDS, _TURN_SECONDS = 10_000, 25, 60, 0.2
 _MANY_BANS, _SCALE_ROUNDS = 100_000, 3
+_PRINT_THE_TABLE = ("-nL", "save")
 _UNBANS, _STRETCH = 2_000, 50
 _TIMED_STRETCH = 1 if os.environ.get("REORDERD_LONG") else 10
 """One stretch of unbans in so many is timed."""
@@ -100,7 +101,11 @@ def _scale(targets: Targets, scratch: Path, backend: str, drop_in: Path, bans: l
             few, many = (median(usage.seconds for usage in usages) for usages in times)
             cpu = [median(usage.cpu_seconds for usage in usages) for usages in times]
             what = f"{backend}: {action} at {_MANY_BANS:,} rules, {many:.2f} s over {few:.2f} s at {_BANS:,}"
-            cause = _growth_of_the_real_save(firewalls) if (backend, action) == ("nft", "save") else ""
+            cause = (
+                _growth_of_the_real_save(firewalls)
+                if backend == "nft" and many / few > 15 and action in _PRINT_THE_TABLE
+                else ""
+            )
             targets.at_most(f"{what} ({cpu[1] / cpu[0]:.1f} times the CPU)", many / few, 15, open_because=cause)
 
 
@@ -111,7 +116,7 @@ def _growth_of_the_real_save(firewalls: list[_Indexed]) -> str:
         firewall.enter()
         seconds.append(median(usage_of("iptables-nft-save").seconds for _ in range(_SCALE_ROUNDS)))
     growth = seconds[1] / seconds[0]
-    return f"iptables-nft-save itself takes {growth:.1f} times as long on these chains" if growth > 14 else ""
+    return f"iptables-nft itself takes {growth:.1f} times as long to print this table" if growth > 13 else ""
 
 
 def _unbans(

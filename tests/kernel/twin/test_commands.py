@@ -75,6 +75,10 @@ class Trial:
         complaint = expected.complaint.replace(flat.tool(suffix), self.drop_in.tool(suffix))
         with self.pair.twin:
             found = way(words, suffix)
+        if suffix == "-restore":  # After a flush in the same batch, iptables-nft counts a chain's rules as references.
+            expected, found = (
+                each._replace(output=re.sub(r"\(\d+ references\)", "", each.output)) for each in (expected, found)
+            )
         texts = (comparable(each, counters=self.counters) for each in (expected._replace(complaint=complaint), found))
         if difference := list(difflib.unified_diff(*texts, "flat", "drop-in", lineterm="")):
             self._fail(*difference[:40])
