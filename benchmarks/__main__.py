@@ -19,9 +19,7 @@ from reorderd.cli.main import GC_THRESHOLD
 
 SECTIONS = ("packets", "planning", "live", "scale", "drift", "tuning")
 SECTIONS += ("index-packets", "index-tested", "index-planning", "index-scale", "index-live", "index-reload", "drop-in")
-SECTIONS += ("switch", "flood", "flood-waits", "beside-bans")
-SECTIONS += ("many-chains",)
-SECTIONS += ("lint",)
+SECTIONS += ("switch", "flood", "flood-waits", "beside-bans", "many-chains", "lint")
 
 
 def main() -> int:

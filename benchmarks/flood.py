@@ -24,6 +24,7 @@ from reorderd.planning.planner import TablePlanner
 from reorderd.rules.dumps.reader import parse
 
 _FLOOD_SECONDS, _ALLOWED_SECONDS, _DUMPS_ANALYSED = 120, 10, 6
+_LONGEST_FIRST_INDEX_SECONDS = 240
 _SETTLING_SECONDS, _MEASURED_SECONDS = 40, 90  # Two polls at the settled pace.
 _REFIT_IS_LOCKED = (
     "after an unban has overtaken its commit, the daemon reads, refits, checks and writes the whole list under the "
@@ -126,7 +127,10 @@ def run_waits(targets: Targets, scratch: Path) -> None:
             firewall = _Firewall(stack, scratch / f"waits-{backend}", backend, dump, index="")
             firewall.name_the_chain_once_it_is_read()
             longest, unbans, next_unban = 0.0, iter(specs), time.monotonic()
+            deadline = time.monotonic() + _LONGEST_FIRST_INDEX_SECONDS
             while "committed" not in firewall.log.read_text():
+                if time.monotonic() > deadline:
+                    raise RuntimeError(f"the unbans kept the index from being committed:\n{firewall.log.read_text()}")
                 longest = max(longest, _wait_for_lock(firewall.home / "state/commit.lock"))
                 if time.monotonic() >= next_unban:
                     firewall.run(scratch / "waits-drop-ins/iptables", "-w", "-D", "BL", *next(unbans).split())

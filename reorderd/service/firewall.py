@@ -5,7 +5,7 @@ import logging
 import os
 import time
 from collections import defaultdict
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Literal, NamedTuple
 
@@ -103,6 +103,30 @@ class Firewall:
         with self.directory.commit_lock(timeout=1):
             if not self.directory.state_file.is_newer_than_memory():
                 self.directory.state_file.save(self.state)
+
+    @contextlib.contextmanager
+    def holding_off_drop_ins(self, label: str, chains: Collection[str]) -> Iterator[None]:
+        """Hold the commit lock, and make drop-in commands on these chains of the table wait for it.
+
+        They pass the lock by on a chain that reorderd has never changed. So meanwhile, the state file says that a
+        commit to such a chain is under way.
+        """
+        with self.directory.commit_lock(self.config.lock_timeout), contextlib.ExitStack() as stack:
+            self.sync_state()
+            histories = self.state.tables.get(label, TableState()).chains
+            known = (histories[name] for name in histories.keys() & chains)
+            if unchanged := [history for history in known if not (history.own_orders or history.committing)]:
+                stack.callback(self._save_or_warn)
+                self.state.backend = self.backend.name
+                try:
+                    for history in unchanged:
+                        history.committing = True
+                    self.directory.state_file.save(self.state)
+                finally:
+                    for history in unchanged:
+                        history.committing = False
+                wait_for_passers_by(self.directory.path, self.config.command_timeout)
+            yield
 
     def memory_of(self, table: Table) -> TableState:
         return self.state.tables.setdefault(table.label, TableState())

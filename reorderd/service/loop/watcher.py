@@ -80,12 +80,13 @@ class TableWatcher:
         self.quiet, started, commits = False, self._clock(), self._totals.commits["success"]
         config, saw_a_change = self._firewall.config, self.glances.saw_a_change
         self.glances.hold_off(config.interval)  # In case it fails.
-        overtaken = (name for name in self._proposals() if self._keepers[name].behind_since is not None)
+        behind = (name for name in self._proposals() if self._keepers[name].behind_since is not None)
+        overtaken = [name for name in behind if matches_any(name, config.drop_in)]
         with contextlib.ExitStack() as stack:
             # An index is planned without the lock. If an unban came before its commit, it is only refitted now.
-            if permit and not self.report.holds and any(matches_any(name, config.drop_in) for name in overtaken):
+            if permit and not self.report.holds and overtaken:
                 with contextlib.suppress(ReorderdError):
-                    stack.enter_context(self._firewall.directory.commit_lock(config.lock_timeout))
+                    stack.enter_context(self._firewall.holding_off_drop_ins(self.label, overtaken))
             self._reconcile(deadline, permit)
         idle = commits == self._totals.commits["success"] and not any(k.is_waiting for k in self._keepers.values())
         self.glances.hold_off((self._clock() - started) * _REST_AFTER_A_FALSE_ALARM if saw_a_change and idle else 0)

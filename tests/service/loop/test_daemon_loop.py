@@ -12,6 +12,7 @@ from reorderd.kernel import namespace_lock
 from reorderd.kernel.detect import Choice
 from reorderd.service.loop import daemon
 from reorderd.service.loop.watcher import TableWatcher
+from reorderd.service.memory import marks
 from reorderd.service.memory.state import StateFile
 from tests.fake_backend import FakeBackend
 
@@ -197,3 +198,18 @@ def test_it_says_so_while_it_cannot_keep_up(loop, caplog):
     assert "cannot keep up" in json.loads((loop.state_dir / "apply.json").read_text())["warnings"][0]
     loop.poll()
     assert (loop.table.lag, loop.commits["success"]) == ({}, 2)
+
+
+def test_drop_ins_wait_for_the_second_attempt_at_a_first_index(loop):
+    def noting_the_mark():
+        marked.append(marks.is_marked(loop.state_dir, "ipv4", "filter", "INPUT"))
+        return snapshot("ipv4", "filter")
+
+    marked, snapshot = [], loop.kernel.snapshot
+    loop.kernel.before_commit = [lambda: loop.kernel.table.chains["INPUT"].rules.pop()]
+    loop.start(rules(HOSTS, "DROP"), index=("INPUT",), drop_in=("INPUT",))
+    assert not marks.is_marked(loop.state_dir, "ipv4", "filter", "INPUT")
+    loop.kernel.snapshot = lambda *_: noting_the_mark()
+    loop.poll(2)
+    assert (marked[0], loop.commits["success"]) == (True, 1)
+    assert not loop.recorded()["chains"]["INPUT"]["committing"]
