@@ -145,8 +145,9 @@ class ChainKeeper:
         )
 
     def _takes_bans(self, poll: Poll) -> bool:
-        """Return True for an indexed `drop_in` chain. Its bans come and go all day, so no pause is worth awaiting."""
-        return bool(self.chain.index) and matches_any(self.name, poll.planner.config.drop_in)
+        """Tell whether it is a `drop_in` chain whose index is there or planned. Its bans never pause for long."""
+        has_index = self.chain.index or (self.proposal and self.proposal.plan.index)
+        return bool(has_index) and matches_any(self.name, poll.planner.config.drop_in)
 
     def _withdraw(self) -> None:
         """Drop a proposed index that was never committed, so that it is planned again."""

@@ -210,6 +210,6 @@ def test_drop_ins_wait_for_the_second_attempt_at_a_first_index(loop):
     loop.start(rules(HOSTS, "DROP"), index=("INPUT",), drop_in=("INPUT",))
     assert not marks.is_marked(loop.state_dir, "ipv4", "filter", "INPUT")
     loop.kernel.snapshot = lambda *_: noting_the_mark()
-    loop.poll(2)
+    loop.poll()
     assert (marked[0], loop.commits["success"]) == (True, 1)
     assert not loop.recorded()["chains"]["INPUT"]["committing"]
