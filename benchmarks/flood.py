@@ -28,7 +28,7 @@ _LONGEST_FIRST_INDEX_SECONDS = 240
 _SETTLING_SECONDS, _MEASURED_SECONDS = 40, 90  # Two polls at the settled pace.
 _REFIT_IS_LOCKED = (
     "after an unban has overtaken its commit, the daemon reads, refits, checks and writes the whole list under the "
-    "lock. The write with its read-back is only about a third of that"
+    "lock. In a profile at 8,000 rules, reading and checking each took a third of that, and writing a fifth"
 )
 _WHOLE_TABLE_IS_READ = (
     "the kernel does not say which chain a ban changed, so the daemon reads the whole table again: on nft at the next "
