@@ -66,6 +66,6 @@ def nothing_is_mended(monkeypatch):
 def test_a_planted_fault_is_caught(host, monkeypatch, plant, step):
     """The long run must find it among all steps. The quick one is shown the step."""
     plant(monkeypatch)
-    with pytest.raises(AssertionError, match=r"fare differently|rule was lost|ip6?tables.*restore"):
+    with pytest.raises(AssertionError, match=r"fare differently|rule was lost|a guard is missing|ip6?tables.*restore"):
         for seed in range(100):
             run_sequence(host, seed, *(() if LONG else ([step], 2)))
